@@ -15,6 +15,7 @@ from realize.models import DDAE, StructuredModel
 
 _PROBE_WEIGHT = 1e-7
 _CROWDED = 0.1  # Parameters for each observation.
+_NEIGHBOURS = 9  # Samples from which the size of the noise at one frequency is estimated.
 
 
 @dataclass(frozen=True)
@@ -138,6 +139,28 @@ class Candidate(ABC):
         local = uniform_filter1d(power, max(len(power) // 5, 1)) / (power.mean() or 1.0)
         variances = (weights**2 * self.variances_at(omega, self._unrepeatable)).sum(axis=0)
         return variances * np.interp(omega, self.problem.omega, np.maximum(local, 0))
+
+    @cached_property
+    def wary_cost(self) -> float:
+        """`expected_cost`, with each entry's noise judged locally from leave-one-out residuals.
+
+        Where picked terms crowd, they hide the noise that would betray them. This sees through
+        that, but overstates the error and jumps from one model to the next, so it steers no search.
+        """
+        if not self.is_crowded:
+            return self.expected_cost
+        problem, (omega, weights) = self.problem, self.problem.midpoints
+        power, free = np.abs(self.residual) ** 2, np.maximum(1 - self.leverages() / 2, 0.01)
+        left_out = power / free**2 / (np.mean(power / free.mean(), axis=1, keepdims=True) + 1e-300)
+        local = uniform_filter1d(left_out, _NEIGHBOURS, axis=1)
+        between = np.array([np.interp(omega, problem.omega, row) for row in local])
+        variance = np.sum(weights**2 * self.variances_at(omega, self._unrepeatable) * between)
+        return self.cost + self.parameter_count * self._unrepeatable.mean() + variance
+
+    @property
+    def is_suspect(self) -> bool:
+        """Whether the error between the samples may be well above `expected_cost`."""
+        return self.wary_cost > 2 * self.expected_cost
 
     @property
     def is_crowded(self) -> bool:

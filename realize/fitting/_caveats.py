@@ -81,11 +81,14 @@ def caveats(choice: Choice, goal: Goal, delays: list[tuple[Delay, FoundDelay]]) 
 
 
 def _residual_caveats(winner: Candidate) -> Iterator[str]:
-    if winner.hidden_cost > max(winner.cost, 1e-12):
+    between = winner.full_cost
+    if winner.wary_cost > max(9 * winner.expected_cost, 1e-12):
+        between = winner.wary_cost
+    if between > winner.cost + max(winner.cost, 1e-12):
         problem = winner.problem
         worst = problem.midpoints[0][winner.variances_between.argmax()] * problem.omega_unit
         yield (
-            f"Between the samples the error may reach {percent(winner.full_cost**0.5)}, most of "
+            f"Between the samples the error may reach {percent(between**0.5)}, most of "
             f"all near {engineering(worst / (2 * np.pi), 'Hz')}. Measure there in finer steps, or "
             "ask for a smaller model."
         )

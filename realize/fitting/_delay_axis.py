@@ -10,9 +10,9 @@ from scipy.special import i0
 from realize._arrays import Array
 from realize.fitting._problem import Problem
 
-# A Kaiser-Bessel kernel this wide, on a grid twice oversampled, is accurate to about 1e-7.
-_KERNEL_WIDTH = 8
-_KERNEL_SHAPE = 2.34 * _KERNEL_WIDTH
+# The width of a Kaiser-Bessel kernel, its shape, and the oversampling of the grid that it is laid
+# on. The first set is accurate to about 1e-7, and the second to 1e-2.
+_FINE, _ROUGH = (8, 18.72, 2.0), (4, 7.0, 1.25)
 
 
 def alias_period(omega: Array) -> float | None:
@@ -51,29 +51,37 @@ class DelayAxis:
     _correction: Array
 
     @classmethod
-    def over(cls, omega: Array, first: float, last: float, step: float) -> "DelayAxis":
+    def over(
+        cls, omega: Array, first: float, last: float, step: float, *, rough: bool = False
+    ) -> "DelayAxis":
+        """A `rough` axis is several times quicker, and good enough to rank peaks."""
+        width, shape, oversampling = _ROUGH if rough else _FINE
         delays = np.linspace(first, last, max(int(np.ceil((last - first) / step)) + 1, 3))
-        size, middle = fft.next_fast_len(2 * max(len(delays), _KERNEL_WIDTH)), len(delays) // 2
+        size = fft.next_fast_len(int(oversampling * max(len(delays), 2 * width)), real=True)
+        middle = len(delays) // 2
         position = np.mod(omega * (delays[1] - delays[0]), 2 * np.pi) * size / (2 * np.pi)
-        cells = np.ceil(position - _KERNEL_WIDTH / 2).astype(int)[:, None] + np.arange(
-            _KERNEL_WIDTH
-        )
-        distance = 2 * (cells - position[:, None]) / _KERNEL_WIDTH
-        kernel = i0(_KERNEL_SHAPE * np.sqrt(np.maximum(1 - distance**2, 0))) / i0(_KERNEL_SHAPE)
+        cells = np.ceil(position - width / 2).astype(int)[:, None] + np.arange(width)
+        distance = 2 * (cells - position[:, None]) / width
+        kernel = i0(shape * np.sqrt(np.maximum(1 - distance**2, 0))) / i0(shape)
         kernel = kernel * np.exp(1j * omega * delays[middle])[:, None]
-        samples = np.repeat(np.arange(len(omega)), _KERNEL_WIDTH)
+        samples = np.repeat(np.arange(len(omega)), width)
         spread = sparse.csr_array(
             (kernel.ravel(), (cells.ravel() % size, samples)), shape=(size, len(omega))
         )
         modes = np.arange(len(delays)) - middle
-        root = np.sqrt(_KERNEL_SHAPE**2 - (np.pi * _KERNEL_WIDTH * modes / size) ** 2)
-        return cls(delays, spread, i0(_KERNEL_SHAPE) * root / (_KERNEL_WIDTH * np.sinh(root)))
+        root = np.sqrt(shape**2 - (np.pi * width * modes / size) ** 2)
+        correction = i0(shape) * root / (width * np.sinh(root))
+        if rough:
+            return cls(delays, spread.astype(np.complex64), correction.astype(np.float32))
+        return cls(delays, spread, correction)
 
     def sums(self, series: Array) -> Array:
         """Σ series[f, k] e^(iω_f τ) for each delay τ, with shape (delays, k)."""
         spectrum = fft.ifft(self._spread @ series, axis=0, norm="forward", overwrite_x=True)
         modes = np.arange(len(self.delays)) - len(self.delays) // 2
-        return spectrum[modes] * self._correction[:, None]
+        sums = spectrum[modes]
+        sums *= self._correction[:, None]
+        return sums
 
 
 def highest_peaks(curve: Array, count: int) -> Array:

@@ -14,6 +14,8 @@ from realize.measurements._response import per_sample
 
 # Relative weights stop growing this far below an entry's peak, so that a null cannot take over.
 _RELATIVE_FLOOR = 1e-6
+# A running product of this many phase factors is still accurate to 1e-12.
+_MOST_TURNS = 10_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,8 +88,17 @@ class Problem:
     def shifts(self, delays: Array) -> Array:
         """A row of ones, then e^(−s·delay) for each delay."""
         rows = np.ones((len(delays) + 1, len(self.omega)), dtype=complex)
-        rows[1:] = np.exp(-delays[:, None] * self.s)
+        steps, step_of = self._steps
+        if 4 * len(steps) < len(self.omega) <= _MOST_TURNS:
+            # A sweep has few distinct steps, and a product costs a tenth of an exponential.
+            np.exp(-1j * delays[:, None] * steps).take(step_of, axis=1).cumprod(1, out=rows[1:])
+        else:
+            np.exp(-delays[:, None] * self.s, out=rows[1:])
         return rows
+
+    @cached_property
+    def _steps(self) -> tuple[Array, Array]:
+        return np.unique(np.diff(self.omega, prepend=0.0), return_inverse=True)
 
     def part(
         self, entries: Array | slice = slice(None), samples: Array | slice = slice(None)

@@ -20,7 +20,7 @@ from realize.fitting.matrices._search import MatrixSearch, framed
 from realize.fitting.matrices._solution import MatrixFit
 from realize.fitting.paths._search import PathSearch
 from realize.fitting.paths._solution import PathFit
-from realize.fitting.paths._start import interpolated_layout
+from realize.fitting.paths._start import interpolated_fits
 from realize.fitting.quotients._combination import EntrywiseFit, with_common_denominator
 from realize.fitting.quotients._solution import QuotientFit
 from realize.models import Structure, structures
@@ -71,7 +71,14 @@ class Strategy:
         if has_paths and not paths_first:
             self.try_paths(name)
         if has_paths:
+            self._drop_suspects()
             self._try_minimal_rational()
+
+    def _drop_suspects(self) -> None:
+        """Models that may be poor between the samples give way to one that is clearly safer."""
+        if len(self.pool) > 1 and self.goal.order is None:
+            limit = max(2 * min(each.wary_cost for each in self.pool), self.goal.enough)
+            self.pool = [e for e in self.pool if not e.is_suspect or e.wary_cost <= limit]
 
     def try_structure(self, structure: Structure) -> None:
         """A user's structure, exactly."""
@@ -179,9 +186,12 @@ class Strategy:
         problem, goal = self.problem, self.goal
 
         def losing(fit: PathFit) -> bool:
-            if not rival or fit.parameter_count < max(300, 0.3 * rival[-1][0]):
+            """The rival could have chosen these terms too, so only its delays put it ahead."""
+            size = fit.parameter_count
+            if not rival or size < 40:
                 return False
-            return bool(fit.cost > 2 * np.interp(fit.parameter_count, *np.transpose(sorted(rival))))
+            lead = 2 if size >= max(300, 0.3 * rival[-1][0]) else 6
+            return bool(fit.cost > lead * np.interp(size, *np.transpose(sorted(rival))))
 
         # Trimming takes back some of what growth adds.
         limit = int(min(size_limit(problem, goal), 1.2 * self._budget + 4 * problem.entries))
@@ -201,16 +211,10 @@ class Strategy:
             return
         shares = np.linspace(0.7, 1.05, 8) if leader.hidden_cost else [1.0]
         orders = sorted({int(share * poles) + 2 for share in shares})
-        layouts = filter(None, (interpolated_layout(problem, n, goal.stable) for n in orders))
-        starts = [PathFit(problem, layout, grown.next_ridge) for layout in layouts]
+        starts = list(interpolated_fits(problem, orders, goal.stable, grown.next_ridge))
         if not starts:
             return
-        fit = search.run(min(starts, key=lambda start: start.schwarz).layout)
-        # Terms that were picked for their gain flatter the estimate of a crowded model's error.
-        as_good = fit.expected_cost < 1.3 * grown.expected_cost and fit.order < grown.order
-        if grown.hidden_cost and as_good and not goal.met_by(grown):
-            self.pool.remove(grown)
-        self._add([fit])
+        self._add([search.run(min(starts, key=lambda start: start.schwarz).layout)])
 
     def _try_minimal_rational(self) -> None:
         """Path models copy their poles for each input. A true state-space system needs one copy."""

@@ -4,11 +4,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import cho_solve, solve_triangular
 
 from realize._arrays import Array
 from realize.fitting._threads import map_entries
-from realize.fitting.paths._layout import DELAY, ENTRY, SECTION, Layout, Tables
+from realize.fitting.paths._columns import Columns, Tables
+from realize.fitting.paths._layout import DELAY, ENTRY, SECTION, Layout
 from realize.fitting.paths._solution import PathFit
 
 # A new pole is refined and shared later, so it is charged less than its count. A new delay is
@@ -75,17 +75,15 @@ class Limits:
     new_states_only: bool = False
 
 
-def _gain_quadratic(fit: PathFit, entry: int, terms: Array, tables: Tables) -> _Quadratic:
-    active, weights = fit.entries[entry], fit.problem.weights[entry]
-    regressors = tables.regressors(terms, weights)
+def _gain_quadratic(fit: PathFit, entry: int, offers: Columns, tables: Tables) -> _Quadratic:
+    active = fit.entries[entry]
+    regressors = offers.regressors(tables, fit.problem.weights[entry])
     gram = regressors @ regressors.T
     gram[np.diag_indices_from(gram)] += fit.next_ridge + 1e-11 * np.diag(gram)
-    if len(active.terms) and len(terms):
-        cross = fit.tables.regressors(active.terms, weights) @ regressors.T
-        absorbed = solve_triangular(active.factor, cross, lower=True, check_finite=False)
+    if len(active.columns) and len(offers):
+        absorbed = active.whitened(fit.regressors(entry) @ regressors.T)
         gram -= absorbed.T @ absorbed
-    sizes = np.maximum(tables.orders[terms[:, SECTION]], 1)
-    return _Quadratic(gram, regressors @ active.residual.view(float), sizes)
+    return _Quadratic(gram, regressors @ active.residual.view(float), offers.sizes)
 
 
 def add_terms(
@@ -97,10 +95,10 @@ def add_terms(
     """
     problem, layout = fit.problem, fit.layout
     compact = extended.with_terms(offers)
-    tables = Tables(compact, problem.s)
+    tables, columns = Tables(compact, problem), Columns.of_entries(compact, problem.entries)
 
     def quadratic(entry: int) -> _Quadratic:
-        return _gain_quadratic(fit, entry, compact.terms[compact.terms[:, ENTRY] == entry], tables)
+        return _gain_quadratic(fit, entry, columns[entry], tables)
 
     ledger = _Ledger(offers, map_entries(quadratic, problem.entries, 50 * len(problem.omega)))
     entries, delays, sections = offers.T
@@ -154,14 +152,8 @@ def drop_terms(fit: PathFit, worth: Callable[[float, int], float], most: float =
     layout = fit.layout
     entries, delays, sections = layout.terms.T
     quadratics = [
-        _Quadratic(
-            cho_solve((part.factor, True), np.eye(len(part.factor)))
-            if len(part.terms)
-            else part.factor,
-            part.coefficients,
-            layout.term_sizes[entries == entry],
-        )
-        for entry, part in enumerate(fit.entries)
+        _Quadratic(part.inverse_gram(), part.coefficients, part.columns.sizes)
+        for part in fit.entries
     ]
     ledger = _Ledger(layout.terms, quadratics)
     section_users, delay_users = np.bincount(sections), np.bincount(delays)

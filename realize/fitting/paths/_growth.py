@@ -138,10 +138,8 @@ class Grower:
 def _pruned(fit: PathFit, last_rate: float, *, may_tie: bool) -> PathFit:
     prices = np.maximum(_ON_CREDIT * entry_prices(fit), min(_KEEP * last_rate, 0.05 * fit.cost))
     layout = drop_terms(fit, lambda loss, entry: prices[entry])
-    if len(layout.terms) < len(fit.layout.terms):
-        fit = fit.with_layout(layout).refined(1, 1.0)
+    smaller = fit.with_layout(layout) if len(layout.terms) < len(fit.layout.terms) else fit
     if may_tie and fit.problem.entries > 1:
-        layout = tied(fit, min(_KEEP * last_rate, 0.05 * fit.cost))
-        if layout is not fit.layout:
-            fit = fit.with_layout(layout).refined(1, 1.0)
-    return fit
+        layout = tied(smaller, min(_KEEP * last_rate, 0.05 * fit.cost))
+        smaller = smaller if layout is smaller.layout else smaller.with_layout(layout)
+    return fit if smaller is fit else smaller.refined(1, 1.0)

@@ -13,21 +13,27 @@ _SLOWEST, _FASTEST = 1e-12, 1e2
 ENTRY, DELAY, SECTION = range(3)
 
 
-def section_basis(s: Array, orders: Array, widths: Array, centres: Array) -> Array:
-    """Two functions for each section, with shape (sections, 2, len(s)) and peaks near 1.
+def section_basis(omega: Array, orders: Array, widths: Array, centres: Array) -> Array:
+    """Two functions for each section, with shape (sections, 2, len(omega)) and peaks near 1.
 
     With width a and centre w, order 0 has 1, order 1 has a / (s + a), and order 2 has a·s / q
     and a·w / q for q = s² + a·s + w². A quadratic passes smoothly through a double pole, where
     partial fractions would need infinite residues.
     """
-    basis = np.zeros((len(orders), 2, len(s)), dtype=complex)
-    basis[orders == 0, 0] = 1
+    basis = np.empty((len(orders), 2, len(omega)), dtype=complex)
+    first, second, w = basis[:, 0], basis[:, 1], centres[:, None]
+    # Real arithmetic on q / a = x + iω is several times quicker than complex division.
+    x = (w**2 - omega**2) * (1 / widths[:, None])
+    scale = 1 / (x * x + omega**2)
+    x *= scale
+    scale *= omega
+    np.multiply(omega, scale, out=first.real)
+    np.multiply(omega, x, out=first.imag)
+    np.multiply(w, x, out=second.real)
+    np.multiply(-w, scale, out=second.imag)
+    basis[orders < 2] = [[1], [0]]
     a = widths[orders == 1, None]
-    basis[orders == 1, 0] = a / (s + a)
-    a, w = widths[orders == 2, None], centres[orders == 2, None]
-    common = a / (s * s + w * w + a * s)
-    basis[orders == 2, 0] = common * s
-    basis[orders == 2, 1] = common * w
+    first[orders == 1] = a / (1j * omega + a)
     return basis
 
 
@@ -54,7 +60,7 @@ class Layout:
 
     @cached_property
     def free_delays(self) -> Array:
-        used = np.isin(np.arange(len(self.delays)), self.terms[:, DELAY])
+        used = np.bincount(self.terms[:, DELAY], minlength=len(self.delays)) > 0
         return np.flatnonzero(used & (self.bounds[:, 0] < self.bounds[:, 1]))
 
     @cached_property
@@ -84,9 +90,18 @@ class Layout:
             bounds=np.concatenate([self.bounds, np.reshape(bounds, (-1, 2))]),
         )
 
+    def codes(self, terms: Array) -> Array:
+        """One number for each term, which sorts as its row does and far more quickly."""
+        entries, delays, sections = terms.T
+        return (entries * len(self.delays) + delays) * len(self.orders) + sections
+
+    def sorted_terms(self, terms: Array) -> Array:
+        """Each of `terms` once, in order."""
+        return terms[np.unique(self.codes(terms), return_index=True)[1]]
+
     def with_terms(self, terms: Array) -> "Layout":
         """With these terms, sorted, and without the sections and delays that they do not use."""
-        terms = np.unique(terms, axis=0)
+        terms = self.sorted_terms(terms)
         delays = np.union1d(np.arange(self.kept_delays), terms[:, DELAY])
         sections = np.union1d([0], terms[:, SECTION])
         terms[:, DELAY] = np.searchsorted(delays, terms[:, DELAY])
@@ -124,28 +139,3 @@ class Layout:
         widths, centres, delays = np.split(x, [len(self.orders), 2 * len(self.orders)])
         widths = np.sign(self.widths) * np.exp(widths)
         return replace(self, widths=widths, centres=np.exp(centres), delays=delays)
-
-
-class Tables:
-    """The sections and delays of a layout, evaluated on a frequency grid."""
-
-    def __init__(self, layout: Layout, s: Array) -> None:
-        self.orders = layout.orders
-        self.sections = section_basis(s, layout.orders, layout.widths, layout.centres)
-        self.shifts = np.exp(-np.outer(layout.delays, s))
-
-    def columns_of(self, terms: Array) -> tuple[Array, Array]:
-        """For each coefficient of `terms`: its term, and which function of the section it has."""
-        owners = np.repeat(np.arange(len(terms)), np.maximum(self.orders[terms[:, SECTION]], 1))
-        return owners, (np.diff(owners, prepend=-1) == 0).astype(int)
-
-    def regressors(self, terms: Array, weights: Array) -> Array:
-        """One real row for each coefficient, with real and imaginary parts interleaved."""
-        owners, functions = self.columns_of(terms)
-        delays, inverse = np.unique(terms[owners, DELAY], return_inverse=True)
-        rows = self.sections[terms[owners, SECTION], functions]
-        # Terms are sorted by delay, so each delay scales one run of rows.
-        ends = np.searchsorted(inverse, np.arange(len(delays) + 1))
-        for delay, start, stop in zip(delays, ends, ends[1:], strict=False):
-            rows[start:stop] *= self.shifts[delay] * weights
-        return rows.view(float)

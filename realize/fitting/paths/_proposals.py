@@ -37,9 +37,8 @@ def _bank(omega: Array) -> tuple[Array, Array, Array, int]:
     return orders.astype(int), widths, centres, scanned
 
 
-def _probes(s: Array, orders: Array, widths: Array, centres: Array) -> Array:
+def _probes(basis: Array) -> Array:
     """One complex function for each section, which with i times itself spans about its terms."""
-    basis = section_basis(s, orders, widths, centres)
     return np.conj(basis[:, 0] + 1j * basis[:, 1]).astype(np.complex64)
 
 
@@ -58,17 +57,25 @@ class Proposer:
     def __init__(self, problem: Problem, reach: float) -> None:
         self._problem, self._reach = problem, reach
         *self._bank, self._scanned = _bank(problem.omega)
-        self._bank_probes = _probes(problem.s, *self._bank)
-        self._bank_powers = np.abs(self._bank_probes) ** 2
+        self._bank_probes = _probes(section_basis(problem.omega, *self._bank))
+        self._scanned_probes = np.ascontiguousarray(self._bank_probes[: self._scanned].T)
+        self._squared_weights = (problem.weights**2).astype(np.float32)
+        self._bank_norms = self._norms(self._bank_probes)
         # Weak entries and late echoes need the whole band, however little energy its top holds.
         self._resolution = 2 * np.pi / (problem.omega[-1] - problem.omega[0])
         self._axes: dict[tuple[float, float], DelayAxis] = {}
+
+    def _norms(self, probes: Array) -> Array:
+        """The squared norm of each probe (column) under each entry's weights (row)."""
+        return self._squared_weights @ (probes.real**2 + probes.imag**2).T + 1e-30
 
     def _axis(self, bounds: tuple[float, float]) -> DelayAxis:
         if bounds not in self._axes:
             last = bounds[1] if np.isfinite(bounds[1]) else bounds[0] + self._reach
             step = max(self._resolution / 2, (last - bounds[0]) / _MOST_DELAYS)
-            self._axes[bounds] = DelayAxis.over(self._problem.omega, bounds[0], last, step)
+            self._axes[bounds] = DelayAxis.over(
+                self._problem.omega, bounds[0], last, step, rough=True
+            )
         return self._axes[bounds]
 
     def propose(
@@ -79,16 +86,15 @@ class Proposer:
         Entry e gets up to ``counts[e]`` terms, behind the delays ``usable[e]`` or a new one within
         `bounds`. There are no new delays if that is None.
         """
-        layout = fit.layout
-        probes = _probes(self._problem.s, layout.orders, layout.widths, layout.centres)
-        powers, shifts = np.abs(probes) ** 2, fit.tables.shifts
+        layout, probes = fit.layout, _probes(fit.tables.sections)
+        norms = np.hstack([self._norms(probes), self._bank_norms[:, 1:]])
         axis = None if bounds is None else self._axis(bounds)
 
         def shortlist(entry: int) -> _Shortlist:
             if not counts[entry]:
                 return _Shortlist(np.zeros(0), np.zeros(0, int), np.zeros(0))
             return self._shortlist(
-                fit, entry, counts[entry], axis, usable[entry], probes, powers, shifts
+                fit, entry, counts[entry], axis, usable[entry], probes, norms[entry]
             )
 
         lists = map_entries(shortlist, len(counts), 50 * len(self._problem.omega))
@@ -102,21 +108,18 @@ class Proposer:
         axis: DelayAxis | None,
         usable: Array,
         probes: Array,
-        powers: Array,
-        shifts: Array,
+        norms: Array,
     ) -> _Shortlist:
         layout, weights = fit.layout, self._problem.weights[entry]
-        series = weights * fit.residual[entry] / (np.sqrt(fit.cost) or 1.0)
-        squares = (weights**2).astype(np.float32)
-        bank_norms = self._bank_powers @ squares + 1e-30
+        series = (weights * fit.residual[entry] / (np.sqrt(fit.cost) or 1.0)).astype(np.complex64)
+        bank_norms = self._bank_norms[entry]
         new = (
             np.zeros(0) if axis is None else self._peaks(axis, series, bank_norms, 2 + count // 16)
         )
         delays = np.concatenate([layout.delays[usable], new])
-        advanced = np.concatenate([shifts[usable], np.exp(-np.outer(new, self._problem.s))])
-        advanced = (advanced.conj() * series).astype(np.complex64).T
+        shifts = [fit.tables.shifts[usable], self._problem.shifts(new)[1:]]
+        advanced = (np.concatenate(shifts, dtype=np.complex64).conj() * series).T
         sums = np.concatenate([probes @ advanced, self._bank_probes[1:] @ advanced])
-        norms = np.concatenate([powers @ squares + 1e-30, bank_norms[1:]])
         orders = np.concatenate([layout.orders, self._bank[0][1:]])[:, None]
         gains = np.where(orders == 2, np.abs(sums) ** 2 / 2, sums.real**2) / norms[:, None]
 
@@ -132,12 +135,12 @@ class Proposer:
     def _peaks(self, axis: DelayAxis, series: Array, norms: Array, count: int) -> Array:
         """Delays at which some wide section of the bank matches the residual best."""
         omega, probes = self._problem.omega, self._bank_probes[: self._scanned]
-        sums = axis.sums(np.ascontiguousarray(probes.T) * series[:, None])
-        gains = (sums.real**2 + sums.imag**2) / norms[: self._scanned]
-        gains[:, self._bank[0][: self._scanned] == 2] /= 1.5
-        envelope, found = gains.max(axis=1), []
+        sizes = np.abs(axis.sums(self._scanned_probes * series[:, None]))
+        sizes /= np.sqrt(norms * np.where(self._bank[0] == 2, 1.5, 1))[: self._scanned].astype("f4")
+        best = sizes.argmax(axis=1)
+        envelope, found = sizes[np.arange(len(best)), best].astype(float) ** 2, []
         for peak in highest_peaks(envelope, count):
-            section = int(gains[peak].argmax())
+            section = best[peak]
             delay = peak_position(axis.delays, envelope, peak)
             if self._bank[0][section] < 2:
                 # A real coefficient cannot turn the phase, so the delay has to.
@@ -179,9 +182,8 @@ class Proposer:
         terms = np.column_stack([entries, [number[value] for value in values], sections]).astype(
             int
         )
-        known = set(map(tuple, layout.terms))
-        fresh = [term for term in np.unique(terms, axis=0) if tuple(term) not in known]
-        return extended, np.reshape(fresh, (-1, 3)).astype(int)
+        terms = extended.sorted_terms(terms)
+        return extended, terms[~np.isin(extended.codes(terms), extended.codes(layout.terms))]
 
 
 def _spread_picks(gains: Array, rows: slice, columns: slice, count: int) -> Array:

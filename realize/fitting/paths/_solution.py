@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
-from scipy.linalg import cho_solve, solve_triangular
+from scipy.linalg.blas import dtrsm
+from scipy.linalg.lapack import dpotrf, dpotrs
 
 from realize._arrays import Array
 from realize.fitting._candidate import Candidate, FoundDelay
@@ -13,7 +13,8 @@ from realize.fitting._delay_axis import spacing
 from realize.fitting._marquardt import inverse_root, minimize
 from realize.fitting._problem import Problem
 from realize.fitting._threads import map_entries
-from realize.fitting.paths._layout import DELAY, ENTRY, SECTION, Layout, Tables
+from realize.fitting.paths._columns import Columns, Tables
+from realize.fitting.paths._layout import DELAY, ENTRY, Layout
 from realize.fitting.paths._realization import path_model, state_count
 from realize.models import DDAE
 
@@ -29,47 +30,58 @@ _LEAST_WIDTH = 0.3
 class EntryFit:
     """The linear solution for one entry. `factor` is the Cholesky factor of its Gram matrix."""
 
-    terms: Array
+    columns: Columns
     coefficients: Array
     factor: Array
     residual: Array
 
+    def whitened(self, products: Array) -> Array:
+        """Products of the regressors (rows) with others, as those of an orthonormal basis."""
+        return dtrsm(1.0, self.factor, products.T, side=1, lower=1, trans_a=1).T
 
-def _solve_entry(regressors: Array, terms: Array, target: Array, ridge: float) -> EntryFit:
-    if not len(terms):
-        return EntryFit(terms, np.zeros(0), np.zeros((0, 0)), target)
+    def inverse_gram(self) -> Array:
+        size = len(self.factor)
+        return dpotrs(self.factor, np.eye(size), lower=1)[0] if size else self.factor
+
+
+def _solve_entry(regressors: Array, columns: Columns, target: Array, ridge: float) -> EntryFit:
+    if not len(columns):
+        return EntryFit(columns, np.zeros(0), np.zeros((0, 0)), target)
     gram = regressors @ regressors.T
-    diagonal = np.diag(gram)
-    factor = np.linalg.cholesky(gram + np.diag(ridge + 1e-15 * len(gram) * diagonal))
+    diagonal = gram.ravel()[:: len(gram) + 1]
+    diagonal += ridge + 1e-15 * len(gram) * diagonal
+    # A second pass wins back the digits that the normal equations lose without enough ridge.
+    passes = 1 if ridge > 1e-10 * diagonal.max() else 2
+    factor, failed = dpotrf(gram.T, lower=1, overwrite_a=1)
+    if failed:
+        raise np.linalg.LinAlgError("The regressors of a path model are not finite.")
     coefficients, residual = np.zeros(len(gram)), target.view(float)
-    # The second pass wins back the digits that the normal equations lose.
-    for _ in range(2):
-        slope = regressors @ residual - ridge * coefficients
-        coefficients = coefficients + cho_solve((factor, True), slope, check_finite=False)
+    for _ in range(passes):
+        coefficients += dpotrs(factor, regressors @ residual - ridge * coefficients, lower=1)[0]
         residual = target.view(float) - coefficients @ regressors
-    return EntryFit(terms, coefficients, factor, residual.view(complex))
-
-
-def _sum_rows(rows: Array, groups: Array, factors: Array, count: int) -> Array:
-    summing = sparse.csc_array((factors, groups, np.arange(len(rows) + 1)), (count, len(rows)))
-    return (summing @ rows).view(complex)
+    return EntryFit(columns, coefficients, factor, residual.view(complex))
 
 
 class PathFit(Candidate):
     """A layout with its least-squares coefficients."""
 
-    def __init__(self, problem: Problem, layout: Layout, ridge: float) -> None:
+    def __init__(
+        self, problem: Problem, layout: Layout, ridge: float, columns: list[Columns] | None = None
+    ) -> None:
+        """`columns` may come from another fit with the same terms."""
         self.problem, self.layout, self.ridge = problem, layout, ridge
-        self.tables = tables = Tables(layout, problem.s)
-        ends = np.searchsorted(layout.terms[:, ENTRY], np.arange(problem.entries + 1))
+        self.tables = Tables(layout, problem)
+        self._columns = columns or Columns.of_entries(layout, problem.entries)
 
         def solve(entry: int) -> EntryFit:
-            terms = layout.terms[ends[entry] : ends[entry + 1]]
-            regressors = tables.regressors(terms, problem.weights[entry])
-            return _solve_entry(regressors, terms, problem.target[entry], ridge)
+            target = problem.target[entry]
+            return _solve_entry(self.regressors(entry), self._columns[entry], target, ridge)
 
         self.entries = map_entries(solve, problem.entries, self.work)
         self.residual = np.array([entry.residual for entry in self.entries])
+
+    def regressors(self, entry: int) -> Array:
+        return self._columns[entry].regressors(self.tables, self.problem.weights[entry])
 
     @property
     def work(self) -> int:
@@ -96,14 +108,14 @@ class PathFit(Candidate):
         steps = np.interp(self.layout.centres, omega, spacing(omega)) if self.is_crowded else 0.0
         return minimize(
             self,
-            lambda x: PathFit(self.problem, self.layout.at(x), self.ridge),
+            lambda x: PathFit(self.problem, self.layout.at(x), self.ridge, self._columns),
             self.layout.box(2 / self.problem.typical_omega, _LEAST_WIDTH * steps),
             iterations=iterations,
             progress=progress,
         )
 
     def on(self, problem: Problem) -> "PathFit":
-        return PathFit(problem, self.layout, self.next_ridge)
+        return PathFit(problem, self.layout, self.next_ridge, self._columns)
 
     def polished(self, problem: Problem) -> "PathFit":
         iterations = 30 if self.parameter_count < 200 else 4
@@ -115,54 +127,27 @@ class PathFit(Candidate):
         return self if refined.hidden_cost and refined.full_cost > self.full_cost else refined
 
     def normal_equations(self) -> tuple[Array, Array]:
+        return self._equations
+
+    @cached_property
+    def _equations(self) -> tuple[Array, Array]:
         size = 2 * len(self.layout.orders) + len(self.layout.delays)
-        gram, slope, tables = np.zeros((size, size)), np.zeros(size), self.tables
-        parts = map_entries(
-            lambda e: self._entry_equations(e, tables), len(self.entries), self.work
-        )
-        for parameters, entry_gram, entry_slope in parts:
-            gram[np.ix_(parameters, parameters)] += entry_gram
-            slope[parameters] += entry_slope
+        gram, slope = np.zeros((size, size)), np.zeros(size)
+        parts = map_entries(self._entry_equations, len(self.entries), self.work)
+        for columns, (entry_gram, entry_slope) in zip(self._columns, parts, strict=True):
+            gram[columns.parameters[:, None], columns.parameters] += entry_gram
+            slope[columns.parameters] += entry_slope
         return gram, slope
 
-    def _entry_equations(self, entry: int, tables: Tables) -> tuple[Array, Array, Array]:
+    def _entry_equations(self, entry: int) -> tuple[Array, Array]:
         """Kaufman's form: the Jacobian at fixed coefficients, less what they can absorb."""
         fit = self.entries[entry]
-        if not len(fit.terms):
-            return np.zeros(0, int), np.zeros((0, 0)), np.zeros(0)
-        regressors = tables.regressors(fit.terms, self.problem.weights[entry])
-        parameters, jacobian = self.sensitivities(entry, regressors, tables, self.problem.s)
-        absorbed = solve_triangular(
-            fit.factor, regressors @ jacobian.T, lower=True, check_finite=False
-        )
-        gram = jacobian @ jacobian.T - absorbed.T @ absorbed
-        return parameters, gram, jacobian @ fit.residual.view(float)
-
-    def sensitivities(
-        self, entry: int, regressors: Array, tables: Tables, s: Array
-    ) -> tuple[Array, Array]:
-        """The nonlinear parameters that an entry depends on, and its derivative by each."""
-        fit, layout = self.entries[entry], self.layout
-        owners, functions = tables.columns_of(fit.terms)
-        sections, by_section = np.unique(fit.terms[owners, SECTION], return_inverse=True)
-        delays, by_delay = np.unique(fit.terms[owners, DELAY], return_inverse=True)
-        halves = _sum_rows(
-            regressors, 2 * by_section + functions, fit.coefficients, 2 * len(sections)
-        ).reshape(len(sections), 2, -1)
-        whole, basis = halves[:, 0] + halves[:, 1], tables.sections[sections]
-        sharpness = 2 * (layout.centres / layout.widths)[sections, None]
-        jacobian = np.concatenate(
-            [
-                whole * (1 - basis[:, 0]),
-                halves[:, 1] - sharpness * basis[:, 1] * whole,
-                -s * _sum_rows(regressors, by_delay, fit.coefficients, len(delays)),
-            ]
-        )
-        count = len(layout.orders)
-        parameters = np.concatenate([sections, count + sections, 2 * count + delays])
-        orders = layout.orders[sections]
-        free = np.concatenate([orders > 0, orders == 2, np.isin(delays, layout.free_delays)])
-        return parameters[free], jacobian[free].view(float)
+        if not len(fit.columns.parameters):
+            return np.zeros((0, 0)), np.zeros(0)
+        regressors = self.regressors(entry)
+        jacobian = fit.columns.jacobian(self.tables, regressors, fit.coefficients)
+        absorbed = fit.whitened(regressors @ jacobian.T)
+        return jacobian @ jacobian.T - absorbed.T @ absorbed, jacobian @ fit.residual.view(float)
 
     @property
     def structure(self) -> str:
@@ -197,26 +182,25 @@ class PathFit(Candidate):
 
         def of_entry(entry: int) -> Array:
             fit, problem = self.entries[entry], self.problem
-            if not len(fit.terms):
+            if not len(fit.columns):
                 return np.zeros(len(problem.omega))
-            regressors = self.tables.regressors(fit.terms, problem.weights[entry])
-            parameters, jacobian = self.sensitivities(entry, regressors, self.tables, problem.s)
-            basis = solve_triangular(fit.factor, regressors, lower=True, check_finite=False)
+            regressors = self.regressors(entry)
+            jacobian = fit.columns.jacobian(self.tables, regressors, fit.coefficients)
+            basis = fit.whitened(regressors)
             jacobian -= (jacobian @ basis.T) @ basis
-            moved = np.linalg.qr(root[:, parameters], mode="r") @ jacobian
+            moved = np.linalg.qr(root[:, fit.columns.parameters], mode="r") @ jacobian
             return ((basis**2).sum(axis=0) + (moved**2).sum(axis=0)).reshape(-1, 2).sum(axis=1)
 
         return np.array(map_entries(of_entry, len(self.entries), self.work))
 
     def delays(self) -> list[FoundDelay]:
-        layout, tables = self.layout, self.tables
+        layout = self.layout
         variances = self.residual_variance * (
             self.covariance_root[:, 2 * len(layout.orders) :] ** 2
         ).sum(axis=0)
         paths: list[dict[int, Array]] = [{} for _ in layout.delays]
         for entry, fit in enumerate(self.entries):
-            regressors = tables.regressors(fit.terms, self.problem.weights[entry])
-            delay_of = fit.terms[tables.columns_of(fit.terms)[0], DELAY]
+            regressors, delay_of = self.regressors(entry), fit.columns.delays
             for delay in np.unique(delay_of):
                 own = delay_of == delay
                 paths[delay][entry] = (fit.coefficients[own] @ regressors[own]).view(complex)

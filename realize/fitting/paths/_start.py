@@ -1,12 +1,16 @@
 """Rational layouts in which all entries share their poles, from Loewner interpolation."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy.linalg import eigvals, qr
 
 from realize._arrays import Array
 from realize.errors import RealizeError
+from realize.fitting._delay_axis import highest_peaks, spacing
 from realize.fitting._problem import Problem
 from realize.fitting.paths._layout import Layout
+from realize.fitting.paths._solution import PathFit
 from realize.interpolation import interpolate
 from realize.measurements import FrequencyResponse
 
@@ -14,18 +18,47 @@ _MOST_ORDER = 80
 _RELOCATIONS = 8
 
 
-def interpolated_layout(problem: Problem, order: int, stable: bool) -> Layout | None:
-    """Every entry with every pole of an interpolant, relocated to suit all samples."""
-    if order > _MOST_ORDER or (order + 1) * problem.entries + order > 0.5 * problem.observations:
-        return None
+def interpolated_fits(
+    problem: Problem, orders: list[int], stable: bool, ridge: float
+) -> Iterator[PathFit]:
+    """For each of the rising `orders`: every entry with every pole, relocated to suit all samples.
+
+    The first has the poles of an interpolant. Each further one adds poles where the last was worst.
+    """
+    fit, poles = None, np.zeros(0, dtype=complex)
+    for order in orders:
+        size = (order + 1) * problem.entries + order
+        if order > _MOST_ORDER or size > 0.5 * problem.observations:
+            return
+        if fit is None:
+            poles = _usable(_interpolated_poles(problem, order), stable)
+        else:
+            poles = np.append(poles, _further_poles(fit, order - int(fit.layout.orders.sum())))
+        if poles.size:
+            for _ in range(_RELOCATIONS if fit is None else _RELOCATIONS // 2):
+                poles = _usable(_relocated(problem, poles), stable)
+            fit = PathFit(problem, _shared_by_all(problem, poles), ridge)
+            yield fit
+
+
+def _interpolated_poles(problem: Problem, order: int) -> Array:
     data = FrequencyResponse(problem.values.T.reshape(-1, *problem.shape), omega=problem.omega)
     try:
         E, A = interpolate(data, order=order).A
     except RealizeError:
-        return None
-    poles = _usable(eigvals(A, E), stable)
-    for _ in range(_RELOCATIONS if poles.size else 0):
-        poles = _usable(_relocated(problem, poles), stable)
+        return np.zeros(0, dtype=complex)
+    return eigvals(A, E)
+
+
+def _further_poles(fit: PathFit, states: int) -> Array:
+    """Lightly damped pairs at the peaks of the residual, and a real pole if `states` is odd."""
+    omega, misfit = fit.problem.omega, np.linalg.norm(fit.residual, axis=0)
+    peaks = highest_peaks(misfit, states // 2)
+    widths = spacing(omega)[peaks]
+    return np.append(1j * np.maximum(omega[peaks], widths) - widths, [-1.0] * (states % 2))
+
+
+def _shared_by_all(problem: Problem, poles: Array) -> Layout:
     orders = np.where(poles.imag > 0, 2, 1)
     none = np.zeros(0)
     layout = Layout.empty().extended(orders, -orders * poles.real, np.abs(poles), none, none)
