@@ -28,6 +28,8 @@ from realize.models import Structure, structures
 NAMES = ("auto", "rational", "dead_time", "paths", "loop", "dead_time_loop")
 # Models with dense Jacobians, or with a search for each entry, stop at this many entries.
 _SMALL_ENTRIES = 16
+# A first look for quotients in a network takes no more samples than this.
+_GLANCE_SAMPLES = 750
 
 
 def size_limit(problem: Problem, goal: Goal) -> int:
@@ -103,7 +105,8 @@ class Strategy:
         if leader.leaves_only_noise and max(sizes) <= 30:
             return True
         goal = replace(self.goal, order=None, tol=None, report=lambda fit: None)
-        search = EntrySearch(self.problem.part(np.array([np.argmax(sizes)])), goal, has_rival=True)
+        hardest = self.problem.part(np.array([np.argmax(sizes)]))
+        search = EntrySearch(_strongest_stretch(hardest), goal, has_rival=True)
         return any(
             fit.leaves_only_noise or search.behind(fit) < 0.2 for fit in search.glance(kinds)
         )
@@ -226,6 +229,15 @@ class Strategy:
             self._add(
                 MatrixSearch(problem, self.goal, frame, seeds, self._budget, patience=5).run()
             )
+
+
+def _strongest_stretch(problem: Problem) -> Problem:
+    """The run of samples with the most energy. A quotient that fits the band fits there too."""
+    total = np.cumsum(problem.energy)
+    if len(total) <= _GLANCE_SAMPLES:
+        return problem
+    first = int(np.argmax(total[_GLANCE_SAMPLES:] - total[:-_GLANCE_SAMPLES]))
+    return problem.part(samples=slice(first, first + _GLANCE_SAMPLES + 1))
 
 
 def _least_bent(fits: list[QuotientFit]) -> QuotientFit:

@@ -36,14 +36,16 @@ class Tables:
 
 
 class Columns:
-    """One entry's coefficients: for each, its `delays`, `sections`, and which of their functions."""
+    """One entry's coefficients, each with its delay, its section and one function of that."""
 
     def __init__(self, layout: Layout, terms: slice) -> None:
         self._layout, self.sizes = layout, layout.term_sizes[terms]
         _, self.delays, self.sections = layout.terms[terms].repeat(self.sizes, axis=0).T
         self._second = np.ones(len(self.delays), dtype=int)
         self._second[self.sizes.cumsum() - self.sizes] = 0
-        self._paths, self._path_of = _numbered(self.delays)
+        self._paths = _distinct(self.delays)
+        ends = [*self.delays.searchsorted(self._paths).tolist(), len(self.delays)]
+        self._runs = list(zip(self._paths.tolist(), map(slice, ends, ends[1:]), strict=True))
 
     @classmethod
     def of_entries(cls, layout: Layout, entries: int) -> list["Columns"]:
@@ -55,15 +57,16 @@ class Columns:
 
     def regressors(self, tables: Tables, weights: Array) -> Array:
         """One real row for each coefficient, with real and imaginary parts interleaved."""
-        rows, factors = tables.sections[self.sections, self._second], tables.shifts[self._paths]
-        factors *= weights
-        rows *= factors if len(factors) == 1 else factors[self._path_of]
+        rows = tables.sections[self.sections, self._second]
+        # Terms are sorted by delay, so each delay scales one run of rows.
+        for delay, run in self._runs:
+            rows[run] *= tables.shifts[delay] * weights
         return rows.view(float)
 
     @cached_property
     def _moving(self) -> tuple[Array, Array, Array]:
         """The sections with a width, those of them with a centre, and the free delays."""
-        layout, sections = self._layout, _numbered(self.sections)[0]
+        layout, sections = self._layout, _distinct(self.sections)
         orders, bounds = layout.orders[sections], layout.bounds[self._paths]
         paired = sections[orders == 2]
         widths = np.concatenate([paired, sections[orders == 1]])
@@ -100,7 +103,6 @@ class Columns:
         return rows
 
 
-def _numbered(indices: Array) -> tuple[Array, Array]:
-    """`np.unique` with its inverse, several times quicker on a few small integers."""
-    distinct = np.bincount(indices).nonzero()[0]
-    return distinct, distinct.searchsorted(indices)
+def _distinct(indices: Array) -> Array:
+    """`np.unique`, several times quicker on a few small integers."""
+    return np.bincount(indices).nonzero()[0]

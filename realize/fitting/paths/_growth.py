@@ -20,7 +20,7 @@ Bounds = tuple[float, float]
 
 # A round adds this share of the parameters, then drops those terms that, after refinement, are
 # worth less than `_KEEP` times the last one added.
-GROWTH = 0.2
+_GROWTH, _GROWTH_OF_LARGE, _LARGE = 0.2, 0.35, 100
 _KEEP = 0.6
 # Sharp features between sparse samples look like noise until they are fitted. So growth accepts
 # terms at this fraction of their price, and hindsight decides.
@@ -32,7 +32,7 @@ _UNRESOLVED_SHARE = 0.25
 def refined(fit: PathFit) -> PathFit:
     """A few steps of descent: more where they are cheap."""
     cheap = fit.work * fit.problem.entries < 100_000
-    return fit.refined(12 if cheap else 3, 2e-3)
+    return fit.refined(12 if cheap else 2, 2e-3)
 
 
 def entry_prices(fit: PathFit) -> Array:
@@ -106,7 +106,8 @@ class Grower:
 
     def grown(self, fit: PathFit, room: int, *, forced: bool = False) -> PathFit | None:
         """With up to `room` more parameters, or None if none pays. `forced` adds states."""
-        quota = min(max(int(GROWTH * fit.parameter_count), 2 * self.problem.entries), room)
+        share = _GROWTH if fit.parameter_count < _LARGE else _GROWTH_OF_LARGE
+        quota = min(max(int(share * fit.parameter_count), 2 * self.problem.entries), room)
         missing = fit.expected_cost - self.goal.enough
         limits = Limits(
             parameters=1 if forced else quota,

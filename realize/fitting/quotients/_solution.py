@@ -28,7 +28,7 @@ class QuotientFit(SmallFit):
         factors, powers = form.denominator
         self._terms = self._echoes[factors] * self._powers[powers]
         self.denominator = self._powers[-1] + self.coefficients @ self._terms
-        self._inverse = 1 / np.where(self.denominator == 0, 1e-150, self.denominator)
+        self.inverse = np.reciprocal(np.where(self.denominator == 0, 1e-150, self.denominator))
         self.numerators, self._bases, self._triangles = [], [], []
         self.residual = np.empty_like(problem.target)
         for entry, target in enumerate(problem.target):
@@ -45,9 +45,9 @@ class QuotientFit(SmallFit):
 
     def _regressors(self, entry: int) -> Array:
         factors, powers = monomials(self.form.numerators[entry])
-        common = self.problem.weights[entry] * self._inverse
+        common = self.problem.weights[entry] * self.inverse
         if dead_time := self.dead_time(entry):
-            common = common * np.exp(-dead_time * self.problem.s)
+            common = common * self.problem.shifts(np.array([dead_time]))[1]
         return self._echoes[factors] * self._powers[powers] * common
 
     def moved(self, x: Array) -> "QuotientFit":
@@ -73,7 +73,7 @@ class QuotientFit(SmallFit):
         form, s, count = self.form, self.problem.s, len(self.coefficients)
         fitted = self.problem.target[entry] - self.residual[entry]
         rows = np.zeros((len(self.x), len(s)), dtype=complex)
-        rows[:count] = self._terms * (-fitted * self._inverse)
+        rows[:count] = self._terms * (-fitted * self.inverse)
         factors = monomials(form.numerators[entry])[0]
         for loop in range(1, form.loops + 1):
             own = form.denominator[0] == loop

@@ -28,13 +28,14 @@ def linearized(
     echoes, powers = problem.shifts(times[: form.loops]), problem.powers(form.order)
     factors, degrees = form.denominator
     terms = np.vstack([echoes[factors] * powers[degrees], powers[-1:]])
+    advanced = [terms * _advanced(problem, form, times, e) for e in range(problem.entries)]
     best = None
     for _ in range(passes if len(factors) else 1):
         blocks = []
         for entry, row in enumerate(form.numerators):
             k, j = monomials(row)
             own = echoes[k] * powers[j] * problem.weights[entry]
-            rows = np.vstack([own, terms * _advanced(problem, form, times, entry)]) * weighting
+            rows = np.vstack([own, advanced[entry]]) * weighting
             blocks.append(triangle_of(rows)[len(own) :, len(own) :])
         system = np.vstack(blocks)
         # Fixing the mean of D rather than its top coefficient keeps noise from shrinking D.
@@ -50,7 +51,7 @@ def linearized(
             if fit is None or not np.isfinite(fit.cost):
                 break
         best = fit if best is None or fit.cost < best.cost else best
-        weighting = _normalized(1 / np.where(fit.denominator == 0, 1e-150, fit.denominator))
+        weighting = _normalized(fit.inverse)
     return best
 
 
@@ -65,8 +66,7 @@ def first_weighting(problem: Problem, order: int) -> Array:
 
 def raised_weighting(fit: QuotientFit, order: int) -> Array:
     """1/D of a fit, with more poles up to `order`."""
-    known = np.where(fit.denominator == 0, 1e-150, fit.denominator)
-    return _normalized(first_weighting(fit.problem, order - fit.form.order) / known)
+    return _normalized(first_weighting(fit.problem, order - fit.form.order) * fit.inverse)
 
 
 @dataclass
