@@ -1,11 +1,10 @@
 """The pendulum study of the simulation-based prediction error method, and the checks around it.
 
-    python validation/nonlinear_pendulum.py [long] [hybrid] [study] [bias] [--plot cost.png]
+    python validation/nonlinear_pendulum.py [long] [hybrid] [study] [cost] [bias]
 
-All data is synthetic. The exit status is 1 if a figure is missed.
+All data is synthetic. `cost` draws build/pendulum_cost.png. The exit status is 1 on a miss.
 """
 
-import argparse
 import sys
 import time
 from pathlib import Path
@@ -21,11 +20,13 @@ from nonlinear_models import (
     hybrid_support,
     resonant_noise,
 )
+from parts import run_parts
 
 from realize.greybox import analyse, estimate, mean_response, simulate
 
 LENGTH = 6.25
 TRANSIENT = 500
+PLOT = Path("build/pendulum_cost.png")
 
 
 def long():
@@ -35,7 +36,7 @@ def long():
     drift = np.abs(run["x1"] ** 2 + run["x2"] ** 2 - LENGTH**2).max()
     error = np.abs(run.y[:, 0] - angle_equation(t, u)).max()
     print(f"1,000 s: constraint within {drift:.1e} m², angle within {error:.1e} rad.")
-    return drift <= 1e-7 and error <= 1e-6
+    return {"constraint": drift <= 1e-7, "angle": error <= 1e-6}
 
 
 def hybrid():
@@ -45,7 +46,10 @@ def hybrid():
     for delay in (0.02, 0.002, 0.0002, 0):
         errors.append(np.abs(hybrid_support(delay, t) - coupled).max())
         print(f"  τ = {delay:<7g} differs from the coupled system by {errors[-1]:.1e} m")
-    return found.strangeness_index == 2 and found.kind != "advanced" and all(np.diff(errors) < 0)
+    return {
+        "hybrid type": found.strangeness_index == 2 and found.kind != "advanced",
+        "hybrid limit": all(np.diff(errors) < 0),
+    }
 
 
 def swung(samples, seed, drive=0.6, disturbance=0.2):
@@ -70,7 +74,7 @@ def study(samples=50_000):
         texts = ["{:.3f} ± {:.3f}".format(*each) for each in (mean, plain)]
         print(f"{drive:7}{disturbance:13}{texts[0]:>18}{seconds:7.0f}{texts[1]:>18}", flush=True)
         errors.append(abs(mean[0] / LENGTH - 1))
-    return max(errors) <= 0.02
+    return {"length": max(errors) <= 0.02}
 
 
 def bias(runs=20):
@@ -91,43 +95,34 @@ def bias(runs=20):
             f"stated standard error {stds.mean():.3f}"
         )
     plain, mean = (np.mean(estimates, axis=0)[0] for estimates in found.values())
-    return abs(plain - 2.5) < 0.04 and abs(mean - 2) < 0.04
+    return {"known bias": abs(plain - 2.5) < 0.04, "bias removed": abs(mean - 2) < 0.04}
 
 
-def plot_cost(path):
+def cost():
     import matplotlib.pyplot as plt
 
-    record, lengths = swung(5000, 0), np.linspace(6.1, 6.4, 41)
+    record, lengths = swung(5000, 0, 0.2, 0.6), np.linspace(5.9, 6.6, 36)
 
-    def cost(length, seed):
-        model = cartesian_pendulum().with_values(L=length)
+    def cost_at(length, seed):
+        model = cartesian_pendulum(0.6).with_values(L=length)
         mean = mean_response(model, record.t, record.u, realizations=20, seed=seed)
         return np.mean((record.y - mean.y)[TRANSIENT:] ** 2)
 
+    fresh = [cost_at(length, 2 + k) for k, length in enumerate(lengths)]
+    fixed = [cost_at(length, 1) for length in lengths]
     figure, axes = plt.subplots(figsize=(6.4, 3.6), layout="constrained")
-    axes.plot(lengths, [cost(L, 2 + k) for k, L in enumerate(lengths)], ".-", label="Fresh noise")
-    axes.plot(lengths, [cost(L, 1) for L in lengths], label="Fixed noise")
+    axes.plot(lengths, fresh, ".-", label="Fresh noise")
+    axes.plot(lengths, fixed, label="Fixed noise")
     axes.axvline(LENGTH, color="grey", linestyle=":", label="True length")
     axes.set(xlabel="Length (m)", ylabel="Mean squared error (rad²)")
     axes.set_title("Synthetic pendulum, mean of 20 realizations", fontsize=10)
     axes.legend()
-    figure.savefig(path, dpi=90)
-
-
-def main():
-    parts = {part.__name__: part for part in (long, hybrid, study, bias)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; all by default")
-    parser.add_argument("--plot", type=Path, default=Path("build/pendulum_cost.png"))
-    options = parser.parse_args()
-    chosen = options.parts or list(parts)
-    missed = [name for name in chosen if not parts[name]()]
-    if "study" in chosen:
-        options.plot.parent.mkdir(parents=True, exist_ok=True)
-        plot_cost(options.plot)
-    print(f"MISSED: {', '.join(missed)}" if missed else "All figures are met.")
-    return int(bool(missed))
+    PLOT.parent.mkdir(exist_ok=True)
+    figure.savefig(PLOT, dpi=90)
+    rough, smooth = (np.std(np.diff(costs, 4)) for costs in (fresh, fixed))
+    print(f"Fourth differences of the cost: {rough:.1e} with fresh noise, {smooth:.1e} with fixed.")
+    return {"smooth cost": smooth < 0.01 * rough}
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(run_parts((long, hybrid, study, cost, bias), __doc__))

@@ -13,6 +13,7 @@ from pathlib import Path
 
 import numpy as np
 import record_plants as plants
+from parts import run_parts
 from scipy import signal
 
 import realize
@@ -139,18 +140,5 @@ def long():
     return {"the delay of long logs within 0.05 samples": max(errors) < 0.05}
 
 
-def main():
-    parts = {part.__name__: part for part in (measured, mimo, survey, long)}
-    if set(sys.argv[1:]) - set(parts):
-        sys.exit(__doc__)
-    targets = {}
-    for name in sys.argv[1:] or parts:
-        targets |= parts[name]()
-        print()
-    missed = [name for name, met in targets.items() if not met]
-    print(f"Missed: {', '.join(missed)}" if missed else "All figures are met.")
-    return bool(missed)
-
-
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(run_parts((measured, mimo, survey, long), __doc__))

@@ -16,8 +16,6 @@ from realize.greybox._criteria import Criterion, Errors
 
 STEP = 1e-5
 _MOST_ITERATIONS = 200
-# The search ends when a full step would gain less log likelihood than this.
-_GAIN = 1e-5
 # Singular values of the Jacobian with unit columns that are too small to steer by.
 _FLAT = 1e-7
 _LONGEST_STEP = 2.0
@@ -26,8 +24,11 @@ _NEGLIGIBLE = 1e-3
 
 @dataclass(frozen=True)
 class Problem:
+    """The search ends when a full step would gain less log likelihood than `least_gain`."""
+
     criterion: Criterion
     coordinates: Coordinates
+    least_gain: float = 1e-5
 
     def at(self, z: Array) -> Errors | None:
         """None where the model breaks down, which a trial step may well find."""
@@ -119,7 +120,7 @@ def minimize(
         # A parameter on its way to zero stops once it no longer matters, so that it can come back.
         box[0, coordinates.logarithmic & (sizes < _NEGLIGIBLE)] = -1e-300
         full_step, gain = _step(system, target, box, 0.0)
-        if gain < _GAIN:
+        if gain < problem.least_gain:
             return z, errors, True
         while True:
             step, promised = _step(system, target, box, damping)
@@ -128,11 +129,17 @@ def minimize(
             if found is not None and found.cost < errors.cost:
                 break
             damping = max(10 * damping, 1e-12)
-            if damping > 1e10 or promised < 1e-3 * _GAIN:
+            if damping > 1e10 or promised < 1e-3 * problem.least_gain:
                 # Rounding hides the rest of the way. That matters only if it is long.
                 return z, errors, bool(gain < 0.05 or np.abs(full_step / sizes).max() < 1e-7)
         share = (errors.cost - found.cost) / max(promised, 1e-300)
         damping *= 0.1 if share > 0.6 else 1.0 if share > 0.2 else 4.0
+        if share > 1.5:
+            # Large errors flatten the cost. A parabola through what is known puts its minimum here.
+            stretched = (step / max(2 - share, 0.1)).clip(*box) / sizes
+            far = (z + stretched).clip(coordinates.lower, coordinates.upper)
+            if (further := problem.at(far)) is not None and further.cost < found.cost:
+                trial, found = far, further
         z, errors = trial, found
     return z, errors, gain < 0.05
 

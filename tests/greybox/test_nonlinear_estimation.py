@@ -77,6 +77,21 @@ def test_the_power_of_a_disturbance_is_estimated_with_the_rest():
     assert result.parameters["power"][1] < 0.3
 
 
+@pytest.mark.parametrize("guess", [1.3, 3.1])
+def test_the_mean_finds_the_period_from_the_wrong_valley(guess):
+    tone = Model(
+        lambda x, ddx, w, p: ddx.angle == w.gust**2 - p.rate**2 * np.sin(x.angle),
+        variables="angle",
+        parameters={"rate": Free(2.0, lower=0)},
+        disturbances={"gust": Disturbance(0.02, denominator=[1, 1])},
+        noise=0.02,
+    )
+    start = {"angle": 0.5, "angle'": 0.0}
+    record = simulate(tone, np.arange(0, 20, 0.25), initial=start, seed=3).record
+    result = estimate(tone.with_values(rate=guess), record, initial=start, realizations=8)
+    assert result.parameters["rate"][0] == pytest.approx(2.0, rel=0.01)
+
+
 def test_the_mean_is_smooth_in_the_parameters():
     t = np.arange(40.0)
     means = [

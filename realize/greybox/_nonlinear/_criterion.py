@@ -24,6 +24,8 @@ from realize.greybox._system import sensor_factor
 
 # More lanes than this in one task would not stay in the cache.
 _MOST_POINTS = {False: 64, True: 8}
+# This leaves a seventh of a standard error at most, about what other draws would change.
+_LEAST_RANDOM_GAIN = 0.01
 
 
 @dataclass(frozen=True)
@@ -168,7 +170,8 @@ def sensitive_problem(criterion: SimulatedCriterion, coordinates: Coordinates) -
             k = coordinates.names.index(name)
             if variable in plan.columns and (peak := peaks[plan.columns[variable]]):
                 coordinates = coordinates.widened(k, peak / abs(coordinates.scales[k]))
-    return _SensitiveProblem(criterion, coordinates)
+    problem = _SensitiveProblem(criterion, coordinates)
+    return problem if criterion.seed is None else replace(problem, least_gain=_LEAST_RANDOM_GAIN)
 
 
 class _SensitiveProblem(Problem):

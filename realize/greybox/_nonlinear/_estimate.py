@@ -1,6 +1,5 @@
 """The prediction error method with a simulated predictor."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -21,16 +20,14 @@ from realize.greybox._nonlinear._criterion import (
 )
 from realize.greybox._nonlinear._mean import Draws
 from realize.greybox._nonlinear._plan import Plan, Simulator
+from realize.greybox._nonlinear._restarts import Progress, deepest_minimum
 from realize.greybox._nonlinear._scatter import with_scatter
 from realize.greybox._parts import Free
 from realize.greybox._posing import posed, without_idle
 from realize.greybox._result import SimulatedEstimate
-from realize.greybox._search import Problem, minimize, with_telling_scales
+from realize.greybox._search import Problem, with_telling_scales
 from realize.greybox._start import Initial
-from realize.greybox._uncertainty import Uncertainty, is_doubtful, uncertainty_of
-
-Progress = Callable[[int, float], None] | None
-_SHARES = (1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2)
+from realize.greybox._uncertainty import Uncertainty, uncertainty_of
 
 
 def simulated_estimate(
@@ -64,10 +61,7 @@ def simulated_estimate(
         problem = sensitive_problem(criterion, posed(criterion, read | unknowns).coordinates)
         errors = criterion(problem.coordinates.values(problem.coordinates.start))
         problem = with_telling_scales(problem, errors)
-        found = minimize(problem, problem.coordinates.start, errors, progress)
-        if not draws and any(is_doubtful(found[1].normalized[span]) for _, span in criterion.spans):
-            other = _from_short_to_long(problem, criterion, progress)
-            found = other if other and other[1].cost < found[1].cost - 1 else found
+        found = deepest_minimum(problem, criterion, errors, progress)
         return _outcome(problem, criterion, *found, remarks, fields)
 
 
@@ -78,24 +72,6 @@ def _first_samples(model: Model, experiment: Experiment) -> dict[str, float]:
         for k, sensor in enumerate(model.outputs.values())
         if isinstance(sensor, str) and experiment.seen[0, k]
     }
-
-
-def _from_short_to_long(
-    problem: Problem, criterion: SimulatedCriterion, progress: Progress
-) -> tuple[Array, Errors, bool] | None:
-    """A second search. An oscillation of the wrong period leaves fewer minima in a short record."""
-    z = problem.coordinates.start
-    for share in _SHARES:
-        experiments = tuple(
-            replace(each, seen=each.seen & (np.arange(len(each.t)) < share * len(each.t))[:, None])
-            for each in criterion.experiments
-        )
-        if sum(each.seen.sum() for each in experiments) >= 2 * len(z):
-            short = replace(problem, criterion=replace(criterion, experiments=experiments))
-            if errors := short.at(z):
-                z = minimize(short, z, errors, None, iterations=15)[0]
-    errors = problem.at(z)
-    return minimize(problem, z, errors, progress) if errors else None
 
 
 def _outcome(

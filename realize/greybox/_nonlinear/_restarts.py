@@ -1,0 +1,81 @@
+"""Second searches. A model that oscillates has a local minimum at each wrong period."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from realize._arrays import Array
+from realize.greybox._criteria import Errors
+from realize.greybox._nonlinear._criterion import SimulatedCriterion
+from realize.greybox._search import Problem, minimize
+from realize.greybox._uncertainty import is_doubtful
+
+Progress = Callable[[int, float], None] | None
+Found = tuple[Array, Errors, bool]
+
+_SHARES = (1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2)
+# A scan reaches from half a positive parameter's value to twice it, with the value in the middle.
+_SCAN = np.log(2) * np.linspace(-1, 1, 23)
+_SCAN_REALIZATIONS = 4
+_MOST_SCANS = 3
+
+
+def deepest_minimum(
+    problem: Problem, criterion: SimulatedCriterion, errors: Errors, progress: Progress
+) -> Found:
+    """From the first guess, whose `errors` are given, and from elsewhere if that falls short."""
+
+    def in_doubt(found: Found) -> bool:
+        # The errors of a mean are always coloured, so they cannot vouch for a minimum.
+        parts = (found[1].normalized[span] for _, span in criterion.spans)
+        return criterion.seed is not None or any(map(is_doubtful, parts))
+
+    def better(found: Found, start: Array | None) -> Found:
+        if start is None or (errors := problem.at(start)) is None:
+            return found
+        other = minimize(problem, start, errors, progress)
+        return other if other[1].cost < found[1].cost - 1 else found
+
+    found = minimize(problem, problem.coordinates.start, errors, progress)
+    if criterion.seed is None and in_doubt(found):
+        found = better(found, _from_short_to_long(problem, criterion))
+    for _ in range(_MOST_SCANS):
+        before = found
+        if in_doubt(found):
+            found = better(found, _beyond_a_ridge(problem, criterion, found[0]))
+        if found is before:
+            break
+    return found
+
+
+def _from_short_to_long(problem: Problem, criterion: SimulatedCriterion) -> Array:
+    """An oscillation of the wrong period leaves fewer minima in a short record."""
+    z = problem.coordinates.start
+    for share in _SHARES:
+        experiments = tuple(
+            replace(each, seen=each.seen & (np.arange(len(each.t)) < share * len(each.t))[:, None])
+            for each in criterion.experiments
+        )
+        if sum(each.seen.sum() for each in experiments) >= 2 * len(z):
+            short = replace(problem, criterion=replace(criterion, experiments=experiments))
+            if errors := short.at(z):
+                z = minimize(short, z, errors, None, iterations=15)[0]
+    return z
+
+
+def _beyond_a_ridge(problem: Problem, criterion: SimulatedCriterion, z: Array) -> Array | None:
+    """The lowest point that one parameter alone can reach from the minimum `z`, if it is lower."""
+    few = replace(criterion, count=min(criterion.count, _SCAN_REALIZATIONS))
+    rough, coordinates = replace(problem, criterion=few), problem.coordinates
+    best, most_gain, middle = None, 1.0, len(_SCAN) // 2
+    for name, axis in zip(coordinates.names, np.diag(coordinates.reach(z)), strict=True):
+        if name not in criterion.model.parameters:
+            continue
+        points = (z + np.outer(_SCAN, axis)).clip(coordinates.lower, coordinates.upper)
+        costs = np.array([each.cost if each else np.inf for each in rough.at_each([*points])])
+        lowest = int(costs.argmin())
+        # The mean of a few realizations has its minimum a little beside that of many.
+        if abs(lowest - middle) > 1 and most_gain < costs[middle] - costs[lowest] < np.inf:
+            best, most_gain = points[lowest], costs[middle] - costs[lowest]
+    return best
