@@ -60,7 +60,7 @@ def page(result: FitResult, title: str | None, repeat: str | None) -> bytes:
     parts: list[Any] = fitted_records(result) or [result.data]
     model = model_bytes(result.model)
     text = template.render(
-        title=title or "Delay model",
+        title=title or ("Delay model" if result.delays else "Fitted model"),
         data=[repr(part).partition(": ")[2].removesuffix(">") for part in parts],
         reading=list(dict.fromkeys(note for part in parts for note in part.notes)),
         cards=cards(result),

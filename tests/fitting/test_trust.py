@@ -105,3 +105,19 @@ def test_measured_cables_hold_on_samples_not_seen(measurements, name, tol, most_
     misfit = result.model(1j * unseen.omega) - unseen.values
     assert np.linalg.norm(misfit) <= tol * np.linalg.norm(unseen.values)
     assert result.parameter_count <= most_parameters
+
+
+@pytest.mark.parametrize("first", [0, 1])
+def test_a_crowded_model_meets_tol_between_the_samples(measurements, first):
+    data = realize.read(measurements / "touchstone" / "e5071b_4port_75ohm.s4p")
+    result, held_out = realize.fit(data[first::2], tol=0.0035), data[first + 1 : -1 : 2]
+    misfit = result.model(1j * held_out.omega) - held_out.values
+    assert np.linalg.norm(misfit) < 0.0035 * np.linalg.norm(held_out.values)
+
+
+def test_paths_that_alias_on_a_coarse_segment_are_flagged(measurements):
+    data = realize.read(measurements / "touchstone" / "e5071b_4port_75ohm.s4p")
+    result, held_out = realize.fit(data[::2], "paths", tol=0.005), data[1::2]
+    misfit = result.model(1j * held_out.omega) - held_out.values
+    is_good = np.linalg.norm(misfit) < 0.005 * np.linalg.norm(held_out.values)
+    assert is_good or any("Between the samples" in note for note in result.notes)
