@@ -134,8 +134,8 @@ def minimize(
                 return z, errors, bool(gain < 0.05 or np.abs(full_step / sizes).max() < 1e-7)
         share = (errors.cost - found.cost) / max(promised, 1e-300)
         damping *= 0.1 if share > 0.6 else 1.0 if share > 0.2 else 4.0
-        if share > 1.5:
-            # Large errors flatten the cost. A parabola through what is known puts its minimum here.
+        if abs(share - 1) > 0.5:
+            # Large errors bend the cost. A parabola through what is known puts its minimum here.
             stretched = (step / max(2 - share, 0.1)).clip(*box) / sizes
             far = (z + stretched).clip(coordinates.lower, coordinates.upper)
             if (further := problem.at(far)) is not None and further.cost < found.cost:
