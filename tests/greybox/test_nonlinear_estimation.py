@@ -77,8 +77,9 @@ def test_the_power_of_a_disturbance_is_estimated_with_the_rest():
     assert result.parameters["power"][1] < 0.3
 
 
+@pytest.mark.parametrize("criterion", ["mean", "output_error"])
 @pytest.mark.parametrize("guess", [1.3, 3.1])
-def test_the_mean_finds_the_period_from_the_wrong_valley(guess):
+def test_the_period_is_found_from_the_wrong_valley(guess, criterion):
     tone = Model(
         lambda x, ddx, w, p: ddx.angle == w.gust**2 - p.rate**2 * np.sin(x.angle),
         variables="angle",
@@ -88,7 +89,7 @@ def test_the_mean_finds_the_period_from_the_wrong_valley(guess):
     )
     start = {"angle": 0.5, "angle'": 0.0}
     record = simulate(tone, np.arange(0, 20, 0.25), initial=start, seed=3).record
-    result = estimate(tone.with_values(rate=guess), record, initial=start, realizations=8)
+    result = estimate(tone.with_values(rate=guess), record, criterion=criterion, initial=start)
     assert result.parameters["rate"][0] == pytest.approx(2.0, rel=0.01)
 
 

@@ -36,6 +36,8 @@ class SimulatedCriterion(InTime):
     ----------
     starts : tuple of dict
         For each record, the unknown initial values: their names as parameters, and as variables.
+    lengths : tuple of int, optional
+        For each record, how many samples to simulate. No later one may be seen.
     """
 
     model: Model
@@ -45,6 +47,7 @@ class SimulatedCriterion(InTime):
     count: int
     seed: int | None
     pool: Executor
+    lengths: tuple[int, ...] | None = None
     _ready: dict[tuple[float, ...], list[Array]] = field(init=False, default_factory=dict)
 
     @property
@@ -57,8 +60,9 @@ class SimulatedCriterion(InTime):
             self.prepare([values])
         spreads, parts = self.spreads(values), []
         for each, y in zip(self.experiments, self._ready[self._key(values)], strict=True):
-            tables = (each.y - y) / spreads, spreads + 0 * y, each.y / spreads
-            parts.append([table.T[each.seen.T] for table in tables])
+            measured, seen = each.y[: len(y)], each.seen[: len(y)]
+            tables = (measured - y) / spreads, spreads + 0 * y, measured / spreads
+            parts.append([table.T[seen.T] for table in tables])
         errors, spreads, y = np.hstack([*parts, self._priors(values)])
         rounding = 1e-13 * float(np.linalg.norm(y) + np.linalg.norm(errors))
         return Errors(errors, np.log(spreads), rounding)
@@ -105,8 +109,9 @@ class SimulatedCriterion(InTime):
         ]
         seed = None if self.seed is None else self.seed + record
         signals = signals or plan.simulator.outputs
+        samples = self.lengths[record] if self.lengths else None
         return realizations_of(
-            plan, own, self.count, seed, self.pool, signals=signals, summed=summed
+            plan, own, self.count, seed, self.pool, signals=signals, summed=summed, samples=samples
         )
 
     def _groups(self, points: Sequence[Values]) -> Iterator[list[int]]:

@@ -78,9 +78,10 @@ class Lanes:
     def alive(self) -> Array:
         return self.memory[self.launch.program.rows.alive] != 0
 
-    def blocks(self) -> Iterator[Array]:
-        """The results of `advance` up to the end, in blocks of bounded memory."""
+    def blocks(self, samples: int | None = None) -> Iterator[Array]:
+        """The results of `advance` for the first `samples` or all, in blocks of bounded memory."""
         on_grid, signals = self.launch.course.on_grid, self.launch.program.blocks["signals"]
+        on_grid = on_grid[:samples]
         width = max(signals.stop - signals.start, 8 * len(self.launch.course.noise_taps))
         steps = CHUNK_ELEMENTS // (width * self.memory.shape[1])
         while self.sample < len(on_grid) - 1:

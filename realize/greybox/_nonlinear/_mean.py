@@ -125,6 +125,7 @@ def realizations_of(
     *,
     signals: slice,
     summed: bool,
+    samples: int | None = None,
 ) -> Iterator[tuple[int, Array]]:
     """For each task in turn, its number of realizations, and their signals.
 
@@ -136,7 +137,7 @@ def realizations_of(
     try:
         for size, own in zip(sizes, seeds, strict=True):
             launch = plan.launch(points, size, None if seed is None else own)
-            pending.append((size, pool.submit(_run, launch, signals, summed)))
+            pending.append((size, pool.submit(_run, launch, signals, summed, samples)))
             while pending and (pending[0][1].done() or len(pending) >= _TASKS_AHEAD):
                 yield pending[0][0], pending.popleft()[1].result()
         while pending:
@@ -158,9 +159,9 @@ def mean_of(
     return total / done
 
 
-def _run(launch: Launch, signals: slice, summed: bool) -> Array:
+def _run(launch: Launch, signals: slice, summed: bool, samples: int | None) -> Array:
     parts = []
-    for block in Lanes(launch).blocks():
+    for block in Lanes(launch).blocks(samples):
         own = block[:, signals]
         own = own.reshape(*own.shape[:2], len(launch.sources), -1)
         parts.append(own.sum(axis=-1) if summed else own.copy())

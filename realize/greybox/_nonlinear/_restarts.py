@@ -53,12 +53,14 @@ def _from_short_to_long(problem: Problem, criterion: SimulatedCriterion) -> Arra
     """An oscillation of the wrong period leaves fewer minima in a short record."""
     z = problem.coordinates.start
     for share in _SHARES:
+        lengths = tuple(max(int(np.ceil(share * len(e.t))), 2) for e in criterion.experiments)
         experiments = tuple(
-            replace(each, seen=each.seen & (np.arange(len(each.t)) < share * len(each.t))[:, None])
-            for each in criterion.experiments
+            replace(each, seen=each.seen & (np.arange(len(each.t)) < length)[:, None])
+            for each, length in zip(criterion.experiments, lengths, strict=True)
         )
         if sum(each.seen.sum() for each in experiments) >= 2 * len(z):
-            short = replace(problem, criterion=replace(criterion, experiments=experiments))
+            beginning = replace(criterion, experiments=experiments, lengths=lengths)
+            short = replace(problem, criterion=beginning)
             if errors := short.at(z):
                 z = minimize(short, z, errors, None, iterations=15)[0]
     return z
