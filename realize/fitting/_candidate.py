@@ -132,12 +132,18 @@ class Candidate(ABC):
         return self.full_cost + 2 * (optimism + np.linalg.norm(self.variances_between))
 
     @cached_property
+    def _even_variances_between(self) -> Array:
+        """`variances_between` for each entry, if its noise were the same at all frequencies."""
+        omega, weights = self.problem.midpoints
+        return weights**2 * self.variances_at(omega, self._unrepeatable)
+
+    @cached_property
     def variances_between(self) -> Array:
         """The weighted variance of the response at each of the problem's `midpoints`."""
-        omega, weights = self.problem.midpoints
+        omega = self.problem.midpoints[0]
         power = (np.abs(self.residual) ** 2).sum(axis=0)
         local = uniform_filter1d(power, max(len(power) // 5, 1)) / (power.mean() or 1.0)
-        variances = (weights**2 * self.variances_at(omega, self._unrepeatable)).sum(axis=0)
+        variances = self._even_variances_between.sum(axis=0)
         return variances * np.interp(omega, self.problem.omega, np.maximum(local, 0))
 
     @cached_property
@@ -149,12 +155,12 @@ class Candidate(ABC):
         """
         if not self.is_crowded:
             return self.expected_cost
-        problem, (omega, weights) = self.problem, self.problem.midpoints
+        problem, omega = self.problem, self.problem.midpoints[0]
         power, free = np.abs(self.residual) ** 2, np.maximum(1 - self.leverages() / 2, 0.01)
         left_out = power / free**2 / (np.mean(power / free.mean(), axis=1, keepdims=True) + 1e-300)
         local = uniform_filter1d(left_out, _NEIGHBOURS, axis=1)
         between = np.array([np.interp(omega, problem.omega, row) for row in local])
-        variance = np.sum(weights**2 * self.variances_at(omega, self._unrepeatable) * between)
+        variance = np.sum(self._even_variances_between * between)
         return self.cost + self.parameter_count * self._unrepeatable.mean() + variance
 
     @property

@@ -43,7 +43,7 @@ def deepest_minimum(
     for _ in range(_MOST_SCANS):
         before = found
         if in_doubt(found):
-            found = better(found, _beyond_a_ridge(problem, criterion, found[0]))
+            found = better(found, _lowest_in_scans(problem, criterion, found[0]))
         if found is before:
             break
     return found
@@ -66,7 +66,7 @@ def _from_short_to_long(problem: Problem, criterion: SimulatedCriterion) -> Arra
     return z
 
 
-def _beyond_a_ridge(problem: Problem, criterion: SimulatedCriterion, z: Array) -> Array | None:
+def _lowest_in_scans(problem: Problem, criterion: SimulatedCriterion, z: Array) -> Array | None:
     """The lowest point that one parameter alone can reach from the minimum `z`, if it is lower."""
     few = replace(criterion, count=min(criterion.count, _SCAN_REALIZATIONS))
     rough, coordinates = replace(problem, criterion=few), problem.coordinates
