@@ -8,6 +8,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+from parts import run_parts
 
 import realize
 
@@ -28,7 +29,7 @@ def thesis():
     for name, summary in (("median", np.median), ("worst", np.max)):
         print("{:8}{:8.0f}{:9.4f}{:14.4f}{:12.1e}".format(name, *summary(rows, axis=0)))
     print(f"{good.sum()} of 20 seeds are within 6 states, 0.006, 0.02 and 2e-4.")
-    return good.sum() >= 18
+    return {"known truth": good.sum() >= 18}
 
 
 def coverage():
@@ -45,7 +46,7 @@ def coverage():
         )
     shares = np.mean(hits, axis=0)
     print("Dead time {:.1%}, loop delay {:.1%}, response {:.1%}.".format(*shares))
-    return ((shares >= 0.9) & (shares <= 0.99)).all()
+    return {"coverage": ((shares >= 0.9) & (shares <= 0.99)).all()}
 
 
 def stability():
@@ -73,20 +74,9 @@ def stability():
         f"fitted one. The error against the truth is {np.median(ratios):.2f} of the noise in the "
         f"median, and {max(ratios):.2f} at worst."
     )
-    return unstable == 0
-
-
-def main():
-    warnings.simplefilter("ignore", realize.errors.RealizeWarning)
-    studies = {study.__name__: study for study in (thesis, coverage, stability)}
-    missed = []
-    for name in sys.argv[1:] or studies:
-        print(f"\n{studies[name].__doc__}", flush=True)
-        if not studies[name]():
-            missed.append(name)
-            print("MISSED")
-    return int(bool(missed))
+    return {"stability": unstable == 0}
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    warnings.simplefilter("ignore", realize.errors.RealizeWarning)
+    sys.exit(run_parts((thesis, coverage, stability), __doc__))
