@@ -18,7 +18,7 @@ def has_unbounded_roots(part: Equations) -> bool:
     """Whether the delayed terms raise the degree in s, which sends roots to real part +∞."""
     factors = np.exp(-0.731 * part.delays / part.delays[part.delayed_terms].max())
     try:
-        generic = quasi_weierstrass(part.E, part.combined(factors).real, scaling=part.scaling)
+        generic = quasi_weierstrass(part.E, part.combined(factors).real)
     except SingularError:
         return False
     return generic.order > part.regular_form.order
@@ -30,7 +30,7 @@ def same_determinant(part: Equations) -> Characteristic | None:
     if found is None:
         return None
     coefficients, delays = found
-    d, rate = part.regular_form.order, part.scaling.rate
+    d, rate = part.regular_form.order, part.joint_scaling.rate
     # Observer form: vⱼ' = vⱼ₋₁ − aⱼ y and 0 = v_last − a_d y, where aⱼ multiplies sʲ.
     A = np.zeros((len(delays), d + 1, d + 1))
     A[0] = np.eye(d + 1, k=-1)
@@ -41,7 +41,7 @@ def same_determinant(part: Equations) -> Characteristic | None:
 
 def _coefficients(part: Equations) -> tuple[Array, Array] | None:
     """c and delays with det Δ = Σ c[j, k] (s / rate)ʲ e^(−s·delays[k]), by Fourier transform."""
-    scaling, terms = part.scaling, part.delayed_terms
+    scaling, terms = part.joint_scaling, part.delayed_terms
     matrices = [scaling.of_E(part.E), *(-scaling.of_A(part.dense_term(k)) for k in terms)]
     shape = [int(np.linalg.matrix_rank(matrix)) + 1 for matrix in matrices]
     if np.prod(shape, dtype=float) * part.size**2 > 25 * _SAMPLES:

@@ -8,7 +8,8 @@ from scipy.sparse.csgraph import connected_components
 from realize._arrays import Array
 from realize.analysis._characteristic import Characteristic
 from realize.analysis._classify import is_advanced
-from realize.analysis._equations import Equations
+from realize.analysis._determinant import Determinant, Factorization
+from realize.analysis._equations import Equations, RankDecisionError
 from realize.analysis._polish import Roots
 from realize.analysis._shift import compress_and_shift, implicit_parts, not_delay_regular
 from realize.linalg.eigenvalues import eigenvalues_with_errors
@@ -25,6 +26,7 @@ class Blocks:
 
     `poles` are the roots of the blocks without delays, `delayed` are the other blocks, and
     `advanced` those that have no semi-explicit form. `model` has been shifted if it had to be.
+    `factorizations` are the steps from the given model to these blocks that rest on rank decisions.
     """
 
     model: DDAE
@@ -34,7 +36,7 @@ class Blocks:
     delayed: list[Characteristic]
     advanced: list[Equations]
     de_smoothing: bool
-    doubtful: bool
+    factorizations: list[Factorization]
 
     @classmethod
     def of(cls, model: DDAE, shifts: int = 0) -> "Blocks":
@@ -44,24 +46,33 @@ class Blocks:
             raise not_delay_regular()
         if not shifts and any(part.form is None for part in implicit):
             shifted = compress_and_shift(model)
-            return cls.of(shifted.model, shifted.shifts)
+            if not shifted.shifts:
+                raise RankDecisionError
+            blocks = cls.of(shifted.model, shifted.shifts)
+            lag = sum(each.duration * each.A.shape[2] for each in shifted.constraints)
+            step = Factorization(equations, [Determinant.of(blocks.equations)], [], lag)
+            return replace(blocks, factorizations=[step, *blocks.factorizations])
         de_smoothing = any(is_advanced(part) for part in implicit)
         parts = equations.irreducible_parts()
         plain = parts.explicit() & (parts.tally(equations.is_delayed) == 0)
         poles = [_poles(E, A) for _, E, A in parts.state_matrices(plain)]
         # A lone algebraic equation without a delay only adds a constant factor.
         constant = (parts.sizes == 1) & (parts.tally(equations.is_delayed | equations.is_in_E) == 0)
-        delayed, advanced, doubtful = [], [], False
+        delayed, advanced, steps = [], [], []
         for part in map(parts.block, np.flatnonzero(~plain & ~constant).tolist()):
-            doubtful = doubtful or (not part.is_explicit and part.regular_form.doubtful)
             if de_smoothing and not part.is_explicit and is_advanced(part):
                 advanced.append(part)
-            else:
-                delayed.extend(_modes(Characteristic.of(part)))
+                pencil = part.without_delays()
+                steps.append(Factorization.into(pencil, [Characteristic.of(pencil)]))
+                continue
+            modes = _modes(Characteristic.of(part))
+            delayed.extend(modes)
+            if not part.is_explicit or len(modes) > 1 or modes[0].is_open_loop:
+                steps.append(Factorization.into(part, modes))
         poles.extend(Roots.of_undelayed(block) for block in delayed if not len(block.delays))
         delayed = [block for block in delayed if len(block.delays)]
         roots = Roots.joined(poles)
-        return cls(model, equations, shifts, roots, delayed, advanced, de_smoothing, doubtful)
+        return cls(model, equations, shifts, roots, delayed, advanced, de_smoothing, steps)
 
     def without_term(self, term: int) -> "Blocks":
         """Without the blocks that hold one of the delayed terms."""

@@ -51,8 +51,16 @@ class Characteristic:
             read = term.any(axis=0)
             matrices[k] = S @ term[:, read] @ T[read]
             magnitudes[k] = np.abs(S) @ np.abs(term[:, read]) @ np.abs(T[read])
-            if k > 1 and order < n:
-                matrices[k, order:] = -part.regular_form.algebraic_rows(term)
+        if not part.is_explicit:
+            # What the quasi-Weierstraß form drops is an error too.
+            exact = matrices.copy()
+            matrices[:2, order:] = matrices[:2, :, order:] = 0
+            matrices[0, :order, :order] = np.eye(order)
+            matrices[1, order:, order:] = np.eye(n - order)
+            for k, term in enumerate(terms.tolist(), start=2):
+                matrices[k, order:] = part.regular_form.algebraic_rows(part.dense_term(term))
+            magnitudes += np.abs(matrices - exact) / EPSILON
+            matrices[2:, order:] *= -1
         magnitudes[0, order:] = magnitudes[0, :, order:] = 0
         block = cls(
             matrices[1, :order, :order], matrices[2:], part.delays[terms], terms, magnitudes
@@ -73,6 +81,9 @@ class Characteristic:
         """Without the delayed terms that are zero."""
         used = np.count_nonzero(self.A, axis=(1, 2)) > 0
         return self if used.all() else self.restricted(used)
+
+    def without_delays(self) -> "Characteristic":
+        return self.restricted(np.zeros(len(self.delays), dtype=bool))
 
     def with_delay(self, term: int, delay: float) -> "Characteristic":
         return replace(self, delays=np.where(self.terms == term, delay, self.delays))
@@ -111,11 +122,17 @@ class Characteristic:
 
     @cached_property
     def difference(self) -> Difference:
-        return Difference(self.A[:, self.order :, self.order :], self.delays)
+        d = self.order
+        return Difference(self.A[:, d:, d:], self.delays, self.magnitudes[2:, d:, d:])
 
     @cached_property
     def loop(self) -> Loop:
         return Loop.of(self.J, self.A, self.delays)
+
+    @cached_property
+    def is_open_loop(self) -> bool:
+        """Whether no delay is left in the determinant."""
+        return not len(self.delays) or (not self.difference.has_chains and self.loop.is_open())
 
     @cached_property
     def algebraic(self) -> "Characteristic":
@@ -130,21 +147,22 @@ class Characteristic:
         return 1 + 0.06 * self.size**2 + 3e-4 * self.size**3
 
     @cached_property
-    def _coefficients(self) -> Any:
+    def coefficient_rows(self) -> Any:
+        """The factors in Δ of s, of 1 and of each delay, each flattened to a row."""
         d, n = self.order, self.size
         E, A = np.diag(np.arange(n) < d).astype(float), -np.eye(n)
         A[:d, :d] = self.J
         return -_as_rows(np.concatenate([[-E, A], self.A])).astype(complex)
 
     @cached_property
-    def _magnitudes(self) -> Any:
+    def magnitude_rows(self) -> Any:
         return _as_rows(self.magnitudes)
 
     def _factors(self, s: Array) -> Array:
         return np.column_stack([s, np.ones(len(s)), np.exp(-s[:, None] * self.delays)])
 
     def matrices(self, s: Array) -> Array:
-        return (self._factors(s) @ self._coefficients).reshape(len(s), self.size, self.size)
+        return (self._factors(s) @ self.coefficient_rows).reshape(len(s), self.size, self.size)
 
     def __call__(self, s: Array) -> Samples:
         parts = [self._sample(s[part]) for part in chunks(len(s), 4 * self.size**2)]
@@ -155,17 +173,17 @@ class Characteristic:
 
     def _sample(self, s: Array) -> Samples:
         factors, n = self._factors(s), self.size
-        matrices = (factors @ self._coefficients).reshape(len(s), n, n)
+        matrices = (factors @ self.coefficient_rows).reshape(len(s), n, n)
         phase = np.linalg.slogdet(matrices)[0]
         singular = ~(np.abs(phase) > 0)
         matrices[singular] = np.eye(n)
         inverses = np.linalg.inv(matrices).swapaxes(1, 2).reshape(len(s), -1)
-        traces = inverses @ self._coefficients.T
+        traces = inverses @ self.coefficient_rows.T
         slope = traces[:, 0] - (traces[:, 2:] * factors[:, 2:]) @ self.delays
         # Rounding of s·delay is an error in the phase of that term.
         weights = np.abs(factors)
         weights[:, 2:] *= 1 + weights[:, :1] * self.delays
-        effects = np.abs(inverses) @ self._magnitudes.T
+        effects = np.abs(inverses) @ self.magnitude_rows.T
         noise = 2 * EPSILON * (effects * weights).sum(axis=1)
         slope[singular] = noise[singular] = np.inf
         return Samples(phase, slope, noise)
@@ -202,7 +220,7 @@ class Characteristic:
 
 def _as_rows(matrices: Array) -> Any:
     """Each matrix as one row. A loop around many delayed paths has few entries in each."""
-    rows = matrices.reshape(len(matrices), -1)
+    rows = matrices.reshape(len(matrices), matrices[0].size)
     is_sparse = rows.size > 20_000 and np.count_nonzero(rows) < 0.05 * rows.size
     return sparse.csr_array(rows) if is_sparse else rows
 

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
+from scipy.linalg.lapack import dgebal
+from scipy.sparse.csgraph import connected_components
 
 from realize._arrays import Array
 from realize.analysis._equations import Equations, generic_phases
@@ -25,7 +27,7 @@ _MEANINGS = {
 
 @dataclass(frozen=True)
 class Classification:
-    """The result of `classify`. Unless `delay_regular`, the other attributes are None.
+    """The result of `classify`. Unless `delay_regular`, it is false and the rest is None.
 
     Attributes
     ----------
@@ -48,6 +50,9 @@ class Classification:
     kind: Kind | None = None
     propagation: Propagation | None = None
     shifts: int | None = None
+
+    def __bool__(self) -> bool:
+        return self.delay_regular
 
     @property
     def meaning(self) -> str:
@@ -131,8 +136,19 @@ def _grades(part: Equations) -> tuple[int, int, int]:
 
 def dies_out(echoes: Array, phases: Array) -> bool:
     """Whether Σ phases[i, k] echoes[k] is nilpotent for every i."""
-    threshold = 10 * RANK_TOLERANCE * np.abs(echoes).max(initial=0.0)
-    return all(is_nilpotent(echo, threshold) for echo in np.tensordot(phases, echoes, 1))
+    links = np.abs(echoes).sum(axis=0)
+    count, labels = connected_components(links > 0, connection="strong")
+    # Only cycles echo, and each is judged in its own units, however large the others are.
+    for label in range(count):
+        members = np.flatnonzero(labels == label)
+        cycle = echoes[:, members[:, None], members]
+        if len(members) > 1:
+            scales = dgebal(links[np.ix_(members, members)], scale=1)[3]
+            cycle = cycle * scales / scales[:, None]
+        threshold = 10 * RANK_TOLERANCE * np.abs(cycle).max()
+        if not all(is_nilpotent(echo, threshold) for echo in np.tensordot(phases, cycle, 1)):
+            return False
+    return True
 
 
 def _merged_terms(part: Equations) -> list[tuple[float, Any]]:

@@ -25,9 +25,11 @@ _RADIUS_TOLERANCE = 1e-10
 class Difference:
     """The roots of the whole block form vertical chains that approach those of this equation."""
 
-    def __init__(self, H: Array, delays: Array) -> None:
+    def __init__(self, H: Array, delays: Array, magnitudes: Array) -> None:
+        """The rounding of each entry of H is proportional to its `magnitudes`."""
         used = H.any(axis=(1, 2))
         self.H, self.delays, self.size = H[used], delays[used], H.shape[1]
+        self.magnitudes = magnitudes[used]
 
     @cached_property
     def has_chains(self) -> bool:
@@ -50,9 +52,9 @@ class Difference:
         """The roots in one period of a commensurate equation, rightmost first, and their errors."""
         assert self.powers is not None
         step = self.delays.max() / self.powers.max()
-        lifted = companion(self.H, self.powers)
+        lifted, sizes = (companion(each[None], self.powers) for each in (self.H, self.magnitudes))
         values, errors = (
-            found[0] for found in eigenvalues_with_errors(lifted[None], largest=_LEADING)
+            found[0] for found in eigenvalues_with_errors(lifted, sizes, largest=_LEADING)
         )
         kept = np.argsort(-np.abs(values))[: (np.abs(values) > 0.01 * np.abs(values).max()).sum()]
         return np.log(values[kept]) / step, errors[kept] / np.abs(values[kept]) / step

@@ -10,12 +10,23 @@ from scipy.sparse.csgraph import connected_components, maximum_bipartite_matchin
 
 from realize._arrays import Array
 from realize.errors import AnalysisError, SingularError
+from realize.linalg.componentwise import log_determinants
 from realize.linalg.pencil import QuasiWeierstrass, quasi_weierstrass
-from realize.linalg.ranks import RANK_TOLERANCE, Scaling, balance
+from realize.linalg.ranks import EPSILON, RANK_TOLERANCE, Scaling, balance
 from realize.models import DDAE, MatrixStack
 
 # Up to this size, dense matrices are quicker than SciPy's sparse ones.
 _SMALL = 60
+
+
+class RankDecisionError(AnalysisError):
+    """The model is delay-regular, but rank decisions contradict that or each other."""
+
+    def __init__(self, *_: object) -> None:
+        super().__init__(
+            "The equations are within rounding of singular ones, so their structure cannot be "
+            "decided. Look for equations that nearly repeat each other, and for tiny terms."
+        )
 
 
 @dataclass(frozen=True)
@@ -63,6 +74,11 @@ class Equations:
     def undelayed(self) -> Array:
         return self._dense(self.stack.values * ~(self.is_in_E | self.is_delayed))
 
+    def without_delays(self) -> "Equations":
+        stack, kept = self.stack, ~self.is_delayed
+        fields = (stack.terms, stack.rows, stack.columns, stack.values)
+        return Equations(MatrixStack(stack.shape, *(field[kept] for field in fields)), self.delays)
+
     def term(self, k: int) -> Array | sparse.csr_array:
         """A[k], sparse if it is large."""
         return self.stack.sparse(k) if self.size > _SMALL else self.dense_term(k)
@@ -82,7 +98,16 @@ class Equations:
 
     @cached_property
     def scaling(self) -> Scaling:
-        return balance(self.E, self._dense(np.abs(self.stack.values) * ~self.is_in_E))
+        """For rank decisions on the undelayed part."""
+        return balance(self.E, self.undelayed, self._moduli(self.is_delayed))
+
+    @cached_property
+    def joint_scaling(self) -> Scaling:
+        """For rank decisions on a sum of all terms, delayed or not."""
+        return balance(self.E, self._moduli(~self.is_in_E))
+
+    def _moduli(self, picked: Array) -> Array:
+        return self._dense(np.abs(self.stack.values) * picked)
 
     @cached_property
     def form(self) -> QuasiWeierstrass | None:
@@ -96,10 +121,7 @@ class Equations:
     def regular_form(self) -> QuasiWeierstrass:
         """`form`, where the undelayed part is known to be regular."""
         if self.form is None:
-            raise AnalysisError(
-                "The undelayed equations are within rounding of singular ones, so their structure "
-                "cannot be decided. Look for equations that nearly repeat each other."
-            )
+            raise RankDecisionError
         return self.form
 
     @cached_property
@@ -112,12 +134,12 @@ class Equations:
         """Whether the characteristic determinant is not zero everywhere (Unger, Theorem 3.20)."""
         if self.is_explicit or self.form is not None:
             return True
-        E = self.scaling.of_E(self.E)
+        s = (0.61 + 0.83j) * self.joint_scaling.rate * 1e-3 ** np.arange(-1, 4)[:, None, None]
+        magnitudes = np.abs(s * self.E) + self._moduli(~self.is_in_E)
         for phases in generic_phases(self.delays):
-            A = self.scaling.of_A(self.combined(phases))
-            for s in (0.61 + 0.83j, 2.3e-4 + 1.1e-3j, 3.1e-7 + 0.9e-6j):
-                if np.linalg.svd(s * E - A, compute_uv=False)[-1] > RANK_TOLERANCE:
-                    return True
+            errors = log_determinants(s * self.E - self.combined(phases), magnitudes)[1]
+            if (errors < EPSILON / RANK_TOLERANCE).any():
+                return True
         return False
 
     def independent_parts(self) -> "Partition":

@@ -41,6 +41,9 @@ class HistoryCheck:
     jump: Array
     meets_constraints: bool
 
+    def __bool__(self) -> bool:
+        return self.admissible
+
     def __str__(self) -> str:
         if not self.meets_constraints:
             return "Not admissible: the history breaks an equation that holds only past values."

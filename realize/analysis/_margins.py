@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Iterator
 from numbers import Integral
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from realize.analysis._characteristic import Characteristic
 from realize.analysis._count import count_roots
 from realize.analysis._crossings import Crossings, OpenLoop
 from realize.analysis._search import Spectrum, sample_limit, spectrum
-from realize.analysis._stability import assess, checked_number, stability
+from realize.analysis._stability import Stability, assess, checked_number, stability
 from realize.errors import AnalysisError, InputError, RealizeWarning
 from realize.models import DDAE, as_ddae
 
@@ -23,14 +23,27 @@ Intervals = list[tuple[float, float]]
 _UNRELATED = 2 ** (1 / 3) / 2
 
 
-def stable_delays(model: Any, index: int, upto: float) -> Intervals:
+@runtime_checkable
+class FittedDelay(Protocol):
+    """One of the `delays` of a fit's result."""
+
+    @property
+    def value(self) -> float: ...
+    @property
+    def std(self) -> float: ...
+    @property
+    def kind(self) -> str: ...
+
+
+def stable_delays(model: Any, index: int | FittedDelay, upto: float) -> Intervals:
     """The values of one delay for which a model is stable, while the other delays stay fixed.
 
     Parameters
     ----------
     model : DDAE, or anything with a DDAE form
-    index : int
-        The place of the delay in `model.delays`. Its present value does not matter.
+    index : Delay or int
+        One of `result.delays`; or a place in `model.delays`, which also lists the delay 0 and is
+        in another order. The present value of the delay does not matter.
     upto : float
         The delay runs from 0 to this, in seconds.
 
@@ -60,7 +73,8 @@ def stable_delays(model: Any, index: int, upto: float) -> Intervals:
         )
     with np.errstate(all="ignore"):
         fixed, varied = _split(model, index, upto)
-        if not assess(fixed).strongly_stable or not _are_robust(varied):
+        _warn_if_shared(model, index, varied)
+        if not _decided(fixed).strongly_stable or not _are_robust(varied):
             _warn_if_stable(model)
             return []
         intervals = [(0.0, upto)]
@@ -71,14 +85,14 @@ def stable_delays(model: Any, index: int, upto: float) -> Intervals:
     return intervals
 
 
-def delay_margin(model: Any, index: int) -> float:
+def delay_margin(model: Any, index: int | FittedDelay) -> float:
     """The value at which one delay, growing from its present value, makes a stable model unstable.
 
     Parameters
     ----------
     model : DDAE, or anything with a DDAE form
-    index : int
-        The place of the delay in `model.delays`.
+    index : Delay or int
+        One of `result.delays`, or a place in `model.delays`.
 
     Returns
     -------
@@ -107,6 +121,7 @@ def delay_margin(model: Any, index: int) -> float:
     with np.errstate(all="ignore"):
         scale = present or model.delays.max() or 1 / np.abs(verdict.roots).max(initial=1e-300)
         fixed, varied = _split(model, index, scale)
+        _warn_if_shared(model, index, varied)
         if fixed.de_smoothing or not _are_robust(varied):
             return present
         margin = np.inf
@@ -116,6 +131,8 @@ def delay_margin(model: Any, index: int) -> float:
 
 
 def _checked_index(model: DDAE, index: Any) -> int:
+    if isinstance(index, FittedDelay):
+        return _place_of(model, index)
     count = len(model.delays)
     if (
         isinstance(index, bool)
@@ -124,10 +141,47 @@ def _checked_index(model: DDAE, index: Any) -> int:
     ):
         listed = ", ".join(engineering(delay, "s") for delay in model.delays[:6])
         raise InputError(
-            f"index is {index!r}, but must be a place in model.delays, from 0 to {count - 1}. "
-            f"The delays are {listed}{', …' if count > 6 else ''}."
+            f"index is {index!r}, but must be a place in model.delays, from 0 to {count - 1}, "
+            f"or one of result.delays. The delays are {listed}{', …' if count > 6 else ''}."
         )
     return int(index) % count
+
+
+def _place_of(model: DDAE, delay: FittedDelay) -> int:
+    """Enforcing passivity may have moved the model's delay a little from the fitted value."""
+    in_loop = np.isin(np.arange(len(model.delays)), model.A.terms) & (model.delays > 0)
+    misses = np.abs(model.delays - delay.value)
+    # A dead time may equal a loop's delay, or nearly so.
+    place = int(np.argmin(misses + 1e-3 * delay.value * (in_loop != (delay.kind == "loop"))))
+    if not misses[place] <= 1e-2 * delay.value + 3 * delay.std:
+        raise InputError(
+            f"The model has no delay near {engineering(delay.value, 's')}. Pass the result that "
+            "this delay belongs to, or a place in model.delays."
+        )
+    return place
+
+
+def _warn_if_shared(model: DDAE, index: int, varied: list[Characteristic]) -> None:
+    delay = float(model.delays[index])
+    if delay in model._merged_delays:
+        cause = "stands for equal delays of several connected systems, which all vary together"
+    elif delay and varied and all(block.is_open_loop for block in varied):
+        cause = "cancels in the loop, as in a Smith predictor whose delay varies with the plant's"
+    else:
+        return
+    warnings.warn(
+        f"The delay {engineering(delay, 's')} {cause}. To vary one alone, give it a place of its "
+        "own in model.delays: pass merge_delays=False to each series, parallel and feedback.",
+        RealizeWarning,
+        stacklevel=3,
+    )
+
+
+def _decided(blocks: Blocks) -> Stability:
+    verdict = assess(blocks)
+    if verdict.bounds == (-np.inf, np.inf):
+        raise AnalysisError(f"The stable delays cannot be listed. {verdict.reason}")
+    return verdict
 
 
 def _split(model: DDAE, index: int, scale: float) -> tuple[Blocks, list[Characteristic]]:

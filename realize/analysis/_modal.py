@@ -9,20 +9,23 @@ from scipy import sparse
 
 from realize._arrays import Array, chunks
 from realize.analysis._equations import Equations
-from realize.analysis._transfer import Transfer, dominant_directions
+from realize.analysis._transfer import Response, dominant_directions
 from realize.models import DDAE
 
 # Eigenvectors that are worse conditioned than this would cost too many digits.
 _CONDITION = 1e3
+# So would slow poles that are found together with ones this much faster.
+_STIFFNESS = 1e6
 _MOST_TERMS = 2_000_000
 
 
 @dataclass(frozen=True)
-class Modal(Transfer):
+class Modal(Response):
     """Path g adds z[first[g]] z[second[g]] Σⱼ residues[g, j] / (s − poles[j]) to its entry.
 
     z holds the factors e^(−s·delays) and a final 1. The last column of `residues` is the
-    feedthrough. Entries are numbered row by row.
+    feedthrough. Entries are numbered row by row. Finding the modes has multiplied the rounding
+    error of each pole's term by up to its `amplifications`.
     """
 
     delays: Array
@@ -32,13 +35,14 @@ class Modal(Transfer):
     first: Array
     second: Array
     entries: Array
+    amplifications: Array
 
     @classmethod
     def of(cls, model: DDAE, equations: Equations) -> "Modal | None":
         """None if the states feed back with a delay, or have no well-conditioned modes."""
         if equations.is_delayed.any() or (modes := _modes(equations)) is None:
             return None
-        values, right, left = modes
+        values, losses, right, left = modes
         B, C, D, n = model.B, model.C, model.D, model.size
         count, p, m = D.shape
         wide_B = sparse.csr_array((B.values, (B.rows, B.terms * m + B.columns)), (n, count * m))
@@ -67,7 +71,9 @@ class Modal(Transfer):
         gains = np.append(driven.data[at_B] * read.data[at_C], D.values)
         residues = sparse.csr_array((gains, places), shape=(len(paths), len(poles) + 1))
         entries, first, second = np.unravel_index(paths, ranges)
-        return cls(model.delays, (p, m), poles, residues, first, second, entries)
+        amplifications = np.zeros(len(poles))
+        np.maximum.at(amplifications, pole_of, losses)
+        return cls(model.delays, (p, m), poles, residues, first, second, entries, amplifications)
 
     @property
     def cost(self) -> float:
@@ -99,8 +105,27 @@ class Modal(Transfer):
     def shares(self, s: Array, z: Array) -> tuple[Array, Array]:
         paths = self._paths(s, z)
         gains, left, right = dominant_directions(self._summed(paths))
+        return gains, self._shares(paths, left, right)
+
+    def shares_along(self, s: Array, z: Array, left: Array, right: Array) -> Array:
+        return self._shares(self._paths(s, z), left, right)
+
+    def _shares(self, paths: Array, left: Array, right: Array) -> Array:
         rows, columns = np.divmod(self.entries, self.shape[1])
-        return gains, (self._to_delays @ (paths * left.T[rows] * right.T[columns])).T
+        return (self._to_delays @ (paths * left.T[rows] * right.T[columns])).T
+
+    @cached_property
+    def _moduli(self) -> Any:
+        return self._to_entries @ abs(self.residues)
+
+    def values_and_sizes(self, s: Array, z: Array) -> tuple[Array, Array]:
+        """The sizes are those on the imaginary axis, where |z| = 1."""
+        sizes = []
+        for part in chunks(len(s), len(self.poles)):
+            distances = np.abs(s[part] - self.poles[:, None])
+            terms = self.amplifications[:, None] * (1 + np.abs(self.poles[:, None]) / distances)
+            sizes.append(self._moduli @ np.vstack([terms / distances, np.ones(len(s[part]))]))
+        return self.values(s, z), np.hstack(sizes).T.reshape(-1, *self.shape)
 
     def energy(self) -> tuple[float, float]:
         """∫ ‖h(t)‖² dt without the feedthrough; and the same if no terms cancelled."""
@@ -135,13 +160,13 @@ def _summing(owners: Array, count: int) -> Any:
     return sparse.csr_array((np.ones(len(owners)), places), shape=(count, len(owners)))
 
 
-def _modes(equations: Equations) -> tuple[Array, Any, Any] | None:
-    """Poles and sparse V and W with (s E − A)⁻¹ = V diag(1 / (s − poles)) W."""
+def _modes(equations: Equations) -> tuple[Array, Array, Any, Any] | None:
+    """Poles, their loss of accuracy, and V and W with (s E − A)⁻¹ = V diag(1 / (s − poles)) W."""
     n = equations.size
-    poles = np.zeros(n, dtype=complex)
+    poles, losses = np.zeros(n, dtype=complex), np.zeros(n)
     V = W = sparse.csr_array((n, n), dtype=complex)
     if not n:
-        return poles, V, W
+        return poles, losses, V, W
     parts = equations.independent_parts()
     if any(parts.block(k).regular_form.index for k in np.flatnonzero(~parts.explicit()).tolist()):
         return None
@@ -151,13 +176,15 @@ def _modes(equations: Equations) -> tuple[Array, Any, Any] | None:
     )
     for labels, E, A in parts.state_matrices(np.ones(parts.count, dtype=bool)):
         values, vectors = np.linalg.eig(np.linalg.solve(E, A))
-        if not (np.linalg.cond(vectors) < _CONDITION).all():
+        conditions, moduli = np.linalg.cond(vectors), np.abs(values)
+        stiffness = moduli.max(axis=1, keepdims=True) / np.maximum(moduli, 1e-300)
+        if not ((conditions < _CONDITION).all() and (stiffness < _STIFFNESS).all()):
             return None
         own = starts[labels, None] + np.arange(E.shape[1])
-        poles[own] = values
+        poles[own], losses[own] = values, conditions[:, None] * np.maximum(stiffness, 1)
         V = V + _blocks(vectors, column_at[own], own, n)
         W = W + _blocks(np.linalg.inv(E @ vectors), own, row_at[own], n)
-    return poles, V, W
+    return poles, losses, V, W
 
 
 def _blocks(values: Array, rows: Array, columns: Array, size: int) -> Any:

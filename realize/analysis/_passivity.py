@@ -6,28 +6,45 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from realize._arrays import Array
 from realize._ports import NETWORK_KINDS
 from realize._units import engineering
-from realize.analysis._passivity_load import Criterion, hermitian
-from realize.analysis._passivity_survey import LEVEL, Survey
+from realize.analysis._equations import Equations, RankDecisionError
+from realize.analysis._modal import Modal
+from realize.analysis._passivity_load import (
+    LEVEL,
+    ROUNDING,
+    CertainGain,
+    Gain,
+    Load,
+    RelativeResistance,
+    Resistance,
+)
+from realize.analysis._passivity_survey import FACTORS, Survey
+from realize.analysis._stability import RANK_DECISION
 from realize.analysis._sweep import Sweep
-from realize.analysis._transfer import largest_gains
-from realize.errors import AnalysisError, InputError, SingularError
+from realize.analysis._transfer import Response, Solved
+from realize.errors import InputError
 from realize.models import DDAE, as_ddae
 
+# Modes stand in for the equations if they lose no more than this factor in accuracy.
+_MODAL_LOSS = 100.0
+# A chain of roots counts as on the axis if it could grow by no more than this in its delay.
+_CHAIN_GROWTH = 1e-6
 _LISTED_BANDS = 2
 
 
 @dataclass(frozen=True, kw_only=True)
 class Passivity:
-    """The result of `passivity`.
+    """The result of `passivity`. It is true if and only if `passive` is.
 
     Attributes
     ----------
     passive : bool
         Whether passivity is established.
     decided : bool
-        False if no violation was found, but `bands` holds more ripples than could be searched.
+        False if no violation was found, but `bands` holds more ripples than could be searched, or
+        stability could not be decided.
     kind : {"S", "Y", "Z", "G", "H"}
     value : float
         The worst that was found. For "S" the largest singular value, which must not exceed 1; else
@@ -39,6 +56,8 @@ class Passivity:
     bands : tuple of (low, high)
         In rad/s; the model is passive outside them. Where violations are too many to list, one
         band holds them all. The last band ends at ∞ if they never stop.
+    reason : str or None
+        What decided the verdict, or kept it undecided, if that was not the value on the axis.
     """
 
     passive: bool
@@ -48,10 +67,14 @@ class Passivity:
     omega: float
     bound: float
     bands: tuple[tuple[float, float], ...]
+    reason: str | None = None
+
+    def __bool__(self) -> bool:
+        return self.passive
 
     def __str__(self) -> str:
-        if np.isnan(self.omega):
-            return "not passive, since it is unstable or its gain grows without bound"
+        if self.reason is not None:
+            return f"{'not passive' if self.decided else 'too close to call'}, since {self.reason}"
         name = "largest singular value" if self.kind == "S" else "least eigenvalue of the real part"
         where = f"at {_hertz(self.omega)}" if self.omega < np.inf else "as the frequency grows"
         near_one = self.kind == "S" and abs(self.value - 1) < 1e-4
@@ -92,12 +115,13 @@ def passivity(model: Any, *, kind: str | None = None) -> Passivity:
     InputError
         If the model is not square, or its kind is unknown.
     AnalysisError
-        If stability cannot be decided.
+        If the model is not delay-regular.
 
     Notes
     -----
     The axis is sampled so that every resonance and ripple is resolved. Farther out, the worst
     phases of the delays are searched at each frequency, since delayed feedthroughs never decay.
+    A violation counts if it exceeds the rounding of its own port at its own frequency.
 
     Examples
     --------
@@ -108,13 +132,11 @@ def passivity(model: Any, *, kind: str | None = None) -> Passivity:
     """
     model = as_ddae(model)
     kind = _checked_kind(model, kind)
-    with np.errstate(all="ignore"):
-        sweep = Sweep.of(model)
-        if kind == "S":
-            return _unbounded(kind) if sweep.is_unbounded() else _verdict(sweep, Criterion(), kind)
-        if sweep.verdict.stable and not sweep.is_unbounded():
-            return _verdict(sweep, immittance_criterion(sweep), kind)
-        return _lossless_verdict(model, sweep, kind)
+    try:
+        with np.errstate(all="ignore"):
+            return _verdict(model, kind)
+    except RankDecisionError:
+        return _undecided(kind, RANK_DECISION)
 
 
 def _checked_kind(model: DDAE, kind: str | None) -> str:
@@ -134,15 +156,71 @@ def _checked_kind(model: DDAE, kind: str | None) -> str:
     return kind
 
 
-def immittance_criterion(sweep: Sweep) -> Criterion:
-    """With a scale among the lower gains of the model, so that no large gain hides a violation."""
-    omega = np.geomspace(1e-3, 3, 30) * sweep.rate
-    gains = largest_gains(sweep.transfer.on_axis(np.append(omega, np.abs(sweep.poles))))
-    return Criterion(float(np.quantile(gains, 0.1)) or 1.0)
+def _verdict(model: DDAE, kind: str) -> Passivity:
+    """From the load on the axis, then from the roots, and then from the load right of the axis."""
+    sweep = Sweep.of(model)
+    if _is_unstable(sweep):
+        return _unbounded(kind)
+    solved = Solved(_balanced(model), model.inputs)
+    is_regular = sweep.verdict.stable and not sweep.differentiates
+    if kind == "S" and is_regular:
+        # The common case, in which only a violation needs a bound on its rounding.
+        survey = Survey(sweep, Gain(sweep.transfer))
+        worst = 1j * survey.omega[[survey.loads.argmax()]]
+        if not survey.is_violated or _is_violated(CertainGain(solved), worst):
+            return _on_axis(survey, kind)
+    response = sweep.transfer if is_regular and _is_accurate(sweep.transfer) else solved
+    roots = sweep.verdict.roots
+    if kind != "S" and not is_regular:
+        # An immittance may have poles on the axis and at infinity; its scattering form may not.
+        sweep = Sweep.of(_scattering_form(solved.model, _references(solved, sweep)))
+    if sweep.blocks.de_smoothing:
+        return _unbounded(kind) if _is_unstable(sweep) else _undecided(kind, sweep.verdict.reason)
+    if kind == "S" and sweep.verdict.stable and sweep.is_improper():
+        return _unbounded(kind)
+    load = CertainGain if kind == "S" else RelativeResistance
+    survey = Survey(sweep, load(response))
+    verdict = _on_axis(survey, kind)
+    if verdict.passive or not verdict.decided:
+        points = _right_of_axis(np.append(roots, sweep.verdict.roots), sweep.rate)
+        if _is_unstable(sweep) or (not is_regular and _is_violated(load(solved), points)):
+            return _unbounded(kind)
+        if not (sweep.verdict.stable or _is_marginal(sweep)):
+            return _undecided(kind, sweep.verdict.reason)
+    return verdict if kind == "S" else _with_eigenvalue(verdict, survey)
+
+
+def _is_unstable(sweep: Sweep) -> bool:
+    return sweep.verdict.decided and not sweep.verdict.stable
+
+
+def _is_marginal(sweep: Sweep) -> bool:
+    """Whether only rounding keeps the roots from the left half-plane, as in a lossless mode."""
+    low, high = sweep.verdict.bounds
+    span = max((block.span for block in sweep.blocks.delayed), default=0.0)
+    return low > -np.inf and (high * span <= _CHAIN_GROWTH or high <= sweep.blocks.poles.bounds[1])
+
+
+def _is_accurate(response: Response) -> bool:
+    return isinstance(response, Modal) and response.amplifications.max(initial=0) < _MODAL_LOSS
+
+
+def _right_of_axis(roots: Array, rate: float) -> Array:
+    """Points at all scales, and ever closer to the roots, where a negative residue would show."""
+    upper = roots[roots.imag > 0]
+    nearest = upper[np.argsort(-upper.real / np.abs(upper))[:16]]
+    beside = np.outer(nearest.imag, 1j + 10.0 ** -np.arange(1, 14))
+    return np.append(np.outer(rate * FACTORS, np.exp([0j, 1j])), beside)
+
+
+def _is_violated(load: Load, s: Array) -> bool:
+    """Whether the load exceeds 1 at one of these points of the closed right half-plane."""
+    return bool((load.loads(s, np.exp(-np.outer(s, load.delays))) > LEVEL).any())
 
 
 def _unbounded(kind: str) -> Passivity:
     worst = np.inf if kind == "S" else -np.inf
+    negative = "" if kind == "S" else ", or it acts as a negative inductor or capacitor"
     return Passivity(
         passive=False,
         decided=True,
@@ -151,57 +229,81 @@ def _unbounded(kind: str) -> Passivity:
         omega=np.nan,
         bound=worst,
         bands=((0.0, np.inf),),
+        reason=f"it is unstable or its gain grows without bound{negative}",
     )
 
 
-def _verdict(sweep: Sweep, criterion: Criterion, kind: str) -> Passivity:
-    survey = Survey(sweep, criterion)
-    worst = float(survey.loads.max())
-    omega = float(survey.omega[np.argmax(survey.loads >= worst - 1e-13)])
-    if survey.limit > worst + 1e-13:
-        worst, omega = survey.limit, np.inf
-    bands = survey.bands()
+def _undecided(kind: str, stability_reason: str) -> Passivity:
+    reason = f"its stability is not decided: {stability_reason.partition(': ')[2].rstrip('.')}"
+    return replace(_unbounded(kind), decided=False, value=np.nan, reason=reason)
+
+
+def _on_axis(survey: Survey, kind: str) -> Passivity:
+    """With loads for `value` and `bound`."""
+    (worst, omega), bands = survey.worst, survey.bands()
     return Passivity(
         passive=worst <= LEVEL and not len(bands),
         decided=worst > LEVEL or not len(bands),
         kind=kind,
-        value=criterion.value(worst),
+        value=worst,
         omega=omega,
-        bound=criterion.value(max(worst, survey.ceiling)),
+        bound=max(worst, survey.ceiling),
         bands=tuple((float(low), float(high)) for low, high in bands),
     )
 
 
-def _lossless_verdict(model: DDAE, sweep: Sweep, kind: str) -> Passivity:
-    """An immittance may have poles on the axis and at infinity; its scattering form may not."""
-    points = sweep.rate * np.exp(1j * np.array([0.3, 0.7, 1.1]))
-    reference = float(np.median(largest_gains(model(points)))) or 1.0
-    try:
-        reflected = Sweep.of(_scattering_form(model, reference))
-        if reflected.is_unbounded():
-            return _unbounded(kind)
-    except (AnalysisError, SingularError):
-        if sweep.verdict.decided and not sweep.verdict.stable:
-            return _unbounded(kind)
-        raise
-    verdict = _verdict(reflected, Criterion(), kind)
-    value = 0.0
-    if verdict.value > LEVEL or verdict.value < 1 - 1e-9:
-        # Just beside the axis, in case the worst frequency is a pole.
-        s = 1j * min(verdict.omega, 1e6 * sweep.rate) + 1e-12 * sweep.rate
-        value = float(np.linalg.eigvalsh(hermitian(model(s)))[0, 0])
-    return replace(verdict, value=value, bound=value if verdict.decided else -np.inf)
+def _with_eigenvalue(verdict: Passivity, relative: Survey) -> Passivity:
+    """With the least eigenvalue in the model's own units, which takes a search of its own."""
+    if verdict.passive and verdict.value >= 1 - ROUNDING:
+        return replace(verdict, value=0.0, bound=0.0)
+    sweep, response = relative.sweep, relative.load.response
+    s = 1j * relative.omega[[relative.loads.argmax()]]
+    least, direction = RelativeResistance(response).least(s, np.exp(-np.outer(s, response.delays)))
+    # The Rayleigh quotient there keeps its sign beside any larger port, and sets the scale.
+    quotient = float(least[0] / np.linalg.norm(direction) ** 2)
+    load = Resistance(response, abs(quotient) or 1.0)
+    survey = Survey(sweep, load)
+    value, omega = load.eigenvalue(survey.worst[0]), survey.worst[1]
+    if quotient < value - 1e-9 * abs(value):
+        value, omega = quotient, float(s[0].imag)
+    bound = min(value, load.eigenvalue(survey.ceiling or survey.worst[0]))
+    if verdict.passive:
+        value, bound = max(value, 0.0), max(bound, 0.0)
+    return replace(verdict, value=value, omega=omega, bound=bound)
 
 
-def _scattering_form(model: DDAE, reference: float) -> DDAE:
+def _balanced(model: DDAE) -> DDAE:
+    """With each equation scaled by a power of two, since pivots are chosen by their size."""
+    parts, rows = Equations.of(model).independent_parts(), np.ones(model.size)
+    for label in np.flatnonzero(parts.sizes > 2).tolist():
+        scaling = parts.block(label).joint_scaling
+        rows[parts.row_labels == label] = scaling.rows / scaling.rate
+    A, B = (replace(each, values=each.values * rows[each.rows]) for each in (model.A, model.B))
+    E = sparse.diags_array(rows) @ model.sparse_E if model.size else None
+    return DDAE(E=E, A=A, B=B, C=model.C, D=model.D, delays=model.delays)
+
+
+def _references(response: Response, sweep: Sweep) -> Array:
+    """For each port a typical modulus of its immittance, so that this load damps its modes well."""
+    # The poles of a series resonator, at zero and infinity, say nothing of its frequency.
+    rate = sweep.rate if response.delays.any() else sweep.blocks.equations.joint_scaling.rate
+    moduli = np.abs(sweep.poles[np.abs(sweep.poles) > 1e-12 * rate])
+    s = np.outer(np.append(moduli, rate), np.exp([0.3j, 1.1j])).ravel()
+    H = np.abs(response.values_and_sizes(s, np.exp(-np.outer(s, response.delays)))[0])
+    own, whole = np.median(np.diagonal(H, axis1=1, axis2=2), axis=0), np.median(H.max(2), axis=0)
+    return np.where(own > 0, own, np.where(whole > 0, whole, 1.0))
+
+
+def _scattering_form(model: DDAE, references: Array) -> DDAE:
     """(H − r)(H + r)⁻¹ = 1 − 2 (H / r + 1)⁻¹, with the input of H as an algebraic variable."""
     n, one = model.size, sparse.eye_array(model.inputs)
+    unit = sparse.diags_array(1 / references)
     now = int(np.argmin(delays := np.append(model.delays, 0.0)))
     A = [
         sparse.block_array(
             [
                 [model.A.sparse(k), model.B.sparse(k)],
-                [model.C.sparse(k) / reference, model.D.sparse(k) / reference],
+                [unit @ model.C.sparse(k), unit @ model.D.sparse(k)],
             ]
         )
         for k in range(len(model.delays))

@@ -1,61 +1,46 @@
-"""One number for scattering and immittance models alike: a load, at most 1 where passive."""
+"""Measures of a response that are at most 1 where it is passive. We call them loads."""
 
-from dataclasses import dataclass
+from abc import abstractmethod
 
 import numpy as np
 
 from realize._arrays import Array, chunks
-from realize.analysis._modal import Modal
-from realize.analysis._transfer import Transfer
+from realize.analysis._transfer import Response, Transfer
 
-_STEP = 1e-6
+# A response is taken to be known to this share of the terms that add up to it.
+ROUNDING = 1e-13
 
-# The real part of a reactance is known only to this share of its size.
-_ROUNDING = 1e-12
-
-
-@dataclass(frozen=True)
-class Criterion:
-    """The largest singular value; or, given a `scale`, exp(−asinh(λ / scale)).
-
-    λ is the least eigenvalue of the real part of an immittance. The map keeps loads positive
-    over any range of magnitudes.
-    """
-
-    scale: float | None = None
-
-    def loads(self, H: Array) -> Array:
-        if self.scale is not None:
-            return self.of_resistance(np.linalg.eigvalsh(hermitian(H))[:, 0], H)
-        if H.shape[1] == 1:
-            return np.abs(H[:, 0, 0])
-        return np.sqrt(np.abs(np.linalg.eigvalsh(H @ H.conj().mT)[:, -1]))
-
-    def of_resistance(self, least: Array, H: Array) -> Array:
-        doubt = _ROUNDING * np.linalg.norm(H, axis=(1, 2))
-        return np.exp(
-            -np.arcsinh(np.where(least < 0, np.minimum(least + doubt, 0), least) / self.scale)
-        )
-
-    def value(self, load: float) -> float:
-        """The singular value or eigenvalue that a load stands for."""
-        return load if self.scale is None else float(self.scale * (1 / load - load) / 2)
+# Loads up to here are passive: a lossless model reaches 1 only to rounding.
+LEVEL = 1 + 1e-10
 
 
 def hermitian(H: Array) -> Array:
     return (H + H.conj().mT) / 2
 
 
-class Load(Transfer):
-    """The load of a response, posing as a 1×1 response so that `Envelope` can search it."""
+def spectral_norms(H: Array) -> Array:
+    """The largest singular value of each square matrix, more quickly than by an SVD."""
+    if H.shape[1] == 1:
+        return np.abs(H[:, 0, 0])
+    return np.sqrt(np.abs(np.linalg.eigvalsh(H @ H.conj().mT)[:, -1]))
 
-    def __init__(self, transfer: Transfer, criterion: Criterion) -> None:
-        self.transfer, self.criterion = transfer, criterion
-        self.delays, self.shape = transfer.delays, transfer.shape
+
+class Load(Transfer):
+    """A load, posing as a 1×1 response so that `Envelope` can search it."""
+
+    def __init__(self, response: Response) -> None:
+        self.response, self.delays, self.shape = response, response.delays, response.shape
 
     @property
     def cost(self) -> float:
-        return self.transfer.cost
+        return self.response.cost
+
+    @abstractmethod
+    def loads(self, s: Array, z: Array) -> Array:
+        """One for each s."""
+
+    def values(self, s: Array, z: Array) -> Array:
+        return self.loads(s, z)[:, None, None]
 
     def at(self, omega: Array) -> Array:
         """The loads on the axis, in the shape of `omega`."""
@@ -63,20 +48,100 @@ class Load(Transfer):
         parts = (self.on_axis(flat[part]) for part in chunks(len(flat), size))
         return np.concatenate([np.zeros((0, 1, 1)), *parts]).reshape(omega.shape)
 
-    def values(self, s: Array, z: Array) -> Array:
-        return self.criterion.loads(self.transfer.values(s, z))[:, None, None]
+    def _known(self, s: Array, z: Array) -> tuple[Array, Array]:
+        """The response and its sizes. Where it has no value, it is zero and so violates nothing."""
+        H, sizes = self.response.values_and_sizes(s, z)
+        known = np.isfinite(H + sizes).all(axis=(1, 2), keepdims=True)
+        return np.where(known, H, 0), np.where(known, sizes, 0)
+
+
+class Gain(Load):
+    """The largest singular value."""
+
+    def loads(self, s: Array, z: Array) -> Array:
+        return spectral_norms(self.response.values(s, z))
 
     def shares(self, s: Array, z: Array) -> tuple[Array, Array]:
-        transfer = self.transfer
-        if self.criterion.scale is None:
-            return transfer.shares(s, z)
-        H = transfer.values(s, z)
+        return self.response.shares(s, z)
+
+
+class CertainGain(Load):
+    """The largest singular value, less as much of its excess over 1 as rounding can explain."""
+
+    def loads(self, s: Array, z: Array) -> Array:
+        H, sizes = self._known(s, z)
+        gains = np.linalg.svd(H, compute_uv=False)[:, 0]
+        return gains - np.clip(gains - 1, 0, ROUNDING * sizes.sum(axis=2).max(axis=1))
+
+    def shares(self, s: Array, z: Array) -> tuple[Array, Array]:
+        return self.loads(s, z), self.response.shares(s, z)[1]
+
+
+class Resistance(Load):
+    """exp(−asinh(λ / scale)), for the least eigenvalue λ of the real part of an immittance.
+
+    The map keeps loads positive over any range of magnitudes.
+    """
+
+    def __init__(self, response: Response, scale: float) -> None:
+        super().__init__(response)
+        self.scale = scale
+
+    def least(self, s: Array, z: Array) -> tuple[Array, Array]:
+        """λ, and vectors v with λ = vᴴ Re H v. Rounding may not make λ negative."""
+        H, sizes = self._known(s, z)
         values, vectors = np.linalg.eigh(hermitian(H))
-        loads, right = self.criterion.of_resistance(values[:, 0], H), vectors[:, :, 0]
-        left = -right.conj() * (loads / np.hypot(values[:, 0], self.criterion.scale))[:, None]
-        if isinstance(transfer, Modal):
-            rows, columns = np.divmod(transfer.entries, self.shape[1])
-            paths = transfer._paths(s, z) * left.T[rows] * right.T[columns]
-            return loads, (transfer._to_delays @ paths).T
-        changes = [transfer.values(s, z * nudge) - H for nudge in 1 + _STEP * np.eye(z.shape[1])]
-        return loads, np.einsum("fo,kfoi,fi->fk", left, np.array(changes), right) / _STEP
+        least, vectors = values[:, 0], vectors[:, :, 0]
+        doubt = ROUNDING * np.einsum("fa,fab,fb->f", np.abs(vectors), sizes, np.abs(vectors))
+        return least + np.clip(-least, 0, doubt), vectors
+
+    def loads(self, s: Array, z: Array) -> Array:
+        return self._of_eigenvalues(self.least(s, z)[0])
+
+    def _of_eigenvalues(self, least: Array) -> Array:
+        return np.exp(-np.arcsinh(least / self.scale))
+
+    def eigenvalue(self, load: float) -> float:
+        """The λ that a load stands for."""
+        return float(self.scale * (1 / load - load) / 2)
+
+    def shares(self, s: Array, z: Array) -> tuple[Array, Array]:
+        least, right = self.least(s, z)
+        loads = self._of_eigenvalues(least)
+        left = -right.conj() * (loads / np.hypot(least, self.scale))[:, None]
+        return loads, self.response.shares_along(s, z, left, right)
+
+
+class RelativeResistance(Resistance):
+    """`Resistance`, with each port at each frequency in units of the size of its terms.
+
+    That is a congruence, so it keeps the sign of λ, and no large value can hide a small one.
+    The load passes `LEVEL` where λ is negative by more than `ROUNDING`.
+    """
+
+    def __init__(self, response: Response) -> None:
+        super().__init__(response, 1.0)
+
+    def least(self, s: Array, z: Array) -> tuple[Array, Array]:
+        H, sizes = self._known(s, z)
+        sizes, real, ports = sizes + sizes.mT, hermitian(H), H.shape[1]
+        own = np.diagonal(sizes, axis1=1, axis2=2)
+        units = _inverse_root(np.where(own > 0, own, sizes.max(axis=2)))
+        units = units * _inverse_root((units[:, :, None] * sizes * units[:, None]).sum(axis=2))
+        values, vectors = np.linalg.eigh(units[:, :, None] * real * units[:, None])
+        # Beside a large transfer between two ports, as in a gyrator, each must be judged alone.
+        alone = np.diagonal(real, axis1=1, axis2=2).real * _inverse_root(own) ** 2
+        candidates = np.column_stack([values[:, 0], np.where(alone < 0, alone, np.inf)])
+        directions = np.concatenate(
+            [(units * vectors[:, :, 0])[:, None], _inverse_root(own)[:, None] * np.eye(ports)],
+            axis=1,
+        )
+        worst = np.arange(len(H)), candidates.argmin(axis=1)
+        return candidates[worst], directions[worst]
+
+    def _of_eigenvalues(self, least: Array) -> Array:
+        return np.exp(-np.arcsinh(least)) + (LEVEL - 1) * (least < -ROUNDING)
+
+
+def _inverse_root(values: Array) -> Array:
+    return 1 / np.sqrt(np.where(values > 0, values, 1))

@@ -8,12 +8,13 @@ from scipy.optimize.elementwise import find_minimum, find_root
 from realize._arrays import Array
 from realize.analysis._envelope import Envelope
 from realize.analysis._grid import peak_slack, resolving_grid
-from realize.analysis._passivity_load import Criterion, Load
+from realize.analysis._passivity_load import LEVEL, Gain, Load, spectral_norms
 from realize.analysis._phases import phase_map
 from realize.analysis._sweep import NODES, Sweep, merged
 
-# Loads up to here are passive: a lossless model reaches 1 only to rounding.
-LEVEL = 1 + 1e-10
+# A small element can take over many decades beyond the poles. So far, in units of their rate, do
+# the samples reach.
+FACTORS = 10.0 ** np.arange(-45, 46)
 
 # More delays than this are taken as unrelated, which errs on the safe side.
 _MOST_RELATED = 100
@@ -63,22 +64,38 @@ class Survey:
     delays give a violation but which were not sampled, and `ceiling` bounds all unsampled loads.
     """
 
-    def __init__(self, sweep: Sweep, criterion: Criterion) -> None:
-        self.sweep, self.criterion = sweep, criterion
-        self.load = Load(sweep.transfer, criterion)
-        self.envelope = Envelope(self.load, phase_relations(sweep.transfer.delays))
-        self.omega, self.loads = np.zeros(1), self.load.at(np.zeros(1))
+    def __init__(self, sweep: Sweep, load: Load) -> None:
+        self.sweep, self.load = sweep, load
+        self.envelope = Envelope(load, phase_relations(load.delays))
+        self.omega, self.loads = np.zeros(1), load.at(np.zeros(1))
         self.open, self.ceiling = (np.zeros(0), np.zeros(0)), 0.0
+        # The plain gain would be swamped by rounding there.
+        self._remote = np.zeros(0) if isinstance(load, Gain) else sweep.rate * FACTORS
         if self.envelope.relations.size:
+            slow = self._remote[self._remote < sweep.panel]
+            self._add(np.append(0, slow), load.at(np.append(0, slow)))
             self._survey_ripples()
         else:
-            grid = smooth_grid(sweep, 0.0, 0.1)[:-1]
-            self._add(grid, self.load.at(grid))
+            grid = np.append(smooth_grid(sweep, 0.0, 0.1)[:-1], self._remote)
+            self._add(grid, load.at(grid))
 
     @cached_property
     def limit(self) -> float:
         """The largest load that keeps coming back as the frequency grows."""
-        return self.envelope.summit(self.sweep.far)
+        far = np.append(self.sweep.far, self._remote[self._remote > 1e4 * self.sweep.rate][::-2])
+        if len(far) > 1:
+            return self.envelope.summit(far[self.envelope(far, 1.0).argmax()])
+        return self.envelope.summit(far[0])
+
+    @cached_property
+    def worst(self) -> tuple[float, float]:
+        """The largest load, and its frequency: ∞ if it is only approached."""
+        largest = float(self.loads.max())
+        if self.limit > largest + 1e-13:
+            return self.limit, np.inf
+        omega = float(self.omega[np.argmax(self.loads >= largest - 1e-11)])
+        is_limit = omega > 1e5 * self.sweep.rate and self.limit >= largest * (1 - 1e-11)
+        return largest, np.inf if is_limit else omega
 
     @property
     def is_violated(self) -> bool:
@@ -127,7 +144,8 @@ class Survey:
     def _sample(self, low: Array, high: Array) -> None:
         low, high = merged(low, high)
         if len(low):
-            omega, _, loads = self.sweep.sample(low, high, self.criterion.loads)
+            omega, _, gains = self.sweep.sample(low, high, spectral_norms)
+            loads = gains if isinstance(self.load, Gain) else self.load.at(omega)
             ends = np.append(low, high)
             self._add(np.append(omega, ends), np.append(loads, self.load.at(ends)))
 

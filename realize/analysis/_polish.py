@@ -117,7 +117,8 @@ def _newton(block: Characteristic, s: Array, floor: float) -> Array:
             break
         _, slope, noise = block(s)
         step = np.where(np.isinf(slope), 0, 1 / slope)
-        size, drowned = np.abs(step), noise > 0.1
+        # A point that stops here must lie within the error that `_enclosed` gives it.
+        size, drowned = np.abs(step), noise > 0.5
         small = size <= 1e-9 * _scale(block, s)
         s, done = np.where(drowned & ~small, s, s - step), drowned | small
         converged.append(s[done & np.isfinite(s)])

@@ -47,7 +47,7 @@ def regularizing_feedback(model: Any) -> Array:
     if classify(model).delay_regular:
         return frozen(np.zeros((model.inputs, model.outputs)))
     equations, phases = Equations.of(model), generic_phases(model.delays)[1]
-    scaling = equations.scaling
+    scaling = equations.joint_scaling
     pencil = (0.61 + 0.83j) * scaling.of_E(equations.E) - scaling.of_A(equations.combined(phases))
     B, C = (np.tensordot(phases, np.asarray(stack), 1) for stack in (model.B, model.C))
     B, input_sizes = _unit_columns(scaling.rows[:, None] * B / scaling.rate)

@@ -41,7 +41,7 @@ def sample_limit(block: Characteristic) -> float:
 
 def spectrum(block: Characteristic, right_of: float | None = None) -> Spectrum:
     """The abscissa of a block, and all its roots right of a line if one is given."""
-    if not len(block.delays) or (not block.difference.has_chains and block.loop.is_open()):
+    if block.is_open_loop:
         return Spectrum.complete(Roots.of_undelayed(block))
     search = _Search(block)
     if right_of is not None:

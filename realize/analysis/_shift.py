@@ -7,7 +7,7 @@ import numpy as np
 
 from realize._arrays import Array
 from realize._units import engineering
-from realize.analysis._equations import Equations
+from realize.analysis._equations import Equations, RankDecisionError
 from realize.errors import AnalysisError
 from realize.linalg.pencil import Staircase, staircase
 from realize.linalg.ranks import EPSILON, RANK_TOLERANCE, balance, echelon, split_rows
@@ -107,10 +107,7 @@ def compress_and_shift(model: Any) -> Shifted:
             return system.result(model, tuple(constraints))
         system, constraint = _shift(system, stairs, columns, rate)
         constraints.append(constraint)
-    raise AnalysisError(
-        "Shifting did not end, because the model is within rounding of one that is not "
-        "delay-regular. Look for equations that nearly repeat each other."
-    )
+    raise RankDecisionError
 
 
 def implicit_parts(equations: Equations) -> list[Equations] | None:
@@ -160,7 +157,8 @@ class _System:
 
     def balanced(self) -> tuple["_System", Array, float]:
         """With scaled equations; and the scales of the variables and of time."""
-        scaling = balance(self.E, np.abs(self.terms[:, :, : len(self.E)]).sum(axis=0))
+        delayed = np.abs(self.terms[self.delays != 0, :, : len(self.E)]).sum(axis=0)
+        scaling = balance(self.E, self.undelayed, delayed)
         rows = scaling.rows[:, None]
         system = _System(rows * self.E, rows * self.terms, self.delays, self.size)
         return system, scaling.columns, scaling.rate
@@ -207,7 +205,7 @@ def _shift(
     past[system.delays == 0, :, :n] = 0
     lags = system.delays[past[:, :, :n].any(axis=(1, 2))]
     if not len(lags):
-        raise not_delay_regular()
+        raise RankDecisionError
     duration = float(lags.min())
 
     # With these equations kept, the ones left out follow from the moved ones without integration.

@@ -10,16 +10,24 @@ from realize._units import engineering
 from realize.analysis._advanced import has_unbounded_roots, same_determinant
 from realize.analysis._blocks import Blocks
 from realize.analysis._characteristic import Characteristic
-from realize.analysis._equations import Equations
+from realize.analysis._determinant import Determinant
+from realize.analysis._equations import Equations, RankDecisionError
 from realize.analysis._polish import Roots
 from realize.analysis._search import Spectrum, spectrum
 from realize.errors import AnalysisError, InputError
 from realize.models import as_ddae
 
+RANK_DECISION = (
+    "Too close to call: the verdict rests on a rank decision. A term that is tiny beside the "
+    "others was taken for zero, but it adds or moves roots. Make it exactly zero, or clearly not."
+)
+
 
 @dataclass(frozen=True, eq=False)
 class Stability:
     """The result of `stability`. Real parts are in 1/s, imaginary parts in rad/s.
+
+    It is true if and only if `stable` is.
 
     Attributes
     ----------
@@ -27,7 +35,7 @@ class Stability:
         True only if exponential stability is established.
     decided : bool
         False if neither stability nor instability is established: the case is too close to call,
-        or the model is de-smoothing. `reason` says which.
+        it rests on a rank decision, or the model is de-smoothing. `reason` says which.
     reason : str
     abscissa : float
         The supremum of the real parts of the roots; −∞ if there are no roots.
@@ -57,6 +65,9 @@ class Stability:
     roots: Array
     line: float
 
+    def __bool__(self) -> bool:
+        return self.stable
+
     @property
     def warning(self) -> str | None:
         """A sentence if the model is stable but not strongly so."""
@@ -74,6 +85,20 @@ class Stability:
         if self.warning:
             lines.append(f"Warning: {self.warning}")
         return "\n".join(lines)
+
+
+_WITHOUT_STRUCTURE = Stability(
+    stable=False,
+    decided=False,
+    reason=RANK_DECISION,
+    abscissa=np.nan,
+    bounds=(-np.inf, np.inf),
+    strong_abscissa=np.nan,
+    strongly_stable=False,
+    difference_radius=np.nan,
+    roots=frozen(np.zeros(0, dtype=complex)),
+    line=np.inf,
+)
 
 
 def stability(model: Any, *, right_of: float | None = None) -> Stability:
@@ -111,7 +136,10 @@ def stability(model: Any, *, right_of: float | None = None) -> Stability:
     Rightmost root found: +0.1728 ± 1.674i /s (266.4 mHz).
     """
     line = None if right_of is None else checked_number(right_of, "right_of")
-    blocks = Blocks.of(as_ddae(model))
+    try:
+        blocks = Blocks.of(as_ddae(model))
+    except RankDecisionError:
+        return _WITHOUT_STRUCTURE
     with np.errstate(all="ignore"):
         return assess(blocks, line)
 
@@ -134,19 +162,24 @@ def assess(blocks: Blocks, right_of: float | None = None) -> Stability:
         [(s.abscissa, s.low, s.high, s.line) for s in spectra], axis=0
     )
     roots = Roots.joined([found.roots for found in spectra])
+    # A count on the axis itself has shown that no root is on it.
+    negative = all(s.high < 0 or s.high == s.line == 0 for s in spectra)
+    stable = negative and not blocks.de_smoothing
+    unstable = any(s.low > 0 or (s.low == 0 and s.high > 0 and s.line > 0) for s in spectra)
+    reason = _reason(blocks, stable, unstable, abscissa, low, high)
+    if not all(step.holds(roots.values) for step in blocks.factorizations):
+        stable, unstable = False, unstable and _has_unstable_root(blocks, roots)
+        low, high = (roots.bounds[0] if unstable else -np.inf), np.inf
+        reason = _reason(blocks, False, True, abscissa, low, high) if unstable else RANK_DECISION
     if right_of is None:
         roots = roots[(roots.values.real > line) | roots.is_rightmost]
     else:
         roots, line = roots[roots.values.real > right_of], right_of
-    # A count on the axis itself has shown that no root is on it.
-    negative = all(s.high < 0 or s.high == s.line == 0 for s in spectra)
-    stable = negative and not blocks.de_smoothing and not blocks.doubtful
-    unstable = any(s.low > 0 or (s.low == 0 and s.high > 0 and s.line > 0) for s in spectra)
     radius = float(np.max(radii))
     return Stability(
         stable=stable,
         decided=stable or unstable,
-        reason=_reason(blocks, stable, unstable, abscissa, low, high),
+        reason=reason,
         abscissa=float(abscissa),
         bounds=(float(low), float(high)),
         strong_abscissa=float(np.max([abscissa, *chains])),
@@ -155,6 +188,14 @@ def assess(blocks: Blocks, right_of: float | None = None) -> Stability:
         roots=frozen(roots.listed()),
         line=float(line),
     )
+
+
+def _has_unstable_root(blocks: Blocks, roots: Roots) -> bool:
+    """Whether the equations as given confirm the rightmost of the roots that were found."""
+    if roots.abscissa <= 0:
+        return False
+    given = blocks.factorizations[0].whole if blocks.shifts else blocks.equations
+    return Determinant.of(given).has_root_near(roots.listed()[0])
 
 
 def _examine(block: Characteristic, right_of: float | None) -> tuple[Spectrum, float, float]:
@@ -201,11 +242,6 @@ def _reason(
     if blocks.de_smoothing:
         return (
             f"Not established: {where}, but the roots of a de-smoothing model prove no stability."
-        )
-    if blocks.doubtful and high <= 0:
-        return (
-            f"Too close to call: {where}, but E is so nearly singular that a very fast root may "
-            "have been left out. Make E exactly singular, or clearly not."
         )
     if low == high:
         return "Too close to call: a root lies on the imaginary axis, as far as rounding can tell."

@@ -15,7 +15,7 @@ from realize.analysis._grid import resolving_grid, subdivided
 from realize.analysis._modal import Modal
 from realize.analysis._semi_explicit import semi_explicit
 from realize.analysis._stability import Stability, assess
-from realize.analysis._transfer import Solved, Transfer, largest_gains
+from realize.analysis._transfer import Response, Solved, largest_gains
 from realize.errors import AnalysisError, InputError, SingularError
 from realize.linalg.ranks import EPSILON
 from realize.models import as_ddae
@@ -62,7 +62,7 @@ class Sweep:
         """Whether the model is unstable or improper. Raises if that cannot be decided."""
         verdict = self.verdict
         if verdict.stable:
-            return self._is_improper()
+            return self.is_improper()
         if verdict.decided or self._shows_a_root_on_the_axis():
             return True
         raise AnalysisError(f"The norm needs a stable model. {verdict.reason}")
@@ -70,7 +70,7 @@ class Sweep:
     def _shows_a_root_on_the_axis(self) -> bool:
         roots, model = self.verdict.roots, self.blocks.model
         roots = roots[roots.real >= self.verdict.bounds[0]][:8]
-        if self.blocks.de_smoothing or self.blocks.doubtful or not len(roots):
+        if self.blocks.de_smoothing or self.verdict.bounds[0] == -np.inf or not len(roots):
             return False
         scales = np.where(roots.imag != 0, np.abs(roots), self.rate)
         try:
@@ -79,8 +79,13 @@ class Sweep:
             return False
         return bool((near > 30 * far).any())
 
-    def _is_improper(self) -> bool:
-        if not isinstance(self.transfer, Solved) or not self.transfer.derivatives:
+    @property
+    def differentiates(self) -> bool:
+        """Whether derivatives of the input enter the equations. They may still cancel."""
+        return isinstance(self.transfer, Solved) and self.transfer.derivatives > 0
+
+    def is_improper(self) -> bool:
+        if not self.differentiates:
             return False
         nearer = largest_gains(self.transfer.values(np.full(8, 1e-3j * self.far), self._phases))
         return bool(self.feedthrough > 30 * nearer.max())
@@ -98,7 +103,7 @@ class Sweep:
         )
 
     @cached_property
-    def transfer(self) -> Transfer:
+    def transfer(self) -> Response:
         model, equations = self.blocks.model, self.blocks.equations
         return Modal.of(model, equations) or Solved(semi_explicit(model, equations), model.inputs)
 

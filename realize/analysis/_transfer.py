@@ -6,8 +6,10 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from realize._arrays import Array
+from realize._arrays import CHUNK_ELEMENTS, Array
+from realize.errors import SingularError
 from realize.linalg.blocks import diagonal_blocks
+from realize.linalg.ranks import EPSILON
 from realize.models import DDAE, MatrixStack
 from realize.models._transfer import BlockTransfer
 
@@ -41,7 +43,22 @@ class Transfer(ABC):
         return self.values(1j * omega, np.exp(-1j * np.outer(omega, self.delays)))
 
 
-class Solved(Transfer):
+class Response(Transfer):
+    """The response of a model itself, and not a measure of it."""
+
+    @abstractmethod
+    def shares_along(self, s: Array, z: Array, left: Array, right: Array) -> Array:
+        """left (z[k] ∂H/∂z[k]) right for each delay, with one row vector of each for each s."""
+
+    @abstractmethod
+    def values_and_sizes(self, s: Array, z: Array) -> tuple[Array, Array]:
+        """H, and for each entry the size of the terms in it. Its rounding error is ε times that.
+
+        At a pole the size is infinite.
+        """
+
+
+class Solved(Response):
     """By solving the equations. `model` has the inputs u, u', …, each `inputs` wide."""
 
     def __init__(self, model: DDAE, inputs: int) -> None:
@@ -94,6 +111,9 @@ class Solved(Transfer):
 
     def shares(self, s: Array, z: Array) -> tuple[Array, Array]:
         gains, left, right = dominant_directions(self.values(s, z))
+        return gains, self.shares_along(s, z, left, right)
+
+    def shares_along(self, s: Array, z: Array, left: Array, right: Array) -> Array:
         drive = self._powers(s) @ right[:, :, None]
         terms, (forward, backward) = np.vstack([z.T, s, np.ones(len(s))]), self._halves
         x = (_evaluated(forward, terms) @ drive)[:, :, 0]
@@ -105,7 +125,52 @@ class Solved(Transfer):
             (left, model.C, x),
             (left, model.D, u),
         )
-        return gains, z * sum(_bilinear(*form) for form in forms)
+        return z * sum(_bilinear(*form) for form in forms)
+
+    def values_and_sizes(self, s: Array, z: Array) -> tuple[Array, Array]:
+        """With X = Δ⁻¹ B and Y = C Δ⁻¹, the sizes are |D| + |C| |X| + |Y| (|B| + |Δ| |X|)."""
+        stacks = (self._pencil, self._B, self._C, self._D)
+        if len(s) > 1 and len(s) * sum(len(m.values) for m in stacks) > CHUNK_ELEMENTS / 4:
+            return self._by_halves(s, z)
+        terms = np.vstack([z.T, s, np.ones(len(s))])
+        try:
+            X, Y = (_evaluated(half, terms) for half in self._halves)
+        except SingularError:
+            if len(s) > 1:
+                return self._by_halves(s, z)
+            return np.zeros((1, *self.shape), dtype=complex), np.full((1, *self.shape), np.inf)
+        one = np.broadcast_to(np.eye(X.shape[2]), (len(s), X.shape[2], X.shape[2]))
+        (KX, K_size), (B, B_size), (CX, C_size), (D, D_size) = (
+            _product(stack, terms, right)
+            for stack, right in zip(stacks, (X, one, X, one), strict=True)
+        )
+        # The residual corrects the solution, and counts as an error in case that falls short.
+        H = D + CX + Y.mT @ (B - KX)
+        sizes = D_size + C_size + np.abs(Y.mT) @ (B_size + K_size + np.abs(B - KX) / (64 * EPSILON))
+        powers = self._powers(s)
+        return H @ powers, sizes @ np.abs(powers)
+
+    def _by_halves(self, s: Array, z: Array) -> tuple[Array, Array]:
+        k = len(s) // 2
+        first, second = self.values_and_sizes(s[:k], z[:k]), self.values_and_sizes(s[k:], z[k:])
+        return np.concatenate([first[0], second[0]]), np.concatenate([first[1], second[1]])
+
+
+def _product(stack: MatrixStack, terms: Array, right: Array) -> tuple[Array, Array]:
+    """Σ terms[k, i] stack[k] right[i] for each i, and the same sum of moduli."""
+    count, (points, _, width) = len(stack.values), right.shape
+    summing = sparse.csr_array(
+        (np.ones(count), (stack.rows, np.arange(count))), shape=(stack.shape[1], count)
+    )
+    factors = stack.values[:, None] * terms[stack.terms]
+    parts = (factors[:, :, None] * right.swapaxes(0, 1)[stack.columns]).reshape(
+        count, points * width
+    )
+    total, size = (
+        (summing @ each).reshape(stack.shape[1], points, width).swapaxes(0, 1)
+        for each in (parts, np.abs(parts))
+    )
+    return total, size
 
 
 def _evaluated(transfer: BlockTransfer, terms: Array) -> Array:

@@ -39,9 +39,9 @@ def command(
     verdict = stability(model) if kind.delay_regular else None
     fields: dict[str, Any] = {"file": str(file), "order": model.order, **vars(kind)}
     rows = [("Model", f"{file}: {repr(model).partition(': ')[2].removesuffix('>')}")]
-    rows += _structure_rows(kind) + (_stability_rows(verdict, roots) if verdict else [])
+    rows += _structure_rows(kind) + ([] if verdict is None else _stability_rows(verdict, roots))
     fields |= _stability_fields(verdict, roots) | {"hinf_norm": None, "h2_norm": None}
-    if norms and verdict and verdict.stable and model.inputs and model.outputs:
+    if norms and verdict and model.inputs and model.outputs:
         hinf, h2 = hinf_norm(model), h2_norm(model)
         fields |= {"hinf_norm": vars(hinf), "h2_norm": h2}
         energy = f"{h2:.6g}" if h2 < math.inf else "infinite, since the gain does not roll off."

@@ -43,6 +43,9 @@ class WellPosedness:
     noise_subspace: Array
     infinite_variance: tuple[str, ...]
 
+    def __bool__(self) -> bool:
+        return self.well_posed
+
     def __repr__(self) -> str:
         verdict = "Well-posed" if self.well_posed else "Ill-posed"
         barred = ", ".join(map(repr, self.may_not_carry_noise))

@@ -91,16 +91,21 @@ class QuasiWeierstrass:
         For a delayed term M x(t − τ), this is how its derivative of that order enters w.
         """
         rows, columns, rate = self.scaling.rows, self.scaling.columns, self.scaling.rate
-        S = self.S[self.order :]
+        S, N = self.S[self.order :], self.N
         reach = np.abs(S / rows).max(axis=1, initial=0.0)
         for _ in range(derivative):
-            S, reach = self.N @ S, np.maximum(reach / rate, np.abs(self.N) @ reach)
-        size = (abs(M) @ columns * rows).max(initial=0.0)
-        width = np.abs(self.T / columns[:, None]).max(axis=0, initial=0.0)
-        product = (S @ M) @ self.T
-        return np.where(
-            np.abs(product) > self.tolerance * size * np.outer(reach, width), product, 0
-        )
+            S, reach = N @ S, np.maximum(reach / rate, np.abs(N) @ reach)
+        # An entry is judged beside the entries of M that it is made of, not beside all of M.
+        left = _envelope(S / rows, reach[:, None], self.tolerance) * rows
+        T = self.T / columns[:, None]
+        right = _envelope(T, np.abs(T).max(axis=0, initial=0.0), self.tolerance) * columns[:, None]
+        product = ((S * (left > 0)) @ M) @ (self.T * (right > 0))
+        return np.where(np.abs(product) > self.tolerance * (left @ abs(M)) @ right, product, 0)
+
+
+def _envelope(matrix: Array, sizes: Array, tolerance: float) -> Array:
+    """`sizes` where an entry is more than rounding beside them, and zero elsewhere."""
+    return np.where(np.abs(matrix) > tolerance * sizes, sizes, 0.0)
 
 
 def quasi_weierstrass(
@@ -112,7 +117,7 @@ def quasi_weierstrass(
     ----------
     E, A : ndarray, shape (n, n)
     scaling : Scaling, optional
-        ``balance(E, A)`` by default. With delays, pass ``balance(E, Σ|A[k]|)``.
+        ``balance(E, A)`` by default. With delays, give `balance` the delayed terms too.
     tolerance : float
         Singular values of the balanced matrices below it count as zero.
 
@@ -130,14 +135,18 @@ def quasi_weierstrass(
     scaling = scaling or balance(E, A)
     E, A = scaling.of_E(E), scaling.of_A(A)
     left, right = staircase(E, A, tolerance), staircase(E.T, A.T, tolerance)
+    singular = SingularError(
+        "det(s E − A) is zero for every s, so the equations do not determine the variables. "
+        "Look for a missing or repeated equation."
+    )
     if len(left.surplus) or len(right.surplus) or len(left.solved) != len(right.solved):
-        raise SingularError(
-            "det(s E − A) is zero for every s, so the equations do not determine the variables. "
-            "Look for a missing or repeated equation."
-        )
+        raise singular
     V = echelon(split_rows(left.variables.T, 0.5)[1]).T
     W = echelon(_orthonormal(right.solved)).T
-    S, d, rate = np.linalg.inv(np.hstack([E @ V, A @ W])), V.shape[1], scaling.rate
+    try:
+        S, d, rate = np.linalg.inv(np.hstack([E @ V, A @ W])), V.shape[1], scaling.rate
+    except np.linalg.LinAlgError:
+        raise singular from None
     N = S[d:] @ E @ W if left.steps > 1 else np.zeros((len(E) - d,) * 2)
     N[np.abs(N) <= 64 * EPSILON * np.abs(N).max(initial=0.0)] = 0
     values = np.linalg.svd(E, compute_uv=False)

@@ -12,6 +12,11 @@ EPSILON = float(np.finfo(float).eps)
 # After balancing, a singular value below this share of the largest entry counts as zero.
 RANK_TOLERANCE = 1e-11
 
+# The weights of E, A and the delayed terms in `balance`: the order in which ranks are decided.
+_PRIORITIES = np.array([16.0, 1.0, 1e-3])
+# In powers of two: how far an entry may lie below 1 before it counts as an outlier.
+_HUBER = 5.0
+
 
 @dataclass(frozen=True)
 class Scaling:
@@ -31,13 +36,15 @@ class Scaling:
         return self.of_E(A) / self.rate
 
 
-def balance(E: Array, A: Array) -> Scaling:
-    """Scale the pencil s E − A. With delays, pass the sum of all |A[k]| as A.
+def balance(E: Array, A: Array, delayed: Array | None = None) -> Scaling:
+    """Scale the pencil s E − A, so that its ranks do not depend on the units it was written in.
 
     E is equilibrated on its own, so that a stiff equation is never taken for an algebraic one.
+    `delayed`, the sum of the moduli of the delayed terms, settles only the scales that the pencil
+    leaves open, so that a large loop gain never makes the pencil look singular.
     """
     E, A = np.abs(E), np.abs(A)
-    rows, columns, rate = _logarithmic_fit(E, A)
+    rows, columns, rate = _logarithmic_fit(np.array([E, A, 0 * A if delayed is None else delayed]))
     for _ in range(4):
         scaled = rows[:, None] * E * columns
         rows = rows / np.sqrt(_largest(scaled, 1))
@@ -54,20 +61,37 @@ def balance(E: Array, A: Array) -> Scaling:
     return Scaling(_power_of_two(rows), _power_of_two(columns), float(_power_of_two(rate)))
 
 
-def _logarithmic_fit(E: Array, A: Array) -> tuple[Array, Array, float]:
-    """Ward's least-squares fit of log|entry|, with the time scale as one more unknown."""
-    n = len(E)
-    # E weighs more, because its rank is decided first.
-    in_E, in_A = 16.0 * _significant(E), 1.0 * _significant(A)
-    logs_A = in_A * np.log2(np.where(in_A > 0, A, 1))
-    logs = in_E * np.log2(np.where(in_E > 0, E, 1)) + logs_A
-    weights = in_E + in_A
-    normal = np.diag(np.concatenate([weights.sum(1), weights.sum(0), [in_A.sum()]]) + 1e-9)
-    normal[:n, n:-1], normal[n:-1, :n] = weights, weights.T
-    normal[-1, :-1] = normal[:-1, -1] = np.concatenate([in_A.sum(1), in_A.sum(0)])
-    sums = np.concatenate([logs.sum(1), logs.sum(0), [logs_A.sum()]])
-    factors = np.exp2(np.linalg.solve(normal, sums))
-    return 1 / factors[:n], 1 / factors[n:-1], float(factors[-1])
+def _logarithmic_fit(magnitudes: Array) -> tuple[Array, Array, float]:
+    """Ward's least-squares fit of log|entry| in E, A and the delayed terms, with a time scale.
+
+    An entry that stays far below 1 pulls with a bounded force (Huber's loss, on one side), and
+    with none if it also looks like rounding in the units that were given.
+    """
+    logs = np.log2(np.where(magnitudes > 0, magnitudes, 1))
+    priors = _PRIORITIES[:, None, None] * (magnitudes > 0)
+    rounding = np.array([~_significant(matrix) for matrix in magnitudes])
+    weights, last = priors, np.inf
+    for _ in range(30):
+        rows, columns, rate = _weighted_fit(logs, weights)
+        depths = rows[:, None] + columns + np.array([0, rate, rate])[:, None, None] - logs
+        depths[magnitudes == 0] = 0
+        if min(depths.max(initial=0), np.abs(depths - last).max(initial=0) * _HUBER) <= _HUBER:
+            break
+        priors = priors * ~(rounding & (depths > 2 * _HUBER))
+        weights, last = priors * _HUBER / np.maximum(depths, _HUBER), depths
+    return np.exp2(-rows), np.exp2(-columns), float(np.exp2(rate))
+
+
+def _weighted_fit(logs: Array, weights: Array) -> tuple[Array, Array, float]:
+    """Minimize Σ weights · (logs[k, i, j] − rows[i] − columns[j] − rate · (k > 0))²."""
+    n, total, timed = logs.shape[1], weights.sum(0), weights[1:].sum(0)
+    normal = np.diag(np.concatenate([total.sum(1), total.sum(0), [timed.sum()]]) + 1e-9)
+    normal[:n, n:-1], normal[n:-1, :n] = total, total.T
+    normal[-1, :-1] = normal[:-1, -1] = np.concatenate([timed.sum(1), timed.sum(0)])
+    pulls = weights * logs
+    sums = np.concatenate([pulls.sum((0, 2)), pulls.sum((0, 1)), [pulls[1:].sum()]])
+    solution = np.linalg.solve(normal, sums)
+    return solution[:n], solution[n:-1], solution[-1]
 
 
 def _significant(magnitudes: Array) -> Array:

@@ -63,6 +63,8 @@ class DDAE:
     delays: Array
     ports: Ports
     _E: MatrixStack
+    # The delays for which a connection has put equal ones of several systems.
+    _merged_delays: frozenset[float] = frozenset()
 
     def __init__(
         self,

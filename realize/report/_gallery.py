@@ -85,8 +85,8 @@ def _response_sections(subject: Subject) -> list[Section]:
 
 def _singular_values(subject: Subject) -> Picture:
     """Passivity mostly fails outside the band, and then the plot reaches that far."""
-    verdict, hz = subject.result and subject.result.passivity, subject.hz
-    worst = verdict.omega / (2 * np.pi) if verdict and not verdict.passive else np.nan
+    verdict, hz = None if subject.result is None else subject.result.passivity, subject.hz
+    worst = verdict.omega / (2 * np.pi) if verdict is not None and not verdict else np.nan
     if subject.ports.kind != "S" or not (worst < hz[0] or hz[-1] < worst < 20 * hz[-1]):
         return picture(partial(plot_singular_values, subject), "The singular values.")
     low, high = (0.9 * worst, hz[0]) if worst < hz[0] else (hz[-1], 1.1 * worst)

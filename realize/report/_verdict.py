@@ -68,7 +68,7 @@ def _passive(result: FitResult) -> Card:
         if result.model.ports.kind is None:
             return Card("Passive", "n/a", "the data is not that of a network")
         return Card("Passive", "Unknown", "not analysed; see the notes", "doubtful")
-    detail = str(verdict).split(": ", 1)[-1].partition("; ")[0]
+    detail = verdict.reason or str(verdict).split(": ", 1)[-1].partition("; ")[0]
     if verdict.passive:
         return Card("Passive", "Yes", detail, "good")
     if verdict.decided:

@@ -7,10 +7,10 @@ import numpy as np
 from realize._arrays import Array
 from realize.analysis import Passivity
 from realize.analysis._envelope import Envelope
-from realize.analysis._passivity_load import Criterion, Load
+from realize.analysis._passivity_load import Gain, Load, RelativeResistance, spectral_norms
 from realize.analysis._passivity_survey import climbed, local_peaks, phase_relations, smooth_grid
 from realize.analysis._sweep import NODES, Sweep
-from realize.analysis._transfer import Transfer
+from realize.analysis._transfer import Response
 
 # Up to this many times the top of the band, the delays have their true phases.
 _FOLLOWED = 3.0
@@ -28,13 +28,13 @@ class Points(NamedTuple):
 class Patrol:
     """True samples near the band; beyond, a model must be passive for all phases of its delays."""
 
-    def __init__(self, sweep: Sweep, criterion: Criterion, top: float) -> None:
-        self.criterion, self.delays = criterion, sweep.transfer.delays
+    def __init__(self, sweep: Sweep, top: float, *, is_scattering: bool) -> None:
+        self.is_scattering, self.delays = is_scattering, sweep.transfer.delays
         self.relations = phase_relations(self.delays)
         self.spots, self.effort = np.zeros(0), 1
         if self.relations.size:
             edge = min(_FOLLOWED * top, sweep.panel * sweep.budget / NODES)
-            nodes = sweep.sample(np.zeros(1), np.array([edge]), criterion.loads).omega
+            nodes = sweep.sample(np.zeros(1), np.array([edge]), spectral_norms).omega
             self.near = np.concatenate([[0], nodes[::2], [edge]])
             self.far = smooth_grid(sweep, edge, 0.2)
         else:
@@ -51,9 +51,9 @@ class Patrol:
         self.spots = np.union1d(self.spots, omega[:1])
         self.effort = min(2 * self.effort, 8)
 
-    def __call__(self, transfer: Transfer, margin: float) -> Points:
+    def __call__(self, transfer: Response, margin: float) -> Points:
         """The highest peaks of the load that come within `margin` of 1."""
-        load = Load(transfer, self.criterion)
+        load = Gain(transfer) if self.is_scattering else RelativeResistance(transfer)
         found = [self._near(load, margin)]
         if len(self.far):
             found.append(self._far(load, margin))

@@ -11,7 +11,7 @@ from realize._arrays import Array, chunks
 from realize.analysis._equations import Equations
 from realize.analysis._modal import Modal
 from realize.analysis._semi_explicit import semi_explicit
-from realize.analysis._transfer import Solved, Transfer, _transposed
+from realize.analysis._transfer import Response, Solved, _transposed
 from realize.linalg.blocks import diagonal_blocks
 from realize.models import DDAE, MatrixStack
 
@@ -78,7 +78,7 @@ class Readout:
             E=base.sparse_E, A=base.A, B=base.B, C=C, D=D, delays=base.delays, ports=base.ports
         )
 
-    def transfer(self, values: Array) -> Transfer:
+    def transfer(self, values: Array) -> Response:
         model, equations = self.model(values), self._equations
         return Modal.of(model, equations) or Solved(semi_explicit(model, equations), model.inputs)
 
@@ -106,7 +106,7 @@ class Readout:
         return [np.flatnonzero(labels == label) for label in np.unique(labels)]
 
     @cached_property
-    def _probe(self) -> Transfer:
+    def _probe(self) -> Response:
         base, n = self.base, self.base.size
         count = n + base.inputs
         C, D = sparse.eye_array(count, n), sparse.eye_array(count, base.inputs, k=-n)

@@ -6,8 +6,6 @@ import numpy as np
 
 from realize._arrays import Array
 from realize.analysis import Passivity, passivity
-from realize.analysis._passivity import immittance_criterion
-from realize.analysis._passivity_load import Criterion
 from realize.analysis._passivity_survey import smooth_grid
 from realize.analysis._sweep import Sweep
 from realize.errors import FitError
@@ -45,7 +43,6 @@ def solve(
     Raises `FitError` if there is none with an error below `ceiling`.
     """
     sweep, residual = _stable_sweep(readout.base), target.residual(readout.base)
-    criterion = Criterion() if target.is_scattering else immittance_criterion(sweep)
     error = max(float(np.linalg.norm(target.weights * residual)), target.violation, LEAST_ERROR)
     metric = Metric(
         readout,
@@ -55,7 +52,8 @@ def solve(
         smooth_grid(sweep, 0.0, 1.0),
         _STIFFNESS * error,
     )
-    patrol, planes = Patrol(sweep, criterion, target.omega[-1]), Planes(len(readout))
+    patrol = Patrol(sweep, target.omega[-1], is_scattering=target.is_scattering)
+    planes = Planes(len(readout))
     y, cuts, fresh = np.zeros(len(readout)), None, known
     for round_ in range(_ROUNDS):
         if fresh is not None and len(fresh.omega):

@@ -65,6 +65,9 @@ class Identifiability:
     combinations: dict[str, float]
     notes: tuple[str, ...]
 
+    def __bool__(self) -> bool:
+        return self.identifiable
+
     def __repr__(self) -> str:
         words = ("identifiable", "observable")
         verdicts = ", ".join("not " * (not getattr(self, word)) + word for word in words)

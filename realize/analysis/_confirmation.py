@@ -1,0 +1,92 @@
+"""Second opinions on a favourable verdict, from the equations as they stand.
+
+They share no reduction and no search with `stability` and `passivity`. They are cheap because they
+look only around a measured band, so they can withdraw a verdict but not give one.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from realize.analysis._determinant import Determinant
+from realize.analysis._equations import Equations
+from realize.analysis._passivity import Passivity
+from realize.analysis._passivity_load import hermitian, spectral_norms
+from realize.analysis._stability import Stability
+from realize.errors import SingularError
+from realize.models import DDAE
+
+# Right of this many inverse delays, a delayed term is below the smallest floating-point number.
+_UNDERFLOW = 750.0
+# Samples lie so far right of the axis, relative to their frequency, and may violate by no more.
+_OFFSET = 1e-6
+
+
+def confirmed_stability(model: DDAE, verdict: Stability, top: float) -> Stability:
+    """`verdict`, or an undecided one if it says stable but the argument principle does not.
+
+    The roots are counted in the right half-plane, up to twice the frequency `top`, in rad/s.
+    """
+    if not verdict.stable or set(_counts(model, top)) <= {0}:
+        return verdict
+    reason = (
+        "Too close to call: the search for roots found none in the right half-plane, but a direct "
+        "count does not confirm that."
+    )
+    return replace(verdict, stable=False, decided=False, strongly_stable=False, reason=reason)
+
+
+def _counts(model: DDAE, top: float) -> list[int | None]:
+    """Of the unstable roots of each block; None if a root is on the axis."""
+    equations = Equations.of(model)
+    parts = equations.irreducible_parts()
+    # The other blocks have plain eigenvalues for their roots.
+    involved = ~parts.explicit() | (parts.tally(equations.is_delayed) > 0)
+    return [_count(parts.block(label), top) for label in np.flatnonzero(involved).tolist()]
+
+
+def _count(part: Equations, top: float) -> int | None:
+    delays, n = part.delays[part.delayed_terms], part.size
+    height, width, steps = 2 * top, 1e6 * top, 4 * n
+    if len(delays):
+        # The phase of the determinant turns by at most n times the longest delay.
+        steps = int(np.clip(2e5 / n**2, 100, 2000))
+        height = min(height + 4 / delays.max(), steps / (n * delays.max()))
+        steps, width = int(n * height * delays.max()) + 4 * n, _UNDERFLOW / delays.min() + height
+    across = np.geomspace(1e-2 * height / steps, width, 40)
+    upper = np.concatenate(
+        [
+            width + 1j * np.linspace(0, height, 2 * n + 1),
+            across[-2::-1] + 1j * height,
+            1j * np.linspace(height, 0, steps + 1),
+        ]
+    )
+    return Determinant.of(part).roots_inside(np.append(upper, upper[-2:0:-1].conj()))
+
+
+def confirmed_passivity(model: DDAE, verdict: Passivity, low: float, top: float) -> Passivity:
+    """`verdict`, or an undecided one if it says passive but a direct look does not.
+
+    A passive model has no root in the right half-plane, and keeps its bound throughout it. It is
+    sampled beside the axis and along a ray, from far below `low` to far above `top`, in rad/s.
+    """
+    if not verdict.passive:
+        return verdict
+    radii = np.geomspace(low / 100, 100 * top, 60)
+    beside = (_OFFSET + 1j) * np.append(radii, np.linspace(low, 3 * top, 120))
+    try:
+        H = model(np.append(beside, np.exp(0.8j) * radii[::2]))
+    except SingularError:
+        H = np.full((1, 1, 1), np.nan)
+    if not np.isfinite(H).all():
+        excess = np.inf
+    elif verdict.kind == "S":
+        excess = spectral_norms(H).max() - 1
+    else:
+        sizes = np.sqrt((np.abs(H) + np.abs(H.mT)).max(axis=2))
+        sizes = np.where(sizes > 0, sizes, 1)
+        excess = -np.linalg.eigvalsh(hermitian(H) / sizes[:, None] / sizes[:, :, None]).min()
+    if excess <= _OFFSET and not any(_counts(model, top)):
+        return verdict
+    reason = "the search found no violation, but a direct look at the model does not confirm that"
+    return replace(verdict, passive=False, decided=False, reason=reason)
