@@ -1,5 +1,6 @@
 """The three elementary connections."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,14 +9,14 @@ import numpy as np
 from realize._ports import Ports
 from realize.connection._operands import as_operand, is_number
 from realize.connection._wiring import Wiring
-from realize.errors import InputError, SingularError
+from realize.errors import InputError, RealizeWarning, SingularError
 from realize.models import DDAE
 
 # Points in the right half-plane for every plausible unit of time.
 _PROBES = np.logspace(-9, 15, 9) * np.exp(1.1j)
 
 
-def series(*systems: Any) -> DDAE:
+def series(*systems: Any, merge_delays: bool = True) -> DDAE:
     """Connect systems in a chain: the output of each drives the next.
 
     Parameters
@@ -24,12 +25,20 @@ def series(*systems: Any) -> DDAE:
         In the order in which the signal passes them. Each is a model, the result of
         `realize.fit`, a continuous python-control system, a matrix, or a number, which scales
         every channel.
+    merge_delays : bool
+        Equal delays become one. With False each keeps a place of its own, in the order of the
+        systems, so that `stable_delays` can vary the plant's delay apart from a predictor's.
 
     Returns
     -------
     DDAE
         Its variables are those of the systems in order, then any signals between them that are
         kept as algebraic variables. Its delays are those of the systems, sorted.
+
+    Warns
+    -----
+    RealizeWarning
+        If the systems are networks, whose cascade is not the product of their parameters.
 
     Examples
     --------
@@ -39,9 +48,21 @@ def series(*systems: Any) -> DDAE:
     <DDAE: 1×1, order 1, 1 delay>
     """
     models = _chain(systems)
+    if kind := _repeated_kind(models):
+        _warn(
+            f"series multiplies the {kind} matrices, which is not the cascade of the networks. For "
+            "the cascade of two-ports, take to_network from realize.export, and write "
+            "to_network(a, hz=hz) ** to_network(b, hz=hz)."
+        )
     first, last = models[0], models[-1]
     widths = [model.outputs for model in models[:-1]]
-    wiring = Wiring(models, links=sum(widths), outputs=last.outputs, inputs=first.inputs)
+    wiring = Wiring(
+        models,
+        links=sum(widths),
+        outputs=last.outputs,
+        inputs=first.inputs,
+        merge_delays=merge_delays,
+    )
     between = np.split(wiring.links, np.cumsum(widths, dtype=int))[:-1]
     signals = [wiring.inputs, *between, wiring.outputs]
     for number in range(len(models)):
@@ -49,7 +70,7 @@ def series(*systems: Any) -> DDAE:
     return wiring.model(_ports(first.ports, last.ports))
 
 
-def parallel(*systems: Any) -> DDAE:
+def parallel(*systems: Any, merge_delays: bool = True) -> DDAE:
     """Drive systems with the same input and add their outputs.
 
     Parameters
@@ -57,6 +78,8 @@ def parallel(*systems: Any) -> DDAE:
     *systems
         Operands as for `series`, all of one shape. A number is a system with one input and one
         output.
+    merge_delays : bool
+        As for `series`.
 
     Returns
     -------
@@ -79,13 +102,22 @@ def parallel(*systems: Any) -> DDAE:
                 f"{first.outputs}×{first.inputs}. Parallel systems need one shape; write a gain "
                 "as a matrix of that shape."
             )
-    wiring = Wiring(models, links=0, outputs=first.outputs, inputs=first.inputs)
+    if (kind := _repeated_kind(models)) in ("S", "Z"):
+        _warn(
+            f"parallel adds the {kind} matrices, which does not put the networks in parallel. For "
+            "that, add models of their Y parameters."
+        )
+    wiring = Wiring(
+        models, links=0, outputs=first.outputs, inputs=first.inputs, merge_delays=merge_delays
+    )
     for number in range(len(models)):
         wiring.place(number, wiring.inputs, wiring.outputs)
     return wiring.model(_ports(first.ports, first.ports))
 
 
-def feedback(forward: Any, backward: Any = 1.0, *, sign: int = -1) -> DDAE:
+def feedback(
+    forward: Any, backward: Any = 1.0, *, sign: int = -1, merge_delays: bool = True
+) -> DDAE:
     """Close a loop: y = forward(u + sign · backward(y)).
 
     Parameters
@@ -94,6 +126,8 @@ def feedback(forward: Any, backward: Any = 1.0, *, sign: int = -1) -> DDAE:
         Operands as for `series`. The default is unit feedback.
     sign : {-1, 1}
         Negative feedback by default.
+    merge_delays : bool
+        As for `series`.
 
     Returns
     -------
@@ -128,7 +162,13 @@ def feedback(forward: Any, backward: Any = 1.0, *, sign: int = -1) -> DDAE:
             "Pass a matrix or a system of that shape."
         )
     links = ahead.inputs + ahead.outputs
-    wiring = Wiring([ahead, back], links=links, outputs=ahead.outputs, inputs=ahead.inputs)
+    wiring = Wiring(
+        [ahead, back],
+        links=links,
+        outputs=ahead.outputs,
+        inputs=ahead.inputs,
+        merge_delays=merge_delays,
+    )
     measured, drive = np.split(wiring.links, [ahead.outputs])
     wiring.place(0, drive, measured)
     wiring.place(1, measured, drive, sign)
@@ -141,6 +181,16 @@ def feedback(forward: Any, backward: Any = 1.0, *, sign: int = -1) -> DDAE:
             "Change the gain or the sign, or add a lag or a delay to the loop."
         )
     return closed
+
+
+def _repeated_kind(models: Sequence[DDAE]) -> str | None:
+    """The kind of network parameters that two of the models hold, if any."""
+    kinds = [model.ports.kind for model in models if model.ports.kind is not None]
+    return next((kind for kind in kinds if kinds.count(kind) > 1), None)
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, RealizeWarning, stacklevel=3)
 
 
 def _require_operands(systems: Sequence[Any]) -> None:

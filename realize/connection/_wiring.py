@@ -17,9 +17,9 @@ _SMALL_PIVOT = 1e-3
 
 
 class _Entries(NamedTuple):
-    """Entries of the matrix [[A, B], [C, D]], each with its delay."""
+    """Entries of the matrix [[A, B], [C, D]], each with the place of its delay: 0 for none."""
 
-    delays: Array
+    terms: Array
     rows: Array
     columns: Array
     values: Array
@@ -39,8 +39,18 @@ class Wiring:
     (columns). A link's row says what the link equals.
     """
 
-    def __init__(self, models: Sequence[DDAE], *, links: int, outputs: int, inputs: int) -> None:
+    def __init__(
+        self, models: Sequence[DDAE], *, links: int, outputs: int, inputs: int, merge_delays: bool
+    ) -> None:
         self._models = models
+        given = np.concatenate([[0.0], *(model.delays for model in models)])
+        # With a key of its own, a delay stays apart from equal ones.
+        keys = np.arange(len(given)) * (given > 0) * (not merge_delays)
+        pairs, places = np.unique(np.column_stack([given, keys]), axis=0, return_inverse=True)
+        self._delays, places = pairs[:, 0], places.ravel()
+        self._terms = np.split(places[1:], np.cumsum([len(model.delays) for model in models])[:-1])
+        merged = self._delays[(np.bincount(places) > 1) & (self._delays > 0)]
+        self._merged = frozenset(merged.tolist()).union(*(m._merged_delays for m in models))
         self._starts = np.cumsum([0, *(model.size for model in models)])
         states = self._starts[-1]
         self.links = states + np.arange(links)
@@ -58,13 +68,13 @@ class Wiring:
             (model.C, targets, own, gain),
             (model.D, targets, sources, gain),
         ):
-            places = (model.delays[stack.terms], rows[stack.rows], columns[stack.columns])
+            places = (self._terms[number][stack.terms], rows[stack.rows], columns[stack.columns])
             self._parts.append(_Entries(*places, factor * stack.values))
 
     def copy(self, sources: Array, targets: Array) -> None:
         """Add the columns `sources` to the rows `targets`."""
         self._parts.append(
-            _Entries(np.zeros(len(sources)), targets, sources, np.ones(len(sources)))
+            _Entries(np.zeros(len(sources), dtype=int), targets, sources, np.ones(len(sources)))
         )
 
     def model(self, ports: Ports) -> DDAE:
@@ -76,12 +86,11 @@ class Wiring:
             else:
                 entries = substituted
         links = np.array(kept, dtype=int)
-        own = _Entries(np.zeros(len(links)), links, links, -np.ones(len(links)))
+        own = _Entries(np.zeros(len(links), dtype=int), links, links, -np.ones(len(links)))
         variables = np.concatenate([np.arange(self._starts[-1]), links])
-        delays = np.unique(np.concatenate([[0.0], *(model.delays for model in self._models)]))
-        entries = _joined([entries, own])
+        entries, delays = _joined([entries, own]), self._delays
         masses = [model.sparse_E for model in self._models]
-        return DDAE(
+        model = DDAE(
             E=sparse.block_diag([*masses, sparse.coo_array((len(links), len(links)))]),
             A=_stack(entries, delays, variables, variables),
             B=_stack(entries, delays, variables, self.inputs),
@@ -90,6 +99,8 @@ class Wiring:
             delays=delays,
             ports=ports,
         )
+        object.__setattr__(model, "_merged_delays", self._merged)
+        return model
 
 
 def _without(entries: _Entries, link: int) -> _Entries | None:
@@ -97,16 +108,16 @@ def _without(entries: _Entries, link: int) -> _Entries | None:
     defines, uses = entries.rows == link, entries.columns == link
     loop = entries.where(defines & uses)
     pivot = 1 - loop.values.sum()
-    if loop.delays.any() or abs(pivot) < _SMALL_PIVOT:
+    if loop.terms.any() or abs(pivot) < _SMALL_PIVOT:
         return None
     sources, sinks = entries.where(defines & ~uses), entries.where(uses & ~defines)
     ins, outs = len(sources.values), len(sinks.values)
     if ins * outs > max(_SMALL_FILL, 2 * (ins + outs)):
         return None
-    if sources.delays.any() and sinks.delays.any():
+    if sources.terms.any() and sinks.terms.any():
         return None
     products = _Entries(
-        np.add.outer(sinks.delays, sources.delays).ravel(),
+        np.add.outer(sinks.terms, sources.terms).ravel(),
         np.repeat(sinks.rows, ins),
         np.tile(sources.columns, outs),
         np.outer(sinks.values, sources.values / pivot).ravel(),
@@ -118,7 +129,7 @@ def _stack(entries: _Entries, delays: Array, rows: Array, columns: Array) -> Mat
     part = entries.where(np.isin(entries.rows, rows) & np.isin(entries.columns, columns))
     return MatrixStack.from_entries(
         (len(delays), len(rows), len(columns)),
-        np.searchsorted(delays, part.delays),
+        part.terms,
         np.searchsorted(rows, part.rows),
         np.searchsorted(columns, part.columns),
         part.values,

@@ -6,9 +6,10 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
 
+import realize
 from realize import DDAE, Ports, StructuredModel, structures
 from realize.connection import feedback, parallel, series
-from realize.errors import InputError, SingularError
+from realize.errors import InputError, RealizeWarning, SingularError
 
 S = np.array([0.3j, 1 + 2j, 0.2 + 7j])
 PLANT = DDAE(A=-1.0, B=[None, 2.0], C=1.0, delays=[0, 0.5])
@@ -138,3 +139,43 @@ def test_a_loop_gain_of_one_at_high_frequency_only_is_accepted():
 def test_bad_operands_are_explained(call, message):
     with pytest.raises(InputError, match=message):
         call()
+
+
+def smith_loop(**options):
+    """A plant e^(−s) / (s + 1) under a gain of 4, with a predictor that knows it exactly."""
+    lag, delay = DDAE(A=-1.0, B=1.0, C=1.0), DDAE(D=[None, 1.0], delays=[0, 1.0])
+    plant = series(delay, lag)
+    controller = feedback(4.0, parallel(lag, series(-1.0, plant)))
+    return feedback(series(controller, plant, **options), **options)
+
+
+def test_a_predictors_delay_can_be_kept_apart_from_the_plants():
+    merged, apart = smith_loop(), smith_loop(merge_delays=False)
+    with pytest.warns(RealizeWarning, match="merge_delays=False"):
+        assert realize.analysis.delay_margin(merged, 1) == np.inf
+    assert apart.delays.tolist() == [0, 1, 1]
+    s = 1j * np.linspace(0.01, 20, 200_000)
+    np.testing.assert_allclose(apart(s[::9999]), merged(s[::9999]))
+    # A root reaches the axis where the rest of the loop has gain 1 and the delay adds its phase.
+    rest = 4 / (s + 5 - 4 * np.exp(-s))
+    at = np.flatnonzero(np.diff(np.abs(rest) > 1))
+    periods = 2 * np.pi / s[at].imag
+    margin = 1 + ((np.angle(-rest[at]) / s[at].imag - 1) % periods).min()
+    assert realize.analysis.delay_margin(apart, 2) == pytest.approx(margin, rel=1e-3)
+
+
+def test_a_delay_that_cancels_is_named_in_a_saved_model_too(tmp_path):
+    realize.save(smith_loop(), tmp_path / "loop.json")
+    with pytest.warns(RealizeWarning, match="cancels in the loop"):
+        realize.stable_delays(realize.load(tmp_path / "loop.json"), 1, 5.0)
+
+
+def test_networks_in_series_are_pointed_to_the_cascade():
+    ports = realize.Ports(kind="S", reference_impedance=[50, 50])
+    line = DDAE(D=[None, [[0, 0.9], [0.9, 0]]], delays=[0, 1e-9], ports=ports)
+    with pytest.warns(RealizeWarning, match="not the cascade.*to_network"):
+        series(line, line)
+    with pytest.warns(RealizeWarning, match="adds the S matrices"):
+        parallel(line, line)
+    half = realize.export.to_network(line, hz=[1e8])
+    assert (half**half).s[0, 1, 0] == pytest.approx(0.81 * np.exp(-0.4j * np.pi))
