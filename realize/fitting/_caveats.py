@@ -9,6 +9,7 @@ from realize.fitting._candidate import Candidate, FoundDelay
 from realize.fitting._choice import Choice
 from realize.fitting._delays import Delay
 from realize.fitting._goal import Goal
+from realize.fitting._lead import lead_note
 from realize.fitting._strategy import size_limit
 
 # Caveats are about the delays that shape the response, not about each faint echo.
@@ -54,7 +55,9 @@ def shortfall(winner: Candidate, goal: Goal, error: float) -> str | None:
 def caveats(choice: Choice, goal: Goal, delays: list[tuple[Delay, FoundDelay]]) -> Iterator[str]:
     """Everything but the `shortfall`."""
     winner = choice.winner
-    if choice.unstable is not None and winner.cost > 1.2 * choice.unstable.cost + 1e-16:
+    if (lead := lead_note(winner)) is not None:
+        yield lead
+    elif choice.unstable is not None and winner.cost > 1.2 * choice.unstable.cost + 1e-16:
         yield (
             f"An unstable or undamped model with {choice.unstable.parameter_count} parameters fits "
             f"to {percent(choice.unstable.cost**0.5)}; stability raised the error to "

@@ -112,8 +112,10 @@ class EntrySearch:
         """Whether `fit` is ahead of the rival: clearly, if it has a loop: those are dear."""
         if not self.has_rival:
             return True
+        # The rival has whatever order suits it, so the order asked for must not exclude either.
         rival = self._rival[0]
-        scores = {id(each): score for score, each in self.goal.ranked([rival, fit])}
+        ranked = replace(self.goal, order=None).ranked([rival, fit])
+        scores = {id(each): score for score, each in ranked}
         margin = 0.15 * rival.parameter_count if fit.form.loops else -2.0
         return scores[id(fit)] < scores[id(rival)] - margin
 

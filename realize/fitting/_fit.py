@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from realize._ports import Ports
 from realize.analysis import Classification, Stability, classify, stability
+from realize.analysis._confirmation import confirmed_stability
 from realize.errors import InputError, RealizeError, RealizeWarning
 from realize.fitting import _options
 from realize.fitting._candidate import Candidate
@@ -25,7 +26,7 @@ from realize.fitting._result import FitResult
 from realize.fitting._threads import entry_threads
 from realize.fitting.passive import require_network, with_passivity
 from realize.measurements import as_response
-from realize.models import DDAE, Structure, StructuredModel
+from realize.models import DDAE, Structure, StructuredModel, as_ddae
 
 Progress = Callable[[str, int, float], None]
 
@@ -56,6 +57,7 @@ def fit(
     )
     if _options.checked_flag(passive, "passive"):
         require_network(response)
+    _options.require_samples(goal.order, problem.observations)
     robust, pin = _options.checked_flag(robust, "robust"), checked_dc(dc, response)
     if progress is not None:
         goal = replace(goal, report=_reporter(progress))
@@ -69,7 +71,9 @@ def fit(
             winner, model, more = pinned(winner, pin, goal)
             remarks += more
         model = with_ports(model, response.ports)
-        network = with_passivity(model, winner.parameter_count, response, problem, required=passive)
+        network = with_passivity(
+            model, winner.parameter_count, response, problem, goal, required=passive
+        )
         if pin is not None and network.model is not model:
             moved = np.abs(network.model(0.0)[0] - pin).max()
             remarks.append(f"Passivity moved the value at 0 Hz away from dc, by up to {moved:.2g}.")
@@ -79,7 +83,7 @@ def fit(
         error = problem.error_of(model(1j * response.omega))
         missed = network.shortfall(winner, goal, error)
         notes = [*filter(None, [missed]), *network.notes, *remarks, *caveats(choice, goal, found)]
-        classification, verdict = analysed(model, notes)
+        classification, verdict = analysed(model, notes, problem.omega_unit)
     if missed is not None and tol is not None:
         warnings.warn(missed, RealizeWarning, stacklevel=3)
     if network.failure is not None:
@@ -100,6 +104,17 @@ def fit(
         notes=tuple(notes),
         data=response,
         _candidate=winner,
+        _call=_options.call_text(
+            structure,
+            tol=tol,
+            order=order,
+            delays=delays,
+            weight=weight,
+            stable=stable,
+            passive=passive,
+            robust=robust,
+            dc=dc,
+        ),
     )
 
 
@@ -122,9 +137,9 @@ def with_ports(model: DDAE | StructuredModel, ports: Ports) -> DDAE | Structured
 
 
 def analysed(
-    model: DDAE | StructuredModel, notes: list[str]
+    model: DDAE | StructuredModel, notes: list[str], top: float
 ) -> tuple[Classification | None, Stability | None]:
-    """The verdicts on a model. Where there is none, the reason is added to `notes`."""
+    """The verdicts on a model of data up to `top` rad/s. If there is none, `notes` gains why."""
     if isinstance(model, StructuredModel) and not model.is_ddae:
         notes.append(
             f"The {model.structure.name} structure has no DDAE form, so its stability was "
@@ -134,7 +149,7 @@ def analysed(
     classification = None
     try:
         classification = classify(model)
-        return classification, stability(model)
+        return classification, confirmed_stability(as_ddae(model), stability(model), top)
     except RealizeError as error:
         notes.append(f"Stability could not be analysed. {error}")
         return classification, None

@@ -1,5 +1,7 @@
 """The options of `fit`, checked and put in one form."""
 
+import re
+from ast import literal_eval
 from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any
@@ -22,6 +24,7 @@ _BY_NAME = (
     "viscoelastic",
 )
 STRUCTURE_NAMES = NAMES + _BY_NAME
+_LONGEST_LITERAL = 400
 _DELAY_COUNTS = {"rational": (0, 0), "loop": (1, 4), "dead_time_loop": (2, 4), "neutral": (1, 1)}
 
 
@@ -39,6 +42,15 @@ def checked_order(order: Any) -> int | None:
     if isinstance(order, bool) or not isinstance(order, Integral) or int(order) < 0:
         raise InputError(f"order is {order!r}. Give the number of states as a whole number.")
     return int(order)
+
+
+def require_samples(order: int | None, observations: int) -> None:
+    """Refuse an order that the data cannot determine: each state takes a pole and a residue."""
+    if order is not None and 2 * order > observations:
+        raise InputError(
+            f"order is {order}, but the data holds {observations} real values, and each state "
+            f"takes two. Leave order out, or give at most {observations // 5}."
+        )
 
 
 def checked_flag(value: Any, name: str) -> bool:
@@ -113,3 +125,29 @@ def in_problem_units(delays: tuple[Parameter, ...], omega_unit: float) -> tuple[
         )
         for delay in delays
     )
+
+
+def call_text(structure: Any, *, data: str = "data", **options: Any) -> str:
+    """The call of `realize.fit` with these options. Those at their defaults are left out."""
+    defaults = {"stable": True, "passive": False, "robust": False, "intersample": "auto"}
+    arguments = [data] if structure == "auto" else [data, _as_code(structure, "structure")]
+    for name, value in options.items():
+        if (text := _as_code(value, name)) != repr(defaults.get(name)):
+            arguments.append(f"{name}={text}")
+    return f"realize.fit({', '.join(arguments)})"
+
+
+def _as_code(value: Any, name: str) -> str:
+    """A literal, or else `name`, which stands for the user's own array or object."""
+
+    def plain(item: Any) -> Any:
+        if isinstance(item, np.ndarray | np.generic):
+            return item.tolist()
+        return type(item)(map(plain, item)) if type(item) in (list, tuple) else item
+
+    text = repr(plain(value))
+    try:
+        literal_eval(text.replace("inf", "1e999"))
+    except (ValueError, SyntaxError):
+        return name
+    return re.sub(r"\binf\b", "float('inf')", text) if len(text) <= _LONGEST_LITERAL else name

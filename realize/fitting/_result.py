@@ -70,6 +70,7 @@ class FitResult:
     passivity: Passivity | None = None
     notes: tuple[str, ...] = ()
     _candidate: Candidate | None = None
+    _call: str | None = None  # The code that repeats the fit.
 
     @property
     def stable(self) -> bool | None:
@@ -114,7 +115,7 @@ class FitResult:
             },
             "stable": self.stable,
             "passive": self.passive,
-            "kind": self.classification.kind if self.classification else None,
+            "kind": None if self.classification is None else self.classification.kind,
             "notes": list(self.notes),
         }
 

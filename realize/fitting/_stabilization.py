@@ -29,7 +29,7 @@ def is_acceptable(candidate: Candidate) -> bool:
     if isinstance(model, StructuredModel) and not model.is_ddae:
         return True
     verdict = verdict_of(candidate)
-    return verdict is not None and verdict.stable
+    return verdict is not None and verdict.strongly_stable
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,7 @@ def _pushed_left(fit: SmallFit, margin: float) -> SmallFit:
     stiffness = 0.0
     for _ in range(7):
         verdict = verdict_of(fit)
-        if verdict is None or verdict.stable or not len(verdict.roots):
+        if verdict is None or verdict.strongly_stable or not len(verdict.roots):
             break
         excess = max(verdict.abscissa / fit.problem.omega_unit + margin, margin)
         stiffness = max(30 * stiffness, (fit.cost + 1e-12) / excess**2)
@@ -88,7 +88,7 @@ def _shifted_inside(fit: SmallFit, margin: float) -> SmallFit | None:
     """Replace s by s + a, which moves all roots alike and so always succeeds where it applies."""
     for attempt in range(6):
         verdict = verdict_of(fit)
-        if verdict is None or verdict.stable:
+        if verdict is None or verdict.strongly_stable:
             return fit if verdict is not None else None
         excess = max(verdict.abscissa, verdict.strong_abscissa, 0) / fit.problem.omega_unit
         shifted = fit.shifted_left(excess + margin * 10**attempt) if np.isfinite(excess) else None

@@ -17,6 +17,7 @@ from realize.greybox._result import Estimate, RecordEstimate
 from realize.greybox._search import Problem
 from realize.greybox._split import split
 from realize.greybox._uncertainty import uncertainty_of
+from realize.measurements import FrequencyResponse, TimeRecord
 
 
 def outcome(
@@ -42,7 +43,7 @@ def outcome(
     elif isinstance(criterion, FrequencyCriterion):
         fields.update(_frequency_figures(criterion, physical))
     ddae, covariance = physical.to_ddae(), found.covariance * np.outer(slopes, slopes)
-    classification, stability = analysed(ddae, notes)
+    classification, stability = analysed(ddae, notes, _top_frequency(fields["data"]))
     return (RecordEstimate if in_time else Estimate)(
         model=ddae,
         physical=physical,
@@ -52,6 +53,12 @@ def outcome(
         notes=(*notes, *remarks),
         **fields,
     )
+
+
+def _top_frequency(data: FrequencyResponse | tuple[TimeRecord, ...]) -> float:
+    if isinstance(data, FrequencyResponse):
+        return float(data.omega[-1])
+    return float(np.pi / np.median(np.diff(data[0].t)))
 
 
 def _in_response(model: Model, values: Mapping[str, float]) -> Array:

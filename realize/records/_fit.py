@@ -53,7 +53,7 @@ def fit_record(
 ) -> RecordFit:
     """Fit a continuous-time model with delays to logged inputs and outputs.
 
-    `realize.fit` calls this for records, and documents the arguments that they share.
+    `realize.fit` calls this for records. The other arguments are those of `realize.fit`.
 
     Parameters
     ----------
@@ -95,6 +95,7 @@ def fit_record(
         stable=_options.checked_flag(stable, "stable"),
         weight=_checked_weight(weight, tol),
     )
+    _options.require_samples(request.order, sum(each.y.size for each in records))
     if progress is not None:
         if not callable(progress):
             raise InputError("progress must be a function of (structure, parameter_count, error).")
@@ -108,7 +109,17 @@ def fit_record(
             result = fit(records)
     if tol is not None and not result.converged:
         warnings.warn(result.notes[0], RealizeWarning, stacklevel=3)
-    return result
+    call = _options.call_text(
+        structure,
+        tol=tol,
+        order=order,
+        delays=delays,
+        weight=weight,
+        stable=stable,
+        robust=robust,
+        intersample=intersample,
+    )
+    return replace(result, _call=call)
 
 
 def _checked_weight(weight: Any, tol: float | None) -> str | None:
@@ -191,7 +202,7 @@ def _result(outcome: Outcome, request: Request, notes: list[str], *, single: boo
     missed = shortfall(outcome, request, error, noise)
     notes = [*filter(None, [missed]), *notes, *caveats(outcome, request)]
     model = with_ports(outcome.model, records[0].ports)
-    classification, verdict = analysed(model, notes)
+    classification, verdict = analysed(model, notes, np.pi / records[0].dt)
     levels: list[Array] = [
         frozen(np.array(each[0] if single else each))
         for each in zip(*map(outcome.levels, range(len(records))), strict=True)

@@ -11,7 +11,7 @@ from matplotlib.ticker import LogLocator, NullFormatter
 from realize._arrays import Array, chunks, real
 from realize._units import engineering
 from realize.errors import InputError, RealizeError
-from realize.fitting import FitResult
+from realize.fitting import Delay, FitResult
 from realize.fitting._problem import Problem, pose
 from realize.interpolation import ParameterEstimate
 from realize.measurements import FrequencyResponse
@@ -32,7 +32,7 @@ def plot_delay_cost(
     source: FitResult | ParameterEstimate,
     ax: Axes | None = None,
     *,
-    index: int = 0,
+    index: int | Delay = 0,
     span: tuple[float, float] | None = None,
 ) -> Axes:
     """The error of a fit as one delay moves and all else is held.
@@ -45,8 +45,8 @@ def plot_delay_cost(
     source : FitResult or ParameterEstimate
         For the result of `estimate_parameters`, the cost that it scanned is shown.
     ax : matplotlib axes, optional
-    index : int
-        Which of `source.delays`, or which parameter of the estimate, counted from 0.
+    index : Delay or int
+        One of `source.delays`, or its place there. For an estimate, the place of a parameter.
     span : (float, float), optional
         The first and last delay, in seconds. By default from zero to twice the fitted delay, or
         as much of that as can be resolved.
@@ -55,6 +55,8 @@ def plot_delay_cost(
     -------
     Axes
     """
+    if isinstance(index, Delay):
+        index = _place_of(index, source.delays if isinstance(source, FitResult) else ())
     if isinstance(source, ParameterEstimate):
         parameter = _item(source.structure.parameters, index)
         times, place = np.unique(source.scan_values[:, index], return_inverse=True)
@@ -79,6 +81,12 @@ def plot_delay_cost(
     ax.set_xlim(span or (times[0], times[-1]))
     _axes.legend(ax)
     return ax
+
+
+def _place_of(delay: Delay, delays: tuple[Delay, ...]) -> int:
+    if delay not in delays:
+        raise InputError(f"The delay {delay} is not one of this result's. Pass result.delays[k].")
+    return delays.index(delay)
 
 
 def _item(items: Any, index: int) -> Any:

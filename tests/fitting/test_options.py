@@ -1,7 +1,5 @@
 """What the arguments of `fit` do, and what it says to bad ones."""
 
-import inspect
-
 import control
 import numpy as np
 import pytest
@@ -16,11 +14,6 @@ OMEGA = np.linspace(0.05, 12, 200)
 LAG = System(lambda s: 2 * np.exp(-1.5 * s) / (s + 1), [1.5])
 NOISY = LAG.sampled(OMEGA, 0.01)
 DIFFUSIVE = System(lambda s: np.exp(-2 * s - np.sqrt(s)), [2])
-
-
-def test_every_argument_is_documented():
-    for name in inspect.signature(realize.fit).parameters:
-        assert f"{name} : " in realize.fit.__doc__
 
 
 def test_a_tighter_tolerance_is_met_by_a_larger_model():

@@ -29,9 +29,10 @@ def measured(values, kind, noise=0.0, seed=0, unit=1.0):
     return FrequencyResponse(values, omega=OMEGA * unit, kind=kind)
 
 
-def mended(model, data, weight=None, **options):
-    problem = pose(data, weight)
-    outcome = with_passivity(model, 0, data, problem, required=True, **options)
+def mended(model, data):
+    """Enforcement alone, on a model that no fit would give."""
+    problem = pose(data, None)
+    outcome = with_passivity(model, 0, data, problem, Goal(), required=True)
     return outcome, *(problem.error_of(each(1j * data.omega)) for each in (model, outcome.model))
 
 
@@ -89,16 +90,47 @@ def test_a_noisy_lossless_line_comes_out_passive(structure):
     assert after <= 1.5 * before
 
 
-def test_delays_and_an_order_that_the_user_gave_are_kept():
+def test_nearly_related_delays_are_made_exactly_so():
     model = DDAE(D=[0.44, 0.44, -0.44], delays=[0, 1, 2.0001], ports=Ports(kind="S"))
-    data = measured(model(1j * OMEGA), "S", 0.01)
-    related, before, after = mended(model, data)
+    related, before, after = mended(model, measured(model(1j * OMEGA), "S", 0.01))
     assert related.model.delays[2] == 2 * related.model.delays[1]
     assert after <= 1.01 * before
     assert "delays differ from those listed" in related.notes[0]
-    kept = mended(model, data, goal=Goal(order=0, delays=()))[0].model
-    assert (kept.order, list(kept.delays)) == (0, [0, 1, 2.0001])
-    assert np.abs(kept.D).sum() <= 1
+
+
+@pytest.mark.filterwarnings("ignore:Enforcing passivity")
+def test_delays_that_the_user_fixed_are_kept():
+    s = 1j * OMEGA
+    data = measured(0.44 * (1 + np.exp(-s) - np.exp(-2.0001 * s)), "S", 0.01)
+    result = realize.fit(data, "paths", delays=[0.0, 1.0, 2.0001], order=0, passive=True)
+    assert (result.passive, result.model.order) == (True, 0)
+    assert result.model.delays == pytest.approx([0, 1, 2.0001], rel=1e-14)
+    assert np.abs(result.model.D).sum() <= 1
+
+
+@pytest.mark.filterwarnings("ignore:Enforcing passivity", "ignore:The passive model's error")
+def test_poles_are_added_only_as_order_and_tol_allow():
+    s = 1j * OMEGA
+    values = np.exp(-2 * s) * ((0.75 * s + 1.44) / (s * s + 0.3 * s + 144) + 6.4 / (s + 8))
+    data = measured(values, "S", 0.008)
+    kept, loose, free = (
+        realize.fit(data, "dead_time", passive=True, **options)
+        for options in ({"order": 3}, {"tol": 0.0095}, {})
+    )
+    assert [excess(each.model) <= 0 for each in (kept, loose, free)] == [True] * 3
+    assert kept.model.order == 3 < free.model.order
+    assert (loose.converged, loose.error <= 0.0095) == (True, True)
+
+
+@pytest.mark.filterwarnings("ignore:Enforcing passivity")
+def test_a_negative_resistance_behind_a_capacitor_is_found_and_removed():
+    s = 2j * np.pi * np.geomspace(1e3, 1e8, 100)
+    data = FrequencyResponse(1 / (50e-9 * s) - 0.5, omega=s.imag, kind="Z")
+    free = realize.fit(data, "rational", weight="relative")
+    assert (free.passive, free.passivity.value) == (False, pytest.approx(-0.5, rel=1e-3))
+    result = realize.fit(data, "rational", weight="relative", passive=True)
+    assert result.passive
+    assert result.model(1j * np.geomspace(1, 1e15, 500)).real.min() >= 0
 
 
 @pytest.mark.filterwarnings("ignore:Enforcing passivity")

@@ -118,6 +118,9 @@ def test_a_crowded_model_meets_tol_between_the_samples(measurements, first):
 def test_paths_that_alias_on_a_coarse_segment_are_flagged(measurements):
     data = realize.read(measurements / "touchstone" / "e5071b_4port_75ohm.s4p")
     result, held_out = realize.fit(data[::2], "paths", tol=0.005), data[1::2]
-    misfit = result.model(1j * held_out.omega) - held_out.values
-    is_good = np.linalg.norm(misfit) < 0.005 * np.linalg.norm(held_out.values)
-    assert is_good or any("Between the samples" in note for note in result.notes)
+    misfit = np.linalg.norm(result.model(1j * held_out.omega) - held_out.values)
+    error = misfit / np.linalg.norm(held_out.values)
+    (note,) = (note for note in result.notes if note.startswith("Between the samples"))
+    foreseen = float(note.partition("may reach ")[2].partition("%")[0]) / 100
+    assert 2 * result.error < error
+    assert error / 3 < foreseen < 3 * error

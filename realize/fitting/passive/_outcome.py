@@ -6,6 +6,7 @@ import numpy as np
 
 from realize._units import engineering, percent
 from realize.analysis import Passivity, passivity
+from realize.analysis._confirmation import confirmed_passivity
 from realize.errors import FitError, InputError, RealizeError
 from realize.fitting._candidate import Candidate
 from realize.fitting._caveats import shortfall
@@ -56,9 +57,9 @@ def with_passivity(
     parameter_count: int,
     data: FrequencyResponse,
     problem: Problem,
+    goal: Goal,
     *,
     required: bool,
-    goal: Goal | None = None,
 ) -> Outcome:
     """Check a fitted model and, if `required`, make it passive. A failure leaves it as it was."""
     outcome = Outcome(model, parameter_count)
@@ -67,16 +68,27 @@ def with_passivity(
     try:
         if isinstance(model, StructuredModel) and not model.is_ddae:
             raise FitError(f"The {model.structure.name} structure has no DDAE form.")
-        verdict = passivity(model)
+        verdict = _confirmed(model, passivity(model), data)
         outcome = outcome._replace(verdict=verdict)
         if verdict.passive or not required:
             return outcome
-        return _enforced(outcome, Target.of(problem, data.ports.kind), goal or Goal())
+        repaired = _enforced(outcome, Target.of(problem, data.ports.kind), goal)
+        assert repaired.verdict is not None
+        if not (verdict := _confirmed(repaired.model, repaired.verdict, data)):
+            raise FitError(f"The repaired model is {verdict}.")
+        return repaired
     except (RealizeError, np.linalg.LinAlgError) as error:
         if not required:
             return outcome._replace(notes=(f"Passivity could not be analysed. {error}",))
         failure = f"Passivity was not enforced, and the model is left as fitted. {error}"
         return outcome._replace(notes=(failure,), failure=failure)
+
+
+def _confirmed(
+    model: DDAE | StructuredModel, verdict: Passivity, data: FrequencyResponse
+) -> Passivity:
+    omega = data.omega[data.omega > 0]
+    return confirmed_passivity(as_ddae(model), verdict, omega[0], omega[-1])
 
 
 def _enforced(fitted: Outcome, target: Target, goal: Goal) -> Outcome:

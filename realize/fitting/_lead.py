@@ -1,0 +1,56 @@
+"""Whether the data leads its input, as after too much de-embedding. No causal model can do that."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from realize._arrays import Array
+from realize._units import engineering
+from realize.fitting._candidate import Candidate
+from realize.fitting._goal import Goal
+from realize.fitting._problem import Problem
+from realize.fitting.quotients._search import QuotientSearch
+from realize.fitting.quotients._starts import DelayFinder
+
+# Only entries with this share of the squared response are examined.
+_LEAST_SHARE = 0.1
+# In radians at the top of the band. A smaller lead cannot be told from a zero beyond it.
+_LEAST_PHASE = 0.3
+_MOST_ORDER, _MOST_SAMPLES = 4, 400
+
+
+def lead_note(winner: Candidate) -> str | None:
+    """A note if a small model with a negative dead time explains an entry as well as `winner`."""
+    problem = winner.problem
+    shares = np.linalg.norm(problem.target, axis=1) ** 2
+    lags = np.where(shares > _LEAST_SHARE, _mean_group_delays(problem), np.inf)
+    entry = int(lags.argmin())
+    if lags[entry] > 0:
+        return None
+    part = problem.part(np.array([entry]))
+    # Delayed by more than any lead, the data has an ordinary dead time.
+    padding = 4 / part.typical_omega - 2 * lags[entry]
+    delayed = replace(part, values=part.values * np.exp(-padding * part.s))
+    sparse = delayed.part(samples=slice(None, None, max(len(part.omega) // _MOST_SAMPLES, 1)))
+    goal = Goal()
+    fits = QuotientSearch(DelayFinder(sparse), goal, (), (0.0, 2 * padding)).run(_MOST_ORDER)
+    if not fits or not (fit := goal.best(fits).polished(delayed)).delays():
+        return None
+    lead, std = padding - fit.delays()[0].value, fit.delays()[0].std
+    cost = np.linalg.norm(winner.residual[entry]) ** 2 / shares[entry]
+    is_as_good = fit.cost <= 1.1 * cost + 1e-16 and fit.parameter_count <= winner.parameter_count
+    if not (is_as_good or fit.cost < 0.1 * cost) or lead < max(5 * std, _LEAST_PHASE):
+        return None
+    seconds = lead / problem.omega_unit
+    return (
+        f"The data leads its input by {engineering(seconds, 's')}, which no causal system does. "
+        "De-embed that much less, check the sign of the phase, or multiply the data by "
+        f"exp(−s·{seconds:.4g}) and fit again."
+    )
+
+
+def _mean_group_delays(problem: Problem) -> Array:
+    """Of each entry, averaged with its energy."""
+    turns = problem.target[:, 1:] * problem.target[:, :-1].conj()
+    totals = np.abs(turns) @ np.diff(problem.omega)
+    return -(np.abs(turns) * np.angle(turns)).sum(axis=1) / np.where(totals > 0, totals, 1)
