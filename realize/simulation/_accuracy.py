@@ -8,6 +8,8 @@ from realize.simulation._jit import inner
 from realize.simulation._records import CONTINUOUS, FREE, RESTING, ZERO
 
 _ROUNDING = 32 * EPS
+# Below this tolerance, steps are not shortened further for the sake of rounding.
+_FINEST = 1e-13
 # A sum counts as zero below this share of its terms, as in the rank decisions that gave them.
 _CANCELLED = 1e-10
 # A mode passes on at most so many times its own rounding, unless its terms are this much larger.
@@ -60,6 +62,7 @@ def assess(
                 worst = max(worst, (tail - row.noise) / row.allowance)
         # Bounds that compound along a chain of modes would soon excuse any error.
         if row.mode >= 0:
+            row.cancellation = row.bulk / row.size if row.size > 0 else 1.0
             most = _MOST_INHERITED if row.bulk < _CANCELLING * row.size else 1 / EPS
             row.bulk, row.noise = min(row.bulk, most * row.size), min(row.noise, most * own + late)
     for node in range(len(table) - 1, -1, -1):
@@ -74,6 +77,19 @@ def assess(
         if row.defect > 4 * row.noise:
             worst = max(worst, row.defect / (row.allowance + 4 * row.noise))
     return worst
+
+
+@inner
+def accurate_step(table: Array, rtol: float, h: float, shortest_delay: float) -> float:
+    """The longest step in which the rounding of a delayed loop stays within `rtol`.
+
+    An integrator in the loop sums the rounding of its drive over the whole step. A stable loop
+    has a gain of about 1 / delay at most, which bounds that where the modes' own terms cancel.
+    """
+    worst = 1.0
+    for node in range(len(table)):
+        worst = max(worst, table[node].cancellation)
+    return max(h / worst, shortest_delay) * max(rtol, _FINEST) / (8 * EPS)
 
 
 @inner

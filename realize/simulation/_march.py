@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 
 from realize._arrays import Array
-from realize.simulation._accuracy import advance, assess, find_culprit
+from realize.simulation._accuracy import accurate_step, advance, assess, find_culprit
 from realize.simulation._basis import DEGREE, EPS, TERMS
 from realize.simulation._collocation import factor, sweep
 from realize.simulation._jit import entry, inner, source_digest
@@ -17,6 +17,7 @@ from realize.simulation._records import (
     PAST,
     REFUSED,
     STALLED,
+    TOO_LONG,
     Nodes,
     Settings,
     Taps,
@@ -26,6 +27,8 @@ from realize.simulation._records import (
 
 _LARGEST_VALUE = 1e280
 _MOST_FORCED_STEPS = 1000
+# Of those that only rounding keeps short.
+_MOST_STEPS = 1e6
 
 
 @inner
@@ -145,6 +148,13 @@ def _compile(version: int) -> Callable[..., int]:
                 progress.sweeps = sweeps
                 error = max(error, inconsistency(past.pieces, piece, channels, table, values))
             progress.wanted_step = _next_step(records, settings, h, error)
+            if overlaps:
+                longest = accurate_step(table, settings.rtol, h, shortest)
+                if progress.wanted_step > longest and end - t > _MOST_STEPS * longest:
+                    return TOO_LONG
+                progress.wanted_step = min(progress.wanted_step, longest)
+                if h > 1.5 * longest and h > 6 * blur:
+                    continue
             if not error <= 1 and h > 6 * blur:
                 continue
 

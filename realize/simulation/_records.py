@@ -8,7 +8,7 @@ from realize._arrays import Array
 from realize.simulation._basis import JUMPS, TERMS
 
 # Why the compiled loop returned.
-FINISHED, FULL, OVERFLOW, STALLED, REFUSED = range(5)
+FINISHED, FULL, OVERFLOW, STALLED, REFUSED, TOO_LONG = range(6)
 # The tracks: the input from the start on, what was given for earlier times, and the channels' past.
 INPUT, MEMORY, PAST = range(3)
 
@@ -90,6 +90,7 @@ NODE = np.dtype(
         ("peak", float),  # Its largest magnitude so far.
         ("size", float),  # The peak, with the trial step counted in.
         ("bulk", float),  # What the size would be if no terms cancelled.
+        ("cancellation", float),  # A mode's bulk over its size, which grows with the step.
         ("noise", float),  # Its rounding error.
         ("allowance", float),  # The error that its own tolerance and all later ones permit.
         ("defect", float),  # How far a tap's polynomial misses what it reads, between its nodes.

@@ -15,6 +15,7 @@ from realize.simulation._signals import checked_times
 from realize.simulation._span import natural_duration
 
 _FINEST, _COARSEST = 1e-14, 0.1
+_MOST_STEPS = 1e8
 SAMPLES = 1001
 
 
@@ -215,6 +216,11 @@ def _solved(problem: Problem, rtol: float, max_step: float | None, states: bool)
     )
     if longest.ndim or longest <= 0:
         raise InputError(f"max_step is {max_step!r}. Pass a positive time, or None.")
+    if (count := problem.times[-1] / longest) > _MOST_STEPS:
+        raise InputError(
+            f"max_step is {max_step:g}, which takes {count:.2g} steps. Leave it out, since the "
+            f"steps adapt to rtol, or give at least {2 * problem.times[-1] / _MOST_STEPS:.1g}."
+        )
     # This loads numba, which takes a while.
     from realize.simulation._methods import solve
 

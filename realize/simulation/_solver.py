@@ -101,6 +101,11 @@ class Solver:
                 f"The solution outgrows floating-point numbers at {when}. "
                 "Stop before that time, and check the model with realize.stability."
             )
+        if status == records.TOO_LONG:
+            return (
+                f"From {when} on, the span holds so many of the loop's delays that rounding would "
+                "exceed rtol in all but millions of steps. Simulate a shorter span, or raise rtol."
+            )
         if status == records.STALLED:
             return (
                 f"At {when} the solution changes faster than the rounding of time can resolve. "
