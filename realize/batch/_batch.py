@@ -6,10 +6,10 @@ from html import escape
 from pathlib import Path
 from typing import Any, Literal, overload
 
+from realize._files import PathLike
 from realize._units import percent
 from realize.batch._csv import write_csv
 from realize.fitting import FitResult
-from realize.formats._files import PathLike
 
 _HEADINGS = ("Name", "Error", "States", "Parameters", "Delays", "First delay", "Stable", "Passive")
 _WORDS = {True: "yes", False: "no", None: "-"}
@@ -78,9 +78,9 @@ class Batch(Sequence[BatchItem]):
         """The fits that succeeded, by name."""
         return {item.name: item.result for item in self if item.result is not None}
 
-    def write_csv(self, path: PathLike) -> None:
-        """Write one row for each item. Only an earlier summary is ever replaced."""
-        write_csv([item.as_json() for item in self], path)
+    def write_csv(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Write one row for each item to `path`. Without `overwrite`, only a summary gives way."""
+        write_csv([item.as_json() for item in self], path, overwrite=overwrite)
 
     def __len__(self) -> int:
         return len(self.items)
@@ -101,11 +101,15 @@ class Batch(Sequence[BatchItem]):
         return ", ".join(f"{statuses.count(word)} {word}" for word in order if word in statuses)
 
     def _faults(self) -> list[str]:
-        failed = (item for item in self if item.status == "failed")
-        texts = (
-            item.message if item.message.startswith(item.name) else f"{item.name}: {item.message}"
-            for item in failed
-        )
+        """One line for each cause, with the items that it struck."""
+        names: dict[str, list[str]] = {}
+        for item in self:
+            if item.status == "failed":
+                names.setdefault(item.message, []).append(item.name)
+        texts = []
+        for message, (first, *rest) in names.items():
+            subject = f"{first} and {len(rest)} more" if rest else first
+            texts.append(message if message.startswith(subject) else f"{subject}: {message}")
         return [" ".join(text.splitlines()) for text in texts]
 
     def _table(self) -> str:

@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 
 from realize._entry import fit
+from realize._files import PathLike, made_folder
 from realize.batch._batch import Batch, BatchInterrupted
 from realize.batch._run import Run
 from realize.batch._sources import Source, as_sources
@@ -15,9 +16,7 @@ from realize.batch._workers import ignore_missed_tol, workers
 from realize.errors import InputError
 from realize.fitting import _options
 from realize.formats import read
-from realize.formats._files import PathLike
 from realize.formats._options import ReadOptions
-from realize.formats._targets import made_folder
 
 
 def fit_batch(
@@ -27,6 +26,7 @@ def fit_batch(
     jobs: int | None = None,
     models: PathLike | None = None,
     reports: PathLike | None = None,
+    overwrite: bool = False,
     reading: Mapping[str, Any] | None = None,
     progress: Callable[[Batch], None] | None = None,
     **options: Any,
@@ -46,6 +46,8 @@ def fit_batch(
     models, reports : path, optional
         Folders, which are made if missing. Each model and each report is written there as soon as
         it is finished, under the name of its source.
+    overwrite : bool
+        Replace files in those folders that are not earlier models or reports.
     reading : dict, optional
         Arguments for `realize.read`, such as ``{"band": (0, 5e9)}``.
     progress : callable, optional
@@ -83,6 +85,7 @@ def fit_batch(
         executor=executor,
         jobs=jobs,
         folders=(models, reports),
+        overwrite=overwrite,
         reading=reading,
         options=options,
         repeat=partial(_python_call, reading=reading, options=options),
@@ -133,9 +136,8 @@ def _check_arguments(reading: Mapping[str, Any], options: Mapping[str, Any]) -> 
 
 
 def _python_call(source: Source, reading: Mapping[str, Any], options: Mapping[str, Any]) -> str:
-    def call(name: str, first: str, arguments: Mapping[str, Any]) -> str:
-        listed = [first, *(f"{key}={value!r}" for key, value in arguments.items())]
-        return f"realize.{name}({', '.join(listed)})"
-
-    data = call("read", repr(os.fspath(source.data)), reading) if source.is_file else "data"
-    return call("fit", data, options)
+    data = "data"
+    if source.is_file:
+        listed = (f", {key}={value!r}" for key, value in reading.items())
+        data = f"realize.read({os.fspath(source.data)!r}{''.join(listed)})"
+    return _options.call_text(data=data, **{"structure": "auto", **options})

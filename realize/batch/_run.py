@@ -2,7 +2,7 @@
 
 import queue
 from collections.abc import Callable, Mapping
-from concurrent.futures import Executor, Future
+from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -10,15 +10,20 @@ from pathlib import Path
 from typing import Any
 
 from realize._entry import fit
+from realize._files import write_file
 from realize.batch._batch import Batch, BatchItem
 from realize.batch._sources import Source
-from realize.errors import RealizeError
+from realize.errors import FitError, RealizeError
 from realize.fitting import FitResult
 from realize.formats import read, save
-from realize.formats._files import write_atomically
+from realize.formats._report_file import REPORT
 
 # Where a wait cannot be interrupted, as on Windows, Ctrl-C takes at most this many seconds.
 _PATIENCE = 0.5
+_LOST = (
+    "The workers were lost: the scheduler or the executor stopped, or cancelled the work. Start it "
+    "again, and fit the files that failed."
+)
 
 
 @dataclass(kw_only=True)
@@ -30,6 +35,7 @@ class Run:
     options: Mapping[str, Any]
     models: Path | None
     reports: Path | None
+    overwrite: bool
     repeat: Callable[[Source], str]
     progress: Callable[[Batch], None] | None
     _items: list[BatchItem] = field(init=False)
@@ -48,7 +54,7 @@ class Run:
         for index, source in enumerate(self.sources):
             try:
                 data = read(source.data, **self.reading) if source.is_file else source.data
-                self._watch(executor.submit(partial(fit, **self.options), data), index, is_fit=True)
+                self._submit(executor, index, partial(fit, **self.options), data, is_fit=True)
             except Exception as error:
                 self._fail(index, error)
                 self._tell()
@@ -67,7 +73,11 @@ class Run:
             else:
                 future.cancel()
 
-    def _watch(self, future: Future[Any], index: int, *, is_fit: bool) -> None:
+    def _submit(self, executor: Executor, index: int, *task: Any, is_fit: bool) -> None:
+        try:
+            future = executor.submit(*task)
+        except (RuntimeError, OSError, CancelledError) as error:
+            raise FitError(_LOST) from error
         self._pending[future] = index, is_fit
         future.add_done_callback(self._ready.put)
 
@@ -91,23 +101,25 @@ class Run:
         else:
             self._update(index, result=result, status="missed", message=result.notes[0])
         if self.models is not None:
-            save(result, path := self.models / f"{source.stem}.json")
+            save(result, path := self.models / f"{source.stem}.json", overwrite=self.overwrite)
             self._update(index, model_file=path)
         if self.reports is not None and executor is not None:
             # A task of its own, so that the model is safe before the drawing starts.
             title = Path(source.name).name if source.is_file else source.name
-            task = executor.submit(_page, result, title, self.repeat(source))
-            self._watch(task, index, is_fit=False)
+            self._submit(executor, index, _page, result, title, self.repeat(source), is_fit=False)
 
     def _keep_page(self, index: int, content: bytes) -> None:
         assert self.reports is not None
-        write_atomically(path := self.reports / f"{self.sources[index].stem}.html", content)
+        path = self.reports / f"{self.sources[index].stem}.html"
+        write_file(path, content, REPORT, overwrite=self.overwrite)
         self._update(index, report_file=path)
 
     def _update(self, index: int, **changes: Any) -> None:
         self._items[index] = replace(self._items[index], **changes)
 
     def _fail(self, index: int, error: Exception) -> None:
+        if isinstance(error, CancelledError | BrokenExecutor):
+            error = FitError(_LOST)
         is_ours = isinstance(error, RealizeError)
         cause = f"{type(error).__name__}: {error}".rstrip(": ")
         message = str(error) if is_ours else f"{cause}. Fit it alone to see where this arises."

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from realize._files import as_path
 from realize.errors import InputError
-from realize.formats._files import as_path
 
 _LONGEST_STEM = 60
 

@@ -1,11 +1,13 @@
 """Where the fits of a batch run."""
 
+import os
 import signal
 import threading
 import warnings
 from collections.abc import Callable
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
+from multiprocessing import Pipe
 from typing import Any
 
 from realize._executors import chosen_executor
@@ -21,13 +23,16 @@ def workers(executor: Any, jobs: int | None, tasks: int) -> AbstractContextManag
 class _Processes(ThreadPoolExecutor):
     """Each thread drives one process, so a process that dies takes only its own task with it.
 
-    Unlike the standard library's, loky's processes do not run the user's script again.
+    Unlike the standard library's, loky's processes do not run the user's script again. Each watches
+    a pipe from this process, and so ends even if this one is killed.
     """
 
     def __init__(self, count: int) -> None:
         super().__init__(count)
         self._pools: dict[int, Any] = {}
+        self._latest: dict[int, Future[Any]] = {}
         self._guard, self._closed = threading.Lock(), False
+        self._watched, self._held = Pipe(duplex=False)
 
     def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
         return super().submit(self._run, fn, args, kwargs)
@@ -41,11 +46,13 @@ class _Processes(ThreadPoolExecutor):
                 return None
             if thread not in self._pools:
                 one_thread = dict.fromkeys(_THREAD_VARIABLES, "1")
-                self._pools[thread] = ProcessPoolExecutor(1, initializer=_prepare, env=one_thread)
+                self._pools[thread] = ProcessPoolExecutor(
+                    1, initializer=_prepare, initargs=(self._watched,), env=one_thread
+                )
             # The process starts here and inherits the mask, so Ctrl-C reaches only the batch.
             if hasattr(signal, "pthread_sigmask"):
                 signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
-            future = self._pools[thread].submit(fn, *args, **kwargs)
+            future = self._latest[thread] = self._pools[thread].submit(fn, *args, **kwargs)
         try:
             return future.result()
         except BrokenProcessPool:
@@ -58,10 +65,13 @@ class _Processes(ThreadPoolExecutor):
 
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = True) -> None:
         with self._guard:
-            self._closed, pools = True, list(self._pools.values())
-        for pool in pools:
-            pool.shutdown(kill_workers=True)
+            self._closed, pools = True, dict(self._pools)
+        # Only a busy worker is killed, since loky needs psutil or pgrep for that.
+        for thread, pool in pools.items():
+            pool.shutdown(kill_workers=not self._latest[thread].done())
         super().shutdown(wait, cancel_futures=cancel_futures)
+        self._held.close()
+        self._watched.close()
 
 
 def ignore_missed_tol() -> None:
@@ -69,6 +79,13 @@ def ignore_missed_tol() -> None:
     warnings.filterwarnings("ignore", "The .*error .* misses tol", RealizeWarning)
 
 
-def _prepare() -> None:
+def _prepare(parent: Any) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     ignore_missed_tol()
+    threading.Thread(target=_exit_with, args=(parent,), daemon=True).start()
+
+
+def _exit_with(parent: Any) -> None:
+    with suppress(EOFError, OSError):
+        parent.recv_bytes()
+    os._exit(1)

@@ -1,29 +1,37 @@
 """The command line: arguments in, text out."""
 
-import io
 import sys
+import traceback
 import warnings
 
 from realize.cli._app import app
-from realize.cli._output import complain, show_warning
+from realize.cli._output import ClosedPipeError, complain, prepare_streams, show_warning, silence
 from realize.errors import RealizeError
 
-BAD_INPUT = 2
+# Never 1, which is a verdict: an unstable model, or a missed tolerance.
+NO_RESULT = 2
+# What a shell reports for a program that SIGPIPE has ended.
+CLOSED_PIPE = 141
 
 
 def main() -> None:
     """Run the `realize` command. Bad input gives one message and exit status 2."""
-    for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):
-            # A legacy code page has no µ or ×, which must not cost the user a finished fit.
-            stream.reconfigure(errors="replace")
+    prepare_streams()
     with warnings.catch_warnings():
         warnings.showwarning = show_warning
         try:
             app(prog_name="realize")
+        except ClosedPipeError:
+            sys.exit(CLOSED_PIPE)
         except RealizeError as error:
             complain(f"Error: {error}")
-            sys.exit(BAD_INPUT)
         except MemoryError:
             complain("Error: out of memory. Use fewer ports, samples or states.")
-            sys.exit(BAD_INPUT)
+        except OSError as error:
+            silence(sys.stdout)
+            complain(f"Error: {error}. Check the permissions and the free space.")
+        except Exception:
+            complain(
+                f"{traceback.format_exc()}Error: this is a fault in realize. Please report it."
+            )
+    sys.exit(NO_RESULT)

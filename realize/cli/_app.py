@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from realize.cli import _check, _compare, _demo, _export, _fit, _multisine, _simulate
+from realize.cli._output import show
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -18,7 +19,7 @@ app = typer.Typer(
 
 def _show_version(asked: bool) -> None:
     if asked:
-        print(f"realize {version('realize')}")
+        show(f"realize {version('realize')}")
         raise typer.Exit
 
 

@@ -1,5 +1,6 @@
 """`realize fit` with several files."""
 
+import logging
 import os
 import signal
 import sys
@@ -10,13 +11,13 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+from realize._files import checked_target, made_folder, require_distinct
 from realize.batch import Batch, BatchInterrupted
-from realize.batch._csv import is_summary, summary_target
+from realize.batch._csv import SUMMARY
 from realize.batch._fit import fit_sources
 from realize.batch._sources import as_sources
 from realize.cli._output import complain, show, show_json, show_rows
 from realize.errors import FormatError, InputError
-from realize.formats._targets import made_folder
 
 _STATUSES = {"fitted": 0, "missed": 1, "failed": 2}
 _INTERRUPTED = 130
@@ -32,16 +33,20 @@ def run_batch(
     jobs: int | None,
     scheduler: str | None,
     as_json: bool,
+    overwrite: bool,
     **settings: Any,
 ) -> int:
     """Fit, print the summary, and return the exit status."""
     # On a second run, *.csv also matches the summary of the first.
-    sources = as_sources([file for file in files if not is_summary(Path(file))])
-    _prepare_targets(folders, csv)
+    sources = as_sources([file for file in files if not SUMMARY.is_at(Path(file))])
+    require_distinct([csv], [source.data for source in sources])
+    _prepare_folders(folders)
+    if csv is not None:
+        checked_target(csv, SUMMARY, overwrite=overwrite)
     is_complete = True
     with ExitStack() as stack:
         executor = None if scheduler is None else stack.enter_context(_cluster(scheduler))
-        progress = stack.enter_context(_progress(len(sources), csv))
+        progress = stack.enter_context(_progress(len(sources), csv, overwrite=overwrite))
         stack.enter_context(_termination_as_interrupt())
         try:
             batch = fit_sources(
@@ -49,23 +54,26 @@ def run_batch(
                 executor=executor,
                 jobs=jobs,
                 folders=folders,
+                overwrite=overwrite,
                 progress=progress,
                 **settings,
             )
         except BatchInterrupted as interrupt:
             batch, is_complete = interrupt.batch, False
+    summary = None
     try:
         if csv is not None:
-            batch.write_csv(csv)
+            batch.write_csv(csv, overwrite=overwrite)
+            summary = csv
     finally:
-        _show(batch, folders, csv, as_json=as_json)
+        _show(batch, folders, summary, as_json=as_json)
     if not is_complete:
         complain("Interrupted. What had finished is listed above.")
         return _INTERRUPTED
     return max(_STATUSES[item.status] for item in batch)
 
 
-def _prepare_targets(folders: tuple[str | None, str | None], csv: Path | None) -> None:
+def _prepare_folders(folders: tuple[str | None, str | None]) -> None:
     for folder, flag in zip(folders, ("-o", "--report"), strict=True):
         if folder and folder.lower().endswith((".json", ".html")) and not os.path.isdir(folder):
             raise FormatError(
@@ -74,8 +82,6 @@ def _prepare_targets(folders: tuple[str | None, str | None], csv: Path | None) -
             )
     for folder in filter(None, folders):
         made_folder(folder)
-    if csv is not None:
-        summary_target(csv)
 
 
 def _show(
@@ -85,10 +91,17 @@ def _show(
         show_json({"files": [item.as_json() for item in batch]})
     else:
         show(batch._table() + "\n")
-        saved = folders[0] or "nothing; add -o models/ to keep the models"
-        rows = [*_readings(batch), ("Done", batch._tally()), ("Saved", saved)]
-        optional = [("Reports", folders[1]), ("Summary", csv)]
-        show_rows([*rows, *((label, str(path)) for label, path in optional if path)])
+        rows = [*_readings(batch), ("Done", batch._tally())]
+        if folders[0] is None:
+            rows.append(("Saved", "nothing; add -o models/ to keep the models"))
+        for label, folder, count in [
+            ("Saved", folders[0], sum(item.model_file is not None for item in batch)),
+            ("Reports", folders[1], sum(item.report_file is not None for item in batch)),
+        ]:
+            if folder and count:
+                part = "" if count == len(batch) else f" ({count} of {len(batch)})"
+                rows.append((label, folder + part))
+        show_rows(rows if csv is None else [*rows, ("Summary", str(csv))])
     for fault in batch._faults():
         complain(f"Error: {fault}")
 
@@ -108,7 +121,9 @@ def _readings(batch: Batch) -> list[tuple[str, str]]:
 
 
 @contextmanager
-def _progress(total: int, csv: Path | None) -> Iterator[Callable[[Batch], None]]:
+def _progress(
+    total: int, csv: Path | None, *, overwrite: bool
+) -> Iterator[Callable[[Batch], None]]:
     """Draws a bar on a terminal, and keeps the summary fresh in case the process is killed."""
     from rich.console import Console
     from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
@@ -125,7 +140,7 @@ def _progress(total: int, csv: Path | None) -> Iterator[Callable[[Batch], None]]
             if csv is not None and time.monotonic() > written + total / 500:
                 # A spreadsheet may have locked it. The last writing reports that.
                 with suppress(FormatError):
-                    batch.write_csv(csv)
+                    batch.write_csv(csv, overwrite=overwrite)
                 written = time.monotonic()
 
         yield update
@@ -159,6 +174,8 @@ def _cluster(address: str) -> Iterator[Any]:
             f"No Dask scheduler answers at {address!r} ({error}). Give the address that "
             "'dask scheduler' prints, such as tcp://127.0.0.1:8786."
         ) from None
+    # Dask logs a lost scheduler with tracebacks. The batch names that cause itself, once.
+    logging.getLogger("distributed").setLevel(logging.CRITICAL)
     with client:
         if not client.nthreads():
             complain("The cluster has no workers yet. The batch waits for them.")

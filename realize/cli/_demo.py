@@ -7,6 +7,7 @@ import typer
 
 from realize._units import engineering
 from realize.cli._fit import fit_and_show
+from realize.cli._flags import Overwrite
 from realize.cli._output import show_rows
 
 
@@ -16,11 +17,12 @@ def command(
         typer.Option("--output", "-o", metavar="MODEL", help="Save the model here, as JSON."),
     ] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
+    overwrite: Overwrite = False,
 ) -> None:
     """Fit a synthetic cable, and compare with its true delay."""
     from realize.measurements._synthetic import CABLE_DELAY, synthetic_cable
 
-    fit_and_show(synthetic_cable(), "synthetic cable", output, as_json=as_json)
+    fit_and_show(synthetic_cable(), "synthetic cable", output, as_json=as_json, overwrite=overwrite)
     if not as_json:
         there, back = engineering(CABLE_DELAY, "s"), engineering(2 * CABLE_DELAY, "s")
         truth = f"the cable takes {there} one way, and its echo {back}"

@@ -10,7 +10,9 @@ import typer
 
 import realize
 from realize._arrays import Array
+from realize._files import require_distinct
 from realize._units import engineering
+from realize.cli._flags import Overwrite
 from realize.cli._output import show_rows
 from realize.cli._reading import reading_options
 from realize.errors import InputError, RealizeError, RealizeWarning
@@ -46,9 +48,7 @@ def command(
     reference: Annotated[
         float | None, typer.Option(metavar="OHMS", help="For a model with no reference impedance.")
     ] = None,
-    overwrite: Annotated[
-        bool, typer.Option("--overwrite", help="Replace a file that is not an earlier export.")
-    ] = False,
+    overwrite: Overwrite = False,
 ) -> None:
     """Write a model as a SPICE subcircuit, a Touchstone file or a MAT file."""
     from realize.export import write
@@ -56,6 +56,7 @@ def command(
     from realize.export._write import file_kind
 
     kind, model, hz = file_kind(output), realize.load(file), None
+    require_distinct([output], [file, like])
     if kind == "Touchstone":
         network_kind(model)
         hz = _frequencies(like, band, samples, log=log)

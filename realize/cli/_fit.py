@@ -10,14 +10,16 @@ from typing import Annotated, Any
 import typer
 
 import realize
+from realize._files import as_path, made_folder, require_distinct
 from realize.cli import _quantities
+from realize.cli._flags import Overwrite
 from realize.cli._output import fit_progress, show_json, show_rows
 from realize.cli._reading import with_reading_flags
-from realize.errors import FormatError, InputError
+from realize.errors import InputError
 
 _MISSED_TOL = 1
 # The flags that say where results go and where fits run, and not how to fit.
-_LOGISTICS = {"files", "output", "report", "csv", "jobs", "scheduler", "as_json"}
+_LOGISTICS = {"files", "output", "report", "csv", "jobs", "scheduler", "as_json", "overwrite"}
 
 
 @with_reading_flags
@@ -83,6 +85,7 @@ def command(
     scheduler: Annotated[
         str | None, typer.Option(metavar="ADDRESS", help="Fit on this Dask cluster.")
     ] = None,
+    overwrite: Overwrite = False,
 ) -> None:
     """Fit a delay model to a measurement, or one to each of several.
 
@@ -113,18 +116,25 @@ def command(
                 jobs=jobs,
                 scheduler=scheduler,
                 as_json=as_json,
+                overwrite=overwrite,
                 reading=reading,
                 options=options,
                 repeat=lambda source: repeat(source.name),
             )
         )
-    from realize.formats._targets import page_target
-
     data = realize.read(file := files[0], **reading)
-    model = None if output is None else _model_target(_within(output, file, ".json"), file)
-    page = None if report is None else page_target(_within(report, file, ".html"))
+    model = None if output is None else _within(output, file, ".json")
+    page = None if report is None else _within(report, file, ".html")
+    require_distinct([model, page], [file])
     result = fit_and_show(
-        data, file, model, as_json=as_json, page=page, repeat=repeat(file), **options
+        data,
+        file,
+        model,
+        as_json=as_json,
+        overwrite=overwrite,
+        page=page,
+        repeat=repeat(file),
+        **options,
     )
     if tol is not None and not result.converged:
         raise typer.Exit(_MISSED_TOL)
@@ -157,25 +167,10 @@ def _command_line(context: typer.Context, file: str) -> str:
 def _within(target: str, file: str, suffix: str) -> Path:
     """A folder holds the result under the file's name, as when a pattern matches several."""
     from realize.batch._sources import as_sources
-    from realize.formats._files import as_path
-    from realize.formats._targets import made_folder
 
     if target.endswith(("/", os.sep)) or os.path.isdir(as_path(target)):
         return made_folder(target) / f"{as_sources([file])[0].stem}{suffix}"
     return Path(target)
-
-
-def _model_target(output: Path, source: str) -> Path:
-    """Refuse a bad name before the fit, so that the wait is not in vain."""
-    from realize.formats._files import as_path
-    from realize.formats._model_file import _protect_measurements
-    from realize.formats._targets import writable
-
-    target = writable(output)
-    if os.path.exists(target) and target.samefile(as_path(source)):
-        raise FormatError(f"{output} is the measurement itself. Give the model another name.")
-    _protect_measurements(target)
-    return output
 
 
 def fit_and_show(
@@ -184,27 +179,37 @@ def fit_and_show(
     output: Path | None,
     *,
     as_json: bool,
+    overwrite: bool,
     page: Path | None = None,
     repeat: str | None = None,
     **options: Any,
 ) -> "realize.FitResult":
     from realize.batch._workers import ignore_missed_tol
+    from realize.formats._model_file import model_target
+    from realize.formats._report_file import report_target
 
+    if output is not None:
+        model_target(output, overwrite=overwrite)
+    if page is not None:
+        report_target(page, overwrite=overwrite)
     with fit_progress() as progress, warnings.catch_warnings():
         ignore_missed_tol()
         result = realize.fit(data, progress=progress, **options)
-    if output is not None:
-        realize.save(result, output)
-    if not as_json:
-        described = repr(data).partition(": ")[2].removesuffix(">")
-        rows = [("Data", f"{name}: {described}"), *(("", note) for note in data.notes)]
-        saved = str(output or "nothing; add -o model.json to keep the model")
-        show_rows([*rows, *result._rows(), ("Saved", saved)])
-    if page is not None:
-        realize.write_report(result, page, title=Path(name).name, repeat=repeat)
+    described = repr(data).partition(": ")[2].removesuffix(">")
+    rows = [("Data", f"{name}: {described}"), *(("", note) for note in data.notes), *result._rows()]
+    try:
+        if output is not None:
+            realize.save(result, output, overwrite=overwrite)
+        rows.append(("Saved", str(output or "nothing; add -o model.json to keep the model")))
+        if page is not None:
+            title = Path(name).name
+            realize.write_report(result, page, title=title, repeat=repeat, overwrite=overwrite)
+            rows.append(("Report", str(page)))
+    finally:
+        # Even if a file could not be written, the fit is worth seeing.
+        if not as_json:
+            show_rows(rows)
     if as_json:
         written = {"saved": output and str(output), "report": page and str(page)}
         show_json({"file": name, **result.as_json(), "reading": list(data.notes), **written})
-    elif page is not None:
-        show_rows([("Report", str(page))])
     return result

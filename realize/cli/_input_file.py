@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from realize._arrays import Array
+from realize._files import as_path
 from realize.cli._output import complain
 from realize.errors import FormatError
 from realize.formats._bode_table import frequency_column
 from realize.formats._clock import find_clock, named_time_columns
-from realize.formats._files import as_path, read_bytes
+from realize.formats._files import read_bytes
 from realize.formats._options import ReadOptions
 from realize.formats._read import SIZE_LIMIT, _open
 from realize.formats._roles import find_roles, named_role

@@ -7,14 +7,15 @@ import typer
 
 from realize._units import engineering
 from realize.cli import _quantities
+from realize.cli._flags import Overwrite
 from realize.cli._output import show_rows
 from realize.cli._reading import _band
-from realize.errors import FormatError, InputError
+from realize.errors import InputError
 
 
 def command(
     *,
-    output: Annotated[Path, typer.Option("--output", "-o", metavar="CSV", help="A new file.")],
+    output: Annotated[Path, typer.Option("--output", "-o", metavar="CSV", help="Write here.")],
     band: Annotated[
         str, typer.Option(metavar="LOW:HIGH", help="The first and the last line: 0.1Hz:20Hz.")
     ],
@@ -33,19 +34,16 @@ def command(
     level: Annotated[float, typer.Option(help="The operating point.")] = 0.0,
     inputs: Annotated[int, typer.Option(metavar="N", help="Each gets lines of its own.")] = 1,
     bare: Annotated[bool, typer.Option("--bare", help="No header and no time column.")] = False,
-    force: Annotated[bool, typer.Option("--force", help="Replace the file if it exists.")] = False,
+    overwrite: Overwrite = False,
 ) -> None:
     """Design a sum of sines with a low crest factor, as CSV for a signal generator."""
     import numpy as np
 
-    from realize.formats._files import as_path
     from realize.spectra import multisine
 
     low, high = _band(band)
     if not low or not high or not 0 < low <= high:
         raise InputError(f"--band is {band!r}. Give two rising frequencies, as in 0.1Hz:20Hz.")
-    if as_path(output).exists() and not force:
-        raise FormatError(f"{output} exists. Choose another name, or replace it with --force.")
     signal = multisine(
         hz=(np.linspace if linear else np.geomspace)(low, high, lines),
         period=1 / low if period is None else _quantities.seconds(period, "--period"),
@@ -55,7 +53,7 @@ def command(
         level=level,
         inputs=inputs,
     )
-    signal.save(output, header=not bare, time=not bare)
+    signal.save(output, header=not bare, time=not bare, overwrite=overwrite)
     duration = engineering(len(signal.u) * signal.dt, "s")
     rows = [("Signal", repr(signal).partition(": ")[2].removesuffix(">"))]
     show_rows([*rows, ("Saved", f"{output}: {periods} period(s) in {duration}")])

@@ -1,27 +1,77 @@
 """Results go to standard output; warnings, errors and progress to standard error."""
 
+import codecs
+import io
 import json
+import os
 import re
 import shutil
 import sys
 import textwrap
+import unicodedata
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
-from typing import Any
+from contextlib import contextmanager, suppress
+from typing import Any, TextIO
 
 from realize._units import percent
+from realize.errors import FormatError
 
 # Names from a user's file must not steer the terminal.
 _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
 _LABEL_WIDTH = 11
+# For consoles with a legacy code page. A minus sign must not turn into a question mark.
+_PLAIN = {"−": "-", "×": "x", "±": "+/-", "∞": "inf", "Ω": "ohm", "µ": "u", "μ": "u", "…": "..."}
+_PLAIN |= {"·": "*", "→": "->", "≈": "~", "≤": "<=", "≥": ">=", "°": "deg", "‖": "|", "Σ": "sum"}
+
+
+class ClosedPipeError(Exception):
+    """The reader of our output has gone, as `head` does when it has enough."""
+
+
+def prepare_streams() -> None:
+    """Let any text be printed, whatever the encoding, and even if a stream was closed."""
+    codecs.register_error("realize.plain", _in_plain_letters)
+    for name in ("stdout", "stderr"):
+        if (stream := getattr(sys, name)) is None:
+            setattr(sys, name, io.StringIO())
+        elif isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="realize.plain")
+
+
+def _in_plain_letters(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeEncodeError)
+    letter = error.object[error.start]
+    greek = re.fullmatch(r"GREEK \w+ LETTER (\w+)", unicodedata.name(letter, ""))
+    bare = unicodedata.normalize("NFKD", letter).encode("ascii", "ignore").decode()
+    return _PLAIN.get(letter, greek[1].lower() if greek else bare or "?"), error.start + 1
 
 
 def show(text: str) -> None:
-    print(_CONTROL.sub("?", text))
+    try:
+        print(_CONTROL.sub("?", text), flush=True)
+    except OSError as error:
+        silence(sys.stdout)
+        if isinstance(error, BrokenPipeError):
+            raise ClosedPipeError from None
+        raise FormatError(
+            f"Standard output cannot be written: {error.strerror}. Send it somewhere else."
+        ) from None
 
 
 def complain(text: str) -> None:
-    print(_CONTROL.sub("?", text), file=sys.stderr)
+    try:
+        print(_CONTROL.sub("?", text), file=sys.stderr, flush=True)
+    except OSError:
+        silence(sys.stderr)
+
+
+def silence(stream: TextIO) -> None:
+    """Drop what a failed stream holds, or Python's last flush would change the exit status."""
+    try:
+        stream.flush()
+    except OSError:
+        with suppress(OSError):
+            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
 def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
@@ -29,7 +79,7 @@ def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 
 def show_json(value: Any) -> None:
-    print(json.dumps(value, allow_nan=False))
+    show(json.dumps(value, allow_nan=False))
 
 
 def show_rows(rows: Iterable[tuple[str, str]]) -> None:

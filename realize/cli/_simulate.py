@@ -1,10 +1,8 @@
 """`realize simulate`."""
 
-import csv
 import functools
 import inspect
-import io
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -13,8 +11,11 @@ import typer
 
 import realize
 from realize._arrays import Array
+from realize._files import require_distinct, write_file
+from realize._samples_csv import RESPONSE, samples_csv
 from realize._units import engineering
 from realize.cli import _quantities
+from realize.cli._flags import Overwrite
 from realize.cli._output import show, show_json, show_rows
 from realize.cli._reading import with_reading_flags
 from realize.errors import FormatError, InputError
@@ -74,6 +75,7 @@ def command(
     ] = False,
     rtol: Annotated[str, typer.Option(metavar="ERROR", help="The error of each step.")] = "1e-8",
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
+    overwrite: Overwrite = False,
 ) -> None:
     """Simulate a model from rest, and write its outputs as CSV.
 
@@ -94,8 +96,9 @@ def command(
     model = as_ddae(realize.load(file))
     if not model.inputs:
         raise InputError(f"{file} has no input. Give it a B, or a history in realize.simulate.")
-    if output is not None:
-        _check_target(output, [file, source or file])
+    require_distinct([output], [file, source])
+    if output is not None and output.suffix.lower() != ".csv":
+        raise FormatError(f"The result is CSV, but -o is {output}. End the name in .csv.")
     driven = _channels(model, file, channel)
     if source is None:
         response = _unit_responses(model, driven, end, samples, impulse, tolerance)
@@ -107,17 +110,7 @@ def command(
         given = times, u - relative * u[0]
         y = realize.simulate(model, t, given, rtol=tolerance, hold=hold, states=False).y
         response = t, _headings(model), y
-    _deliver(response, output, as_json)
-
-
-def _check_target(output: Path, sources: Sequence[Path]) -> None:
-    from realize.formats._files import as_path
-
-    target = as_path(output)
-    if target.exists() and any(s.exists() and target.samefile(s) for s in map(as_path, sources)):
-        raise FormatError(f"{output} is read by this command. Give the result another name.")
-    if target.suffix.lower() != ".csv":
-        raise FormatError(f"The result is CSV, but -o is {output}. End the name in .csv.")
+    _deliver(response, output, as_json=as_json, overwrite=overwrite)
 
 
 def _channels(model: "realize.DDAE", file: Path, keys: list[str] | None) -> list[int]:
@@ -170,28 +163,15 @@ def _headings(model: "realize.DDAE") -> list[str]:
     return [f"{name} ({unit})" if unit else name for name, unit in zip(names, units, strict=True)]
 
 
-def _deliver(response: Response, output: Path | None, as_json: bool) -> None:
-    from realize.formats._files import as_path, write_atomically
-
+def _deliver(response: Response, output: Path | None, *, as_json: bool, overwrite: bool) -> None:
     t, headings, y = response
     if output is not None:
-        write_atomically(as_path(output), _as_csv(response).encode())
+        write_file(output, samples_csv(t, y, headings).encode(), RESPONSE, overwrite=overwrite)
     if as_json:
         saved = None if output is None else str(output)
         show_json({"t": t.tolist(), "columns": headings, "y": y.tolist(), "saved": saved})
     elif output is None:
-        show(_as_csv(response).removesuffix("\n"))
+        show(samples_csv(t, y, headings).removesuffix("\n"))
     else:
         span = f"{len(t)} times from {engineering(t[0], 's')} to {engineering(t[-1], 's')}"
         show_rows([("Columns", ", ".join(headings)), ("Saved", f"{output}: {span}")])
-
-
-def _as_csv(response: Response) -> str:
-    t, headings, y = response
-    text = io.StringIO()
-    # A spreadsheet would run a heading that starts like a formula.
-    plain = (" ".join(heading.split()) for heading in headings)
-    safe = (f"'{heading}" if heading.startswith(tuple("=+-@")) else heading for heading in plain)
-    csv.writer(text, lineterminator="\n").writerow(["time (s)", *safe])
-    np.savetxt(text, np.column_stack([t, y + 0.0]), ["%.15g", *["%.12g"] * y.shape[1]], ",")
-    return text.getvalue()

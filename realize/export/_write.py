@@ -1,17 +1,16 @@
 """Files for other tools, by their extension."""
 
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from numpy.typing import ArrayLike
 
+from realize._files import OutputKind, PathLike, as_path, checked_target, write_file
 from realize.errors import FormatError, InputError
 from realize.export._arguments import MARK, as_model, grid, network_kind
 from realize.export._matlab import mat_bytes
 from realize.export._spice import to_spice
 from realize.export._touchstone import touchstone_text
-from realize.formats._files import PathLike, as_path, write_atomically
 from realize.formats._touchstone_ports import PORT_SUFFIX
 from realize.models import as_ddae
 
@@ -27,6 +26,7 @@ _SPICE_SUFFIXES = (
     ".net",
     ".inc",
 )
+_EXPORT = OutputKind("not an earlier export", lambda stream: MARK.encode() in stream.read(100))
 _OPTIONS = {"SPICE": ("name", "reference"), "Touchstone": ("hz", "omega", "reference"), "MAT": ()}
 
 
@@ -64,8 +64,7 @@ def write(
     for option, value in given.items():
         if value is not None and option not in _OPTIONS[kind]:
             raise InputError(f"{option} has no meaning for a {kind} file. Leave it out.")
-    if not overwrite:
-        _protect(target)
+    checked_target(target, _EXPORT, overwrite=overwrite)
     if kind == "MAT":
         content = mat_bytes(as_ddae(model))
     elif kind == "SPICE":
@@ -77,7 +76,7 @@ def write(
         _check_suffix(target, network_kind(network), network.inputs)
         newer = target.suffix.lower() == ".ts"
         content = touchstone_text(network, *grid(model, hz, omega), reference, newer=newer).encode()
-    write_atomically(target, content)
+    write_file(target, content, _EXPORT, overwrite=overwrite)
 
 
 def file_kind(path: Path) -> str:
@@ -100,18 +99,4 @@ def _check_suffix(path: Path, kind: str, ports: int) -> None:
         raise FormatError(
             f"The model has {kind} parameters of {ports} port(s), which {path.suffix} contradicts. "
             f"Name the file {path.stem}.s{ports}p."
-        )
-
-
-def _protect(path: Path) -> None:
-    start = b""
-    # Whatever keeps the file from being read is reported when it is written.
-    with suppress(OSError):
-        if path.is_file():
-            with path.open("rb") as stream:
-                start = stream.read(100)
-    if start and MARK.encode() not in start:
-        raise FormatError(
-            f"{path} exists and is not an earlier export, so it may be a measurement or your own "
-            "work. Choose another name, or give overwrite=True (--overwrite)."
         )

@@ -1,16 +1,10 @@
-"""Bytes from and to disk, with the operating system's errors put in the user's terms."""
+"""Bytes from disk, with the operating system's errors put in the user's terms."""
 
-import os
-import secrets
-import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
-from typing import TypeAlias
 
 from realize.errors import FormatError, RealizeError
-
-PathLike: TypeAlias = str | os.PathLike[str]
 
 
 def file_error(path: Path, message: str, line: int | None = None) -> FormatError:
@@ -39,13 +33,6 @@ def parsing(path: Path, kind: str) -> Iterator[None]:
         raise file_error(path, f"{cause}. Export or copy it again.") from error
 
 
-def as_path(path: PathLike) -> Path:
-    """`path` with ``~`` expanded."""
-    if not isinstance(path, str | os.PathLike) or not os.fspath(path) or "\0" in str(path):
-        raise FormatError(f"{path!r:.60} is not a file name. Pass a string or a pathlib.Path.")
-    return Path(os.path.expanduser(path))
-
-
 def read_bytes(path: Path, limit: int) -> bytes:
     """The content of a regular file of at most `limit` bytes."""
     try:
@@ -62,28 +49,3 @@ def read_bytes(path: Path, limit: int) -> bytes:
         raise FormatError(
             f"{path} cannot be read: {error.strerror}. Check the name and the permissions."
         ) from None
-
-
-def write_atomically(path: Path, content: bytes) -> None:
-    """Leave either the old file or the whole new one, whatever interrupts the writing."""
-    target = Path(os.path.realpath(path))
-    draft = target.parent / f".{secrets.token_hex(8)}.tmp"
-    try:
-        if target.exists() and not target.is_file():
-            raise FormatError(f"{path} is a folder or a device. Name a file.")
-        with draft.open("xb") as stream:
-            stream.write(content)
-            stream.flush()
-            os.fsync(stream.fileno())
-        if target.exists():
-            shutil.copymode(target, draft)
-        os.replace(draft, target)
-    except FileNotFoundError:
-        raise FormatError(f"The folder of {path} does not exist. Create it first.") from None
-    except OSError as error:
-        raise FormatError(
-            f"{path} cannot be written: {error.strerror}. Check the permissions and the free space."
-        ) from None
-    finally:
-        with suppress(OSError):
-            draft.unlink()

@@ -1,12 +1,13 @@
 """Saving and loading models."""
 
 import json
+import re
 from pathlib import Path
 from typing import Any
 
+from realize._files import OutputKind, PathLike, as_path, checked_target, write_file
 from realize.errors import FormatError, InputError
 from realize.formats._fields import parse
-from realize.formats._files import PathLike, as_path, write_atomically
 from realize.formats._model_codec import decode_model, encode_model
 from realize.formats._read import has_measurement_suffix
 from realize.formats._structure_codec import StructureError
@@ -17,10 +18,14 @@ FORMAT = "realize-model"
 VERSION = 1
 SIZE_LIMIT = 1_000_000_000
 
+_START = re.compile(rb'(\xef\xbb\xbf)?\s*\{\s*"format"\s*:\s*"realize-model"')
+_MODEL = OutputKind(
+    "not an earlier model", lambda stream: _START.match(stream.read(200)) is not None
+)
 _REMEDY = "Restore the file, or save the model again."
 
 
-def save(model: Any, path: PathLike) -> None:
+def save(model: Any, path: PathLike, *, overwrite: bool = False) -> None:
     """Write a model as JSON, with every number exact.
 
     Parameters
@@ -29,6 +34,8 @@ def save(model: Any, path: PathLike) -> None:
     path : str or path-like
         An existing file is replaced only once the new one is complete. Extensions of measurements,
         such as ``.s2p`` and ``.csv``, are refused.
+    overwrite : bool
+        Replace a file that is not an earlier model.
 
     Examples
     --------
@@ -46,15 +53,14 @@ def save(model: Any, path: PathLike) -> None:
             f"A {type(model).__name__} is not a model. Call save(model, path) with a DDAE, a "
             "StructuredModel or the result of realize.fit."
         )
-    target = as_path(path)
-    _protect_measurements(target)
+    target = model_target(path, overwrite=overwrite)
     content = model_bytes(model)
     if len(content) > SIZE_LIMIT:
         raise FormatError(
             f"The model needs more than the {SIZE_LIMIT / 1e6:.0f} MB that load accepts. "
             "Reduce its order."
         )
-    write_atomically(target, content)
+    write_file(target, content, _MODEL, overwrite=overwrite)
 
 
 def model_bytes(model: DDAE | StructuredModel) -> bytes:
@@ -64,13 +70,16 @@ def model_bytes(model: DDAE | StructuredModel) -> bytes:
     return ("{\n" + ",\n".join(lines) + "\n}\n").encode("ascii")
 
 
-def _protect_measurements(path: Path) -> None:
-    for name in (path, path.resolve()):
+def model_target(path: PathLike, *, overwrite: bool) -> Path:
+    """The path, if `save` would write there."""
+    target = as_path(path)
+    for name in (target, target.resolve()):
         if has_measurement_suffix(name):
             raise FormatError(
                 f"{name} has the extension of a measurement, which a model must not replace. "
-                f"Save it as {path.with_suffix('.json').name}."
+                f"Save it as {target.with_suffix('.json').name}."
             )
+    return checked_target(path, _MODEL, overwrite=overwrite)
 
 
 def load(path: PathLike, *, structure: Structure | None = None) -> DDAE | StructuredModel:

@@ -7,9 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
+from realize._files import PathLike, as_path
 from realize.formats._array_files import matlab_table, numpy_table
 from realize.formats._delimited import text_table
-from realize.formats._files import PathLike, as_path, check_size, file_error, parsing, read_bytes
+from realize.formats._files import check_size, file_error, parsing, read_bytes
 from realize.formats._interpret import interpret
 from realize.formats._options import BODE_OPTIONS, TIME_OPTIONS, Key, Keys, ReadOptions, option
 from realize.formats._picking import with_ports, within_band

@@ -150,7 +150,7 @@ def _summary(sections: Sections, version: str, hz: Array, ports: int, references
         reference = "varies with frequency"
     else:
         each = [f"{z:g}" if z.imag else f"{z.real:g}" for z in np.atleast_2d(references)[0]]
-        reference = f"{', '.join(each if len(set(each)) > 1 else each[:1])} Ω"
+        reference = f"{', '.join(each if len(set(each)) > 1 else each[:1])} ohm"
     return (
         f"Touchstone {version}: {ports}-port {options.kind.upper()} parameters as "
         f"{FORMATS[options.format]}, {len(hz)} sample(s) in {UNITS[options.unit]} "

@@ -71,8 +71,12 @@ def _sets(path: Path, content: bytes) -> tuple[list[_Set], int]:
     with parsing(path, "UFF"), tempfile.TemporaryDirectory() as folder:
         Path(folder, "copy.uff").write_bytes(content)
         file = pyuff.UFF(str(Path(folder, "copy.uff")))
-        types = list(file.get_set_types())
-        sets = [file.read_sets(index) for index, kind in enumerate(types) if kind == 58]
+        # pyuff 2.8, which needs Python 3.13, renamed both methods. Version 3 drops the old names.
+        if hasattr(file, "read_datasets"):
+            types, read_set = list(file.get_dataset_types()), file.read_datasets
+        else:
+            types, read_set = list(file.get_set_types()), file.read_sets
+        sets = [read_set(index) for index, kind in enumerate(types) if kind == 58]
         for each in sets:
             count, data = each["num_pts"], each["data"]
             if not 0 < count <= len(data) or data[count:].any() or len(each["x"]) < count:

@@ -15,7 +15,7 @@ def _is_instance(value: object, module: str, name: str) -> bool:
 
 
 def as_response(data: Any) -> FrequencyResponse:
-    """Convert a `skrf.Network` or a `control.FrequencyResponseData`; pass ours through."""
+    """Convert `data` from a `skrf.Network` or a `control.FrequencyResponseData`; keep ours."""
     if isinstance(data, FrequencyResponse):
         return data
     if _is_instance(data, "skrf", "Network"):

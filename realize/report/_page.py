@@ -7,11 +7,11 @@ from typing import Any
 
 import jinja2
 
+from realize._files import PathLike, write_file
 from realize.errors import InputError
 from realize.fitting import FitResult
-from realize.formats._files import PathLike, write_atomically
 from realize.formats._model_file import model_bytes
-from realize.formats._targets import page_target
+from realize.formats._report_file import REPORT, report_target
 from realize.report._gallery import sections
 from realize.report._picture import data_address
 from realize.report._subject import fitted_records
@@ -24,7 +24,12 @@ _UNPRINTABLE = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff]")
 
 
 def write_report(
-    result: FitResult, path: PathLike, *, title: str | None = None, repeat: str | None = None
+    result: FitResult,
+    path: PathLike,
+    *,
+    title: str | None = None,
+    repeat: str | None = None,
+    overwrite: bool = False,
 ) -> None:
     """Write one HTML page with the verdict, plots, warnings and the model itself.
 
@@ -35,20 +40,22 @@ def write_report(
     result : FitResult
         What `realize.fit` returned, for a frequency response or for time records.
     path : str or path-like
-        It must end in ``.html`` or ``.htm``. An existing file is replaced.
+        It must end in ``.html`` or ``.htm``.
     title : str, optional
         Such as the name of the measurement.
     repeat : str, optional
-        The command or code that made the fit. By default the page has a call that asks for the
-        same structure and error.
+        The command or code that made the fit. By default the page has the call of `realize.fit`
+        with all its options.
+    overwrite : bool
+        Replace a file that is not an earlier report.
     """
     if not isinstance(result, FitResult):
         raise InputError(
             f"A {type(result).__name__} is no fit. Call write_report(result, path) with what "
             "realize.fit returns."
         )
-    target = page_target(path)
-    write_atomically(target, page(result, title, repeat))
+    target = report_target(path, overwrite=overwrite)
+    write_file(target, page(result, title, repeat), REPORT, overwrite=overwrite)
 
 
 def page(result: FitResult, title: str | None, repeat: str | None) -> bytes:
@@ -68,15 +75,8 @@ def page(result: FitResult, title: str | None, repeat: str | None) -> bytes:
         details=details(result),
         sections=sections(result),
         notes=result.notes,
-        repeat=repeat,
-        similar=_similar_call(result),
+        repeat=repeat or result._call,
         model=len(model) <= _LARGEST_ATTACHMENT and data_address("application/json", model),
         versions=", ".join(f"{name} {version(name)}" for name in _LIBRARIES),
     )
     return _UNPRINTABLE.sub("\ufffd", text).encode()
-
-
-def _similar_call(result: FitResult) -> str:
-    weight = "weights" if result.weight == "given" else repr(result.weight)
-    options = f"{result.structure!r}, tol={max(1.01 * result.error, 1e-12):.3g}, weight={weight}"
-    return f"realize.fit(data, {options}{', stable=False' * (result.stable is False)})"

@@ -1,6 +1,5 @@
 """Periodic test signals whose lines lie on the frequency grid of the record."""
 
-import os
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,8 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from realize._arrays import Array, chunks, frozen, real
+from realize._files import PathLike, write_file
+from realize._samples_csv import SIGNAL, samples_csv
 from realize._units import engineering
-from realize.errors import FormatError, InputError
+from realize.errors import InputError
 from realize.spectra._crest import low_crest_phases, waveform
 from realize.spectra._options import angular, positive, whole
 
@@ -58,18 +59,23 @@ class Multisine:
             values[part] = np.cos(np.outer(flat[part], self.omega) + self.phases) @ self.amplitudes
         return self.level + values.reshape(*times.shape, values.shape[1])
 
-    def save(self, path: str | os.PathLike[str], *, header: bool = True, time: bool = True) -> None:
-        """Write the samples as CSV. Many generators want neither `header` nor `time` column."""
+    def save(
+        self, path: PathLike, *, header: bool = True, time: bool = True, overwrite: bool = False
+    ) -> None:
+        """Write the samples as CSV.
+
+        Parameters
+        ----------
+        path : str or path-like
+        header, time : bool
+            Whether to write the headings, and the times. Many generators want neither.
+        overwrite : bool
+            Replace a file that is not an earlier test signal with headings.
+        """
         count = self.u.shape[1]
-        names = ["time (s)"] * time + [f"u{j + 1}" if count > 1 else "u" for j in range(count)]
-        table = np.column_stack([self.t, self.u]) if time else self.u
-        try:
-            with open(os.path.expanduser(path), "w", encoding="ascii") as stream:
-                np.savetxt(
-                    stream, table, "%.12g", ",", header=",".join(names) * header, comments=""
-                )
-        except OSError as error:
-            raise FormatError(f"Cannot write {path}: {error.strerror}. Choose another.") from None
+        names = [f"u{j + 1}" if count > 1 else "u" for j in range(count)]
+        text = samples_csv(self.t if time else None, self.u, names if header else None)
+        write_file(path, text.encode(), SIGNAL, overwrite=overwrite)
 
     def __repr__(self) -> str:
         band = f"{engineering(self.hz[0], 'Hz')} to {engineering(self.hz[-1], 'Hz')}"

@@ -4,9 +4,11 @@ import io
 import struct
 from contextlib import suppress
 from datetime import datetime, timedelta
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
+import pyuff
 from numpy.testing import assert_allclose, assert_array_equal
 from openpyxl import Workbook
 from scipy.io import savemat
@@ -107,6 +109,18 @@ def test_workbooks(read_text):
     assert_allclose(read_text(both, "a.xlsx", sheet="sweep").values.ravel(), H)
     with pytest.raises(FormatError, match=r"sheet= \(--sheet\).*'sweep'"):
         read_text(both, "a.xlsx")
+
+
+def test_uff_needs_only_the_names_that_pyuff_3_keeps(read_text, monkeypatch):
+    present = pyuff.UFF
+
+    def version_3(path):
+        file = present(path)
+        return SimpleNamespace(get_dataset_types=file.get_set_types, read_datasets=file.read_sets)
+
+    if not hasattr(present, "read_datasets"):
+        monkeypatch.setattr(pyuff, "UFF", version_3)
+    assert_allclose(read_text(as_uff(H), "a.uff").values.ravel(), H, rtol=1e-5)
 
 
 @pytest.mark.parametrize("binary", [False, True])

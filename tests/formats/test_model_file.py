@@ -173,11 +173,12 @@ def test_failed_write_keeps_the_old_file(path, monkeypatch):
     def disk_full(_):
         raise OSError(28, "No space left on device")
 
-    path.write_text("old")
+    save(DDAE(A=-2.0), path)
+    old = path.read_text()
     monkeypatch.setattr(os, "fsync", disk_full)
     with pytest.raises(FormatError, match="No space left"):
         save(LAG, path)
-    assert (path.read_text(), list(path.parent.iterdir())) == ("old", [path])
+    assert (path.read_text(), list(path.parent.iterdir())) == (old, [path])
 
 
 def test_bad_arguments(path):
