@@ -39,7 +39,12 @@ def run_batch(
     """Fit, print the summary, and return the exit status."""
     # On a second run, *.csv also matches the summary of the first.
     sources = as_sources([file for file in files if not SUMMARY.is_at(Path(file))])
-    require_distinct([csv], [source.data for source in sources])
+    results = [
+        Path(folder or "", source.stem + suffix)
+        for folder, suffix in zip(folders, (".json", ".html"), strict=True)
+        for source in (sources if folder else ())
+    ]
+    require_distinct([*results, csv], [source.data for source in sources])
     _prepare_folders(folders)
     if csv is not None:
         checked_target(csv, SUMMARY, overwrite=overwrite)
@@ -175,8 +180,11 @@ def _cluster(address: str) -> Iterator[Any]:
             "'dask scheduler' prints, such as tcp://127.0.0.1:8786."
         ) from None
     # Dask logs a lost scheduler with tracebacks. The batch names that cause itself, once.
-    logging.getLogger("distributed").setLevel(logging.CRITICAL)
-    with client:
-        if not client.nthreads():
-            complain("The cluster has no workers yet. The batch waits for them.")
-        yield client
+    logging.disable(logging.ERROR)
+    try:
+        with client:
+            if not client.nthreads():
+                complain("The cluster has no workers yet. The batch waits for them.")
+            yield client
+    finally:
+        logging.disable(logging.NOTSET)

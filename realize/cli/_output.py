@@ -29,12 +29,12 @@ class ClosedPipeError(Exception):
 
 
 def prepare_streams() -> None:
-    """Let any text be printed, whatever the encoding, and even if a stream was closed."""
+    """Let any text be printed, whatever the encoding. A closed stream becomes one that fails."""
     codecs.register_error("realize.plain", _in_plain_letters)
     for name in ("stdout", "stderr"):
         if (stream := getattr(sys, name)) is None:
-            setattr(sys, name, io.StringIO())
-        elif isinstance(stream, io.TextIOWrapper):
+            setattr(sys, name, stream := os.fdopen(os.open(os.devnull, os.O_RDONLY), "w"))
+        if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="realize.plain")
 
 

@@ -94,6 +94,7 @@ def test_a_log_with_our_own_headings_is_no_earlier_simulation(form):
         f"{FIT} -o x.html --report x.html",
         f"{FIT} -o link.json",
         f"{FIT} --csv a.s1p",
+        f"{FIT} --report . --csv a.html",
         "simulate m.json --input x.csv -o x.csv",
         "export s.json --like a.s1p -o a.s1p",
     ],
@@ -146,6 +147,12 @@ def test_a_reader_that_has_gone_is_no_verdict():
     done = program("check", "m.json", stdout=writer)
     os.close(writer)
     assert (done.returncode, done.stderr) == (141, b"")
+
+
+@pytest.mark.skipif(os.name != "posix", reason="Only POSIX can close a stream of a new process")
+def test_a_closed_output_is_no_success():
+    done = program("check", "m.json", preexec_fn=lambda: os.close(1))
+    assert (done.returncode, done.stderr.count(b"cannot be written")) == (2, 1)
 
 
 def test_a_fault_of_ours_is_no_verdict(monkeypatch):
