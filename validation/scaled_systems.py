@@ -294,7 +294,24 @@ def two_port(rng, decades):
     return DDAE(E=model.E, A=model.A, B=B, C=C, ports=model.ports), truth
 
 
-PASSIVITY_FAMILIES = [ladder, foster, line, two_port]
+def mesh(rng, decades):
+    """Any elements between four nodes, so that capacitors may float and inductors form loops.
+
+    A negative resistor between the two ports makes a mesh of lossless elements active.
+    """
+    ohms, rate = (2.0 ** np.round(np.log2(factor(rng, decades))) for _ in range(2))
+    truth, elements = rng.random() < 0.7, []
+    units = {"R": ohms, "L": ohms / rate, "C": 1 / (ohms * rate)}
+    for a, b in [(1, 2), (2, 3), (3, 4), (4, 0), (2, 0), (3, 0), (1, 4)]:
+        letter = rng.choice(list("RLC" if truth else "LC"))
+        # Small whole numbers cancel exactly, and that is the harder case.
+        elements.append((letter, a, b, units[letter] * rng.integers(1, 5)))
+    if not truth:
+        elements.append(_slight(rng, ("R", 1, 3, ohms), in_series=False))
+    return circuit(elements, [1, 3], [ohms, "Z", "Y"][rng.integers(3)]), truth
+
+
+PASSIVITY_FAMILIES = [ladder, foster, line, two_port, mesh]
 
 
 def example(family, seed, gain_decades, unit_decades):

@@ -57,7 +57,10 @@ class Difference:
             found[0] for found in eigenvalues_with_errors(lifted, sizes, largest=_LEADING)
         )
         kept = np.argsort(-np.abs(values))[: (np.abs(values) > 0.01 * np.abs(values).max()).sum()]
-        return np.log(values[kept]) / step, errors[kept] / np.abs(values[kept]) / step
+        shares = errors[kept] / np.abs(values[kept])
+        # The faint echo of a nearly matched line may be known only roughly, and still be faint.
+        shares = np.where(np.abs(values[kept]) < 1, np.log1p(shares), shares)
+        return np.log(values[kept]) / step, shares / step
 
     @property
     def is_periodic(self) -> bool:

@@ -120,10 +120,11 @@ class Modal(Response):
 
     def values_and_sizes(self, s: Array, z: Array) -> tuple[Array, Array]:
         """The sizes are those on the imaginary axis, where |z| = 1."""
-        sizes = []
+        # Users of the sizes allow for some hundred roundings, and so for a moderate loss too.
+        sizes, weights = [], np.maximum(self.amplifications[:, None] / 50, 1)
         for part in chunks(len(s), len(self.poles)):
             distances = np.abs(s[part] - self.poles[:, None])
-            terms = self.amplifications[:, None] * (1 + np.abs(self.poles[:, None]) / distances)
+            terms = weights * (1 + np.abs(self.poles[:, None]) / distances)
             sizes.append(self._moduli @ np.vstack([terms / distances, np.ones(len(s[part]))]))
         return self.values(s, z), np.hstack(sizes).T.reshape(-1, *self.shape)
 

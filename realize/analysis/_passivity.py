@@ -9,7 +9,8 @@ from scipy import sparse
 from realize._arrays import Array
 from realize._ports import NETWORK_KINDS
 from realize._units import engineering
-from realize.analysis._equations import Equations, RankDecisionError
+from realize.analysis._as_given import AsGiven
+from realize.analysis._equations import RankDecisionError
 from realize.analysis._modal import Modal
 from realize.analysis._passivity_load import (
     LEVEL,
@@ -23,12 +24,12 @@ from realize.analysis._passivity_load import (
 from realize.analysis._passivity_survey import FACTORS, Survey
 from realize.analysis._stability import RANK_DECISION
 from realize.analysis._sweep import Sweep
-from realize.analysis._transfer import Response, Solved
+from realize.analysis._transfer import Response
 from realize.errors import InputError
 from realize.models import DDAE, as_ddae
 
 # Modes stand in for the equations if they lose no more than this factor in accuracy.
-_MODAL_LOSS = 100.0
+_MODAL_LOSS = 1e4
 # A chain of roots counts as on the axis if it could grow by no more than this in its delay.
 _CHAIN_GROWTH = 1e-6
 _LISTED_BANDS = 2
@@ -119,7 +120,7 @@ def passivity(model: Any, *, kind: str | None = None) -> Passivity:
 
     Notes
     -----
-    The axis is sampled so that every resonance and ripple is resolved. Farther out, the worst
+    The axis is sampled so that every resonance and ripple is regiven. Farther out, the worst
     phases of the delays are searched at each frequency, since delayed feedthroughs never decay.
     A violation counts if it exceeds the rounding of its own port at its own frequency.
 
@@ -131,10 +132,14 @@ def passivity(model: Any, *, kind: str | None = None) -> Passivity:
     (False, 1.154701, 1.0)
     """
     model = as_ddae(model)
-    kind = _checked_kind(model, kind)
+    return judge(model, _checked_kind(model, kind), with_eigenvalue=True)
+
+
+def judge(model: DDAE, kind: str, *, with_eigenvalue: bool) -> Passivity:
+    """`passivity`. Without the eigenvalue it takes half the time, and `value` is a load."""
     try:
         with np.errstate(all="ignore"):
-            return _verdict(model, kind)
+            return _verdict(model, kind, with_eigenvalue=with_eigenvalue)
     except RankDecisionError:
         return _undecided(kind, RANK_DECISION)
 
@@ -156,24 +161,25 @@ def _checked_kind(model: DDAE, kind: str | None) -> str:
     return kind
 
 
-def _verdict(model: DDAE, kind: str) -> Passivity:
+def _verdict(model: DDAE, kind: str, *, with_eigenvalue: bool) -> Passivity:
     """From the load on the axis, then from the roots, and then from the load right of the axis."""
     sweep = Sweep.of(model)
     if _is_unstable(sweep):
         return _unbounded(kind)
-    solved = Solved(_balanced(model), model.inputs)
+    given = AsGiven(model, sweep)
     is_regular = sweep.verdict.stable and not sweep.differentiates
     if kind == "S" and is_regular:
         # The common case, in which only a violation needs a bound on its rounding.
         survey = Survey(sweep, Gain(sweep.transfer))
         worst = 1j * survey.omega[[survey.loads.argmax()]]
-        if not survey.is_violated or _is_violated(CertainGain(solved), worst):
+        if not survey.is_violated or _is_violated(CertainGain(given), worst):
             return _on_axis(survey, kind)
-    response = sweep.transfer if is_regular and _is_accurate(sweep.transfer) else solved
+    modal = None if sweep.blocks.shifts else Modal.of(model, sweep.blocks.equations)
+    response = modal if modal and modal.amplifications.max(initial=0) < _MODAL_LOSS else given
     roots = sweep.verdict.roots
     if kind != "S" and not is_regular:
         # An immittance may have poles on the axis and at infinity; its scattering form may not.
-        sweep = Sweep.of(_scattering_form(solved.model, _references(solved, sweep)))
+        sweep = Sweep.of(_scattering_form(given.model, _references(response, sweep)))
     if sweep.blocks.de_smoothing:
         return _unbounded(kind) if _is_unstable(sweep) else _undecided(kind, sweep.verdict.reason)
     if kind == "S" and sweep.verdict.stable and sweep.is_improper():
@@ -183,11 +189,11 @@ def _verdict(model: DDAE, kind: str) -> Passivity:
     verdict = _on_axis(survey, kind)
     if verdict.passive or not verdict.decided:
         points = _right_of_axis(np.append(roots, sweep.verdict.roots), sweep.rate)
-        if _is_unstable(sweep) or (not is_regular and _is_violated(load(solved), points)):
+        if _is_unstable(sweep) or (not is_regular and _is_violated(load(response), points)):
             return _unbounded(kind)
         if not (sweep.verdict.stable or _is_marginal(sweep)):
             return _undecided(kind, sweep.verdict.reason)
-    return verdict if kind == "S" else _with_eigenvalue(verdict, survey)
+    return _with_eigenvalue(verdict, survey) if with_eigenvalue and kind != "S" else verdict
 
 
 def _is_unstable(sweep: Sweep) -> bool:
@@ -199,10 +205,6 @@ def _is_marginal(sweep: Sweep) -> bool:
     low, high = sweep.verdict.bounds
     span = max((block.span for block in sweep.blocks.delayed), default=0.0)
     return low > -np.inf and (high * span <= _CHAIN_GROWTH or high <= sweep.blocks.poles.bounds[1])
-
-
-def _is_accurate(response: Response) -> bool:
-    return isinstance(response, Modal) and response.amplifications.max(initial=0) < _MODAL_LOSS
 
 
 def _right_of_axis(roots: Array, rate: float) -> Array:
@@ -270,17 +272,6 @@ def _with_eigenvalue(verdict: Passivity, relative: Survey) -> Passivity:
     if verdict.passive:
         value, bound = max(value, 0.0), max(bound, 0.0)
     return replace(verdict, value=value, omega=omega, bound=bound)
-
-
-def _balanced(model: DDAE) -> DDAE:
-    """With each equation scaled by a power of two, since pivots are chosen by their size."""
-    parts, rows = Equations.of(model).independent_parts(), np.ones(model.size)
-    for label in np.flatnonzero(parts.sizes > 2).tolist():
-        scaling = parts.block(label).joint_scaling
-        rows[parts.row_labels == label] = scaling.rows / scaling.rate
-    A, B = (replace(each, values=each.values * rows[each.rows]) for each in (model.A, model.B))
-    E = sparse.diags_array(rows) @ model.sparse_E if model.size else None
-    return DDAE(E=E, A=A, B=B, C=model.C, D=model.D, delays=model.delays)
 
 
 def _references(response: Response, sweep: Sweep) -> Array:

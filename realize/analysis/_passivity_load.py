@@ -5,7 +5,7 @@ from abc import abstractmethod
 import numpy as np
 
 from realize._arrays import Array, chunks
-from realize.analysis._transfer import Response, Transfer
+from realize.analysis._transfer import Response, Transfer, dominant_directions
 
 # A response is taken to be known to this share of the terms that add up to it.
 ROUNDING = 1e-13
@@ -74,7 +74,8 @@ class CertainGain(Load):
         return gains - np.clip(gains - 1, 0, ROUNDING * sizes.sum(axis=2).max(axis=1))
 
     def shares(self, s: Array, z: Array) -> tuple[Array, Array]:
-        return self.loads(s, z), self.response.shares(s, z)[1]
+        _, left, right = dominant_directions(self._known(s, z)[0])
+        return self.loads(s, z), self.response.shares_along(s, z, left, right)
 
 
 class Resistance(Load):

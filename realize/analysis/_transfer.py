@@ -61,7 +61,8 @@ class Response(Transfer):
 class Solved(Response):
     """By solving the equations. `model` has the inputs u, u', …, each `inputs` wide."""
 
-    def __init__(self, model: DDAE, inputs: int) -> None:
+    def __init__(self, model: DDAE, inputs: int, *, equilibrates: bool = False) -> None:
+        self._equilibrates = equilibrates
         self.model, self.delays, self.shape = model, model.delays, (model.outputs, inputs)
         self.derivatives = model.inputs // inputs - 1
         count, A, E = len(model.delays), model.A, model.sparse_E.tocoo()
@@ -75,7 +76,9 @@ class Solved(Response):
         self._B, self._C, self._D = (
             stack.moved(np.arange(count), count + 1) for stack in (model.B, model.C, model.D)
         )
-        self._whole = BlockTransfer(self._pencil, self._B, self._C, self._D)
+        self._whole = BlockTransfer(
+            self._pencil, self._B, self._C, self._D, equilibrates=equilibrates
+        )
 
     @cached_property
     def cost(self) -> float:
@@ -96,7 +99,8 @@ class Solved(Response):
 
         def half(pencil: MatrixStack, drive: MatrixStack) -> BlockTransfer:
             pencil, drive = (stack.moved(np.arange(count), count + 1) for stack in (pencil, drive))
-            return BlockTransfer(pencil, drive, identity, MatrixStack.zeros(drive.shape))
+            none = MatrixStack.zeros(drive.shape)
+            return BlockTransfer(pencil, drive, identity, none, equilibrates=self._equilibrates)
 
         return half(self._pencil, self._B), half(_transposed(self._pencil), _transposed(self._C))
 
@@ -129,8 +133,7 @@ class Solved(Response):
 
     def values_and_sizes(self, s: Array, z: Array) -> tuple[Array, Array]:
         """With X = Δ⁻¹ B and Y = C Δ⁻¹, the sizes are |D| + |C| |X| + |Y| (|B| + |Δ| |X|)."""
-        stacks = (self._pencil, self._B, self._C, self._D)
-        if len(s) > 1 and len(s) * sum(len(m.values) for m in stacks) > CHUNK_ELEMENTS / 4:
+        if len(s) > 1 and len(s) * sum(each.size for each in self._products) > CHUNK_ELEMENTS / 4:
             return self._by_halves(s, z)
         terms = np.vstack([z.T, s, np.ones(len(s))])
         try:
@@ -141,14 +144,19 @@ class Solved(Response):
             return np.zeros((1, *self.shape), dtype=complex), np.full((1, *self.shape), np.inf)
         one = np.broadcast_to(np.eye(X.shape[2]), (len(s), X.shape[2], X.shape[2]))
         (KX, K_size), (B, B_size), (CX, C_size), (D, D_size) = (
-            _product(stack, terms, right)
-            for stack, right in zip(stacks, (X, one, X, one), strict=True)
+            product(terms, right)
+            for product, right in zip(self._products, (X, one, X, one), strict=True)
         )
-        # The residual corrects the solution, and counts as an error in case that falls short.
-        H = D + CX + Y.mT @ (B - KX)
-        sizes = D_size + C_size + np.abs(Y.mT) @ (B_size + K_size + np.abs(B - KX) / (64 * EPSILON))
+        # The residuals of both solutions count as errors, in case the elimination lost digits.
+        H, weights = D + CX + Y.mT @ (B - KX), np.abs(Y.mT)
+        residuals = weights @ np.abs(B - KX) + np.abs(CX - Y.mT @ KX)
+        sizes = D_size + C_size + weights @ (B_size + K_size) + residuals / (64 * EPSILON)
         powers = self._powers(s)
         return H @ powers, sizes @ np.abs(powers)
+
+    @cached_property
+    def _products(self) -> list["_Product"]:
+        return [_Product(stack) for stack in (self._pencil, self._B, self._C, self._D)]
 
     def _by_halves(self, s: Array, z: Array) -> tuple[Array, Array]:
         k = len(s) // 2
@@ -156,21 +164,21 @@ class Solved(Response):
         return np.concatenate([first[0], second[0]]), np.concatenate([first[1], second[1]])
 
 
-def _product(stack: MatrixStack, terms: Array, right: Array) -> tuple[Array, Array]:
+class _Product:
     """Σ terms[k, i] stack[k] right[i] for each i, and the same sum of moduli."""
-    count, (points, _, width) = len(stack.values), right.shape
-    summing = sparse.csr_array(
-        (np.ones(count), (stack.rows, np.arange(count))), shape=(stack.shape[1], count)
-    )
-    factors = stack.values[:, None] * terms[stack.terms]
-    parts = (factors[:, :, None] * right.swapaxes(0, 1)[stack.columns]).reshape(
-        count, points * width
-    )
-    total, size = (
-        (summing @ each).reshape(stack.shape[1], points, width).swapaxes(0, 1)
-        for each in (parts, np.abs(parts))
-    )
-    return total, size
+
+    def __init__(self, stack: MatrixStack) -> None:
+        self.stack, self.size = stack, len(stack.values)
+        places, shape = (stack.rows, np.arange(self.size)), (stack.shape[1], self.size)
+        self._summing = sparse.csr_array((np.ones(self.size), places), shape=shape)
+
+    def __call__(self, terms: Array, right: Array) -> tuple[Array, Array]:
+        stack, (points, _, width) = self.stack, right.shape
+        factors = stack.values[:, None] * terms[stack.terms]
+        parts = factors[:, :, None] * right.swapaxes(0, 1)[stack.columns]
+        parts, shape = parts.reshape(self.size, points * width), (stack.shape[1], points, width)
+        total, size = self._summing @ parts, self._summing @ np.abs(parts)
+        return total.reshape(shape).swapaxes(0, 1), size.reshape(shape).swapaxes(0, 1)
 
 
 def _evaluated(transfer: BlockTransfer, terms: Array) -> Array:

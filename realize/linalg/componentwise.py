@@ -1,4 +1,4 @@
-"""Determinants and solutions of stacked matrices, with errors bounded entry by entry.
+"""Determinants of stacked matrices, with errors bounded entry by entry.
 
 Unlike bounds by norms, these stay the same when rows and columns are scaled.
 """
@@ -9,14 +9,19 @@ from scipy.linalg import lu
 from realize._arrays import Array
 from realize.linalg.ranks import EPSILON
 
+# A bound on the error that is below this is not worth tightening.
+_NEGLIGIBLE = 1e-6
+
 
 def equilibration(magnitudes: Array) -> tuple[Array, Array]:
     """Ruiz's powers of two for the rows and columns of each matrix, shaped to multiply it."""
     rows, columns = np.ones_like(magnitudes[:, :, :1]), np.ones_like(magnitudes[:, :1])
     for _ in range(8):
         scaled = rows * magnitudes * columns
-        rows = np.ldexp(rows, -(np.frexp(scaled.max(axis=2, keepdims=True))[1] // 2))
-        columns = np.ldexp(columns, -(np.frexp(scaled.max(axis=1, keepdims=True))[1] // 2))
+        steps = [np.frexp(scaled.max(axis=axis, keepdims=True))[1] // 2 for axis in (2, 1)]
+        if max(np.abs(step).max(initial=0) for step in steps) < 2:
+            break
+        rows, columns = np.ldexp(rows, -steps[0]), np.ldexp(columns, -steps[1])
     return rows, columns
 
 
@@ -31,7 +36,13 @@ def log_determinants(matrices: Array, magnitudes: Array) -> tuple[Array, Array]:
     regular = np.isfinite(logs)
     matrices[~regular] = np.eye(matrices.shape[1])
     L, U = lu(matrices, permute_l=True, check_finite=False)
-    effects = np.abs(np.linalg.inv(matrices)).mT * (magnitudes + np.abs(L) @ np.abs(U))
-    errors = np.where(regular, EPSILON * effects.sum(axis=(1, 2)), np.inf)
+    effects = EPSILON * np.abs(np.linalg.inv(matrices)) @ (magnitudes + np.abs(L) @ np.abs(U))
+    regular &= np.isfinite(effects).all(axis=(1, 2))
+    effects[~regular] = 0
+    # The trace is the error to first order. Where two pivots cancel, only the radius shows it.
+    radii = effects.sum(axis=2).max(axis=1)
+    loose = radii > _NEGLIGIBLE
+    radii[loose] = np.abs(np.linalg.eigvals(effects[loose])).max(axis=1)
+    errors = np.where(regular, np.maximum(np.trace(effects, axis1=1, axis2=2), radii), np.inf)
     logs = logs - np.log(rows).sum(axis=(1, 2)) - np.log(columns).sum(axis=(1, 2))
     return np.where(regular, logs, 0) + 1j * np.angle(phases), errors

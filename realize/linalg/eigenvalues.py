@@ -34,15 +34,18 @@ def eigenvalues_with_errors(
     clustered = errors > gaps.min(axis=2, initial=np.inf)
     # A bound that is small beside the real part needs no tightening, which is costly.
     clustered &= errors > 1e-9 * np.abs(values.real)
-    if largest is not None:
-        clustered &= np.abs(values) >= np.sort(np.abs(values))[:, -largest:][:, :1]
+    wanted = np.abs(values) >= np.sort(np.abs(values))[:, -(largest or 0) :][:, :1]
+    clustered &= wanted
     for item, index in np.argwhere(clustered):
         if clustered[item, index]:
             radius = _cluster_radius(A[item], magnitudes[item], values[item, index])
             near = np.abs(values[item] - values[item, index]) <= radius / 4
             errors[item, near] = np.minimum(errors[item, near], 1.25 * radius)
             clustered[item, near] = False
-    return values, errors
+    # Discs that overlap hold their eigenvalues only together, as in Gershgorin's theorem.
+    overlaps = (gaps <= errors[:, :, None] + errors[:, None]) & wanted[:, None]
+    reach = np.where(overlaps & np.isfinite(gaps), gaps + errors[:, None], 0)
+    return values, np.maximum(errors, reach.max(axis=2, initial=0))
 
 
 def fastest_first(A: Array, *others: Array) -> list[Array]:
@@ -58,11 +61,27 @@ def _cluster_radius(A: Array, magnitudes: Array, value: complex) -> float:
     low, high = EPSILON * (abs(value) or size), 4 * size
     while high > 2 * low > 0:
         radius = np.sqrt(low * high)
-        try:
-            inverse = np.linalg.inv((value + (0.8 + 0.6j) * radius) * np.eye(len(A)) - A)
-        except np.linalg.LinAlgError:
-            inverse = np.full(A.shape, np.inf)
         with np.errstate(over="ignore", invalid="ignore"):
-            accurate = EPSILON * (np.abs(inverse.T) * magnitudes).sum() < 0.01
+            effects = np.abs(_resolvent(A, value, radius).T) * magnitudes
+            accurate = EPSILON * effects.sum() < 0.01 * radius
         low, high = (low, radius) if accurate else (radius, high)
+    # Around a structural zero it is accurate everywhere, though `value` may lie beside the zero.
+    while 0 < high < 4 * size and not _encloses(_resolvent(A, value, high)):
+        high *= 2
     return high
+
+
+def _resolvent(A: Array, centre: complex, radius: float) -> Array:
+    """(s − centre) (s I − A)⁻¹, at a point s that lies `radius` from the centre."""
+    offset = (0.8 + 0.6j) * radius
+    try:
+        return offset * np.linalg.inv((centre + offset) * np.eye(len(A)) - A)
+    except np.linalg.LinAlgError:
+        return np.full(A.shape, np.inf)
+
+
+def _encloses(resolvent: Array) -> bool:
+    """Whether some eigenvalues lie near the centre: those of `resolvent` are then near 1."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        count, squares = np.trace(resolvent), (resolvent * resolvent.T).sum()
+    return bool(count.real > 0.5 and abs(squares - count) < 0.4 * abs(count))

@@ -11,6 +11,7 @@ from scipy.sparse.linalg import splu
 from realize._arrays import Array, chunks
 from realize.errors import SingularError
 from realize.linalg.blocks import diagonal_blocks
+from realize.linalg.componentwise import equilibration
 from realize.models._stack import MatrixStack
 
 # A block is factored as a sparse matrix from this size up, if at most this share is filled.
@@ -53,6 +54,7 @@ class _BlockGroup:
     B: Any
     C: Any
     scatter: Any  # Adds each block's small response into the whole one.
+    equilibrates: bool
 
     @property
     def elements(self) -> int:
@@ -69,7 +71,13 @@ class _BlockGroup:
 
     def _solve(self, s: Array, entries: Array, B: Array) -> Array:
         if self.pattern is None:
-            return solve_at(s, entries.reshape(*B.shape[:3], self.states), B)
+            pencils = entries.reshape(*B.shape[:3], self.states)
+            if self.equilibrates and self.states > 2:
+                # Only the scales of the rows bear on the choice of pivots.
+                rows = equilibration(np.abs(pencils).reshape(-1, self.states, self.states))[0]
+                rows = rows.reshape(*B.shape[:3], 1)
+                pencils, B = rows * pencils, rows * B
+            return solve_at(s, pencils, B)
         states = np.empty_like(B)
         for index, point in enumerate(s):
             pencil = sparse.csc_array((entries[index], self.pattern), shape=(self.states,) * 2)
@@ -95,10 +103,21 @@ class _Channels:
 
 
 class BlockTransfer:
-    """Evaluates a system whose four matrices are sums of the same scalar functions of s."""
+    """Evaluates a system whose four matrices are sums of the same scalar functions of s.
 
-    def __init__(self, K: MatrixStack, B: MatrixStack, C: MatrixStack, D: MatrixStack) -> None:
-        self._K, self._B, self._C = K, B, C
+    With `equilibrates`, each pencil is scaled first, which pays many decades away from the poles.
+    """
+
+    def __init__(
+        self,
+        K: MatrixStack,
+        B: MatrixStack,
+        C: MatrixStack,
+        D: MatrixStack,
+        *,
+        equilibrates: bool = False,
+    ) -> None:
+        self._K, self._B, self._C, self._equilibrates = K, B, C, equilibrates
         _, self._outputs, self._inputs = D.shape
         everything = np.arange(len(D.values))
         places = D.rows * self._inputs + D.columns
@@ -149,7 +168,9 @@ class BlockTransfer:
             _term_map(B, in_B, at_B, count * n * m),
             _term_map(C, in_C, at_C, count * p * n),
         )
-        return _BlockGroup(count, n, m, p, pencil, pattern, B_map, C_map, scatter)
+        return _BlockGroup(
+            count, n, m, p, pencil, pattern, B_map, C_map, scatter, self._equilibrates
+        )
 
     def __call__(self, s: Array, terms_at: Any) -> Array:
         """Shape (len(s), outputs, inputs). ``terms_at(s)`` has shape (terms, len(s))."""

@@ -33,7 +33,8 @@ def plot_bode(
     ----------
     source : FitResult, model or frequency response
     axes : one or two matplotlib axes, optional
-        For the magnitude, and for the phase. By default a new figure with both.
+        For the magnitude, and for the phase. By default a new figure with both. Plots with one
+        panel take `ax` instead.
     data : FrequencyResponse, skrf.Network or control.FRD, optional
         To compare with, in place of the data that was fitted.
     entries : str, (output, input), or a list of them, optional

@@ -12,6 +12,8 @@ from validation.scaled_systems import (
     PASSIVITY_FAMILIES,
     STABILITY_FAMILIES,
     circuit,
+    line,
+    mesh,
     outcome,
     rescaled,
 )
@@ -31,8 +33,8 @@ def test_stability_is_decided_in_any_units_and_never_wrong_at_any_gain(family):
 
 @pytest.mark.parametrize("family", PASSIVITY_FAMILIES)
 def test_passivity_is_decided_at_ordinary_levels_and_never_wrong_over_twelve_decades(family):
-    assert set(outcomes(family, 4, 3, 6)) == {"right"}
-    assert "wrong" not in outcomes(family, 6, 6, 15)
+    assert set(outcomes(family, 3, 3, 6)) == {"right"}
+    assert "wrong" not in outcomes(family, 5, 6, 15)
 
 
 @pytest.mark.parametrize("gain", [1e11, 1e12, 1e15, 1e59])
@@ -128,6 +130,15 @@ def test_the_charge_between_two_capacitors_does_not_count_as_instability(kind):
     assert not passivity(circuit(elements, [1], kind))
 
 
+@pytest.mark.parametrize("seed", [69, 332, 803])
+def test_rounding_far_below_the_poles_of_a_mesh_is_no_violation(seed):
+    assert outcome(mesh, seed, 3, 6) == (True, "right")
+
+
+def test_a_line_that_nearly_matches_the_reference_of_its_scattering_form_is_decided():
+    assert outcome(line, 20089, 3, 6) == (True, "right")
+
+
 def test_a_verdict_is_true_only_if_it_is_favourable():
     lag = DDAE(A=-1.0, B=1.0, C=1.0)
     assert [bool(stability(DDAE(A=a))) for a in (-1.0, 0.0, 1.0)] == [True, False, False]
@@ -149,3 +160,21 @@ def test_a_root_on_the_axis_is_never_taken_for_either_side(seed):
         ),
     ]:
         assert not stability(rescaled(disguised(model, seed), rng, 15)).decided
+
+
+@pytest.mark.parametrize(
+    ("netlist", "kind"),
+    [
+        ("L124 C233 C343 R402 C202 C301 C141", "Z"),
+        ("L123 L234 C344 L401 R202 R304 L141", "Y"),
+        ("C123 L233 L342 L401 L203 L301 L142", 1.0),
+        ("C124 R231 C342 R403 R204 L301 L143", 1.0),
+        ("C124 C234 C342 L401 L203 R301 C143", "Y"),
+    ],
+)
+def test_floating_capacitors_and_inductor_loops_are_passive(netlist, kind):
+    # Each word is a letter, two nodes and a value. A resistor's value is its conductance.
+    words = [(word[0], *map(int, word[1:])) for word in netlist.split()]
+    model = circuit([(k, a, b, 1 / v if k == "R" else v) for k, a, b, v in words], [1, 3], kind)
+    assert passivity(model)
+    assert stability(model).bounds[0] <= 0

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from realize.analysis import Passivity
+from realize.analysis import Passivity, passivity
 from realize.errors import AnalysisError, FitError
 from realize.fitting.passive._readout import Readout, transposed
 from realize.fitting.passive._relations import with_related_delays
@@ -59,7 +59,8 @@ def enforce(
     if not (keep_form or keep_order):
         best, poles = _with_more_poles(best, target, enough)
     passive = transposed(best.model) if is_transposed else best.model
-    return Repair(passive, best.verdict, len(best.readout) - own + poles, move)
+    verdict = best.verdict if target.is_scattering else passivity(best.model, kind=target.kind)
+    return Repair(passive, verdict, len(best.readout) - own + poles, move)
 
 
 def _readout(model: DDAE, target: Target) -> Readout:

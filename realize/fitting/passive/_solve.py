@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from realize._arrays import Array
-from realize.analysis import Passivity, passivity
+from realize.analysis import Passivity
+from realize.analysis._passivity import judge
 from realize.analysis._passivity_survey import smooth_grid
 from realize.analysis._sweep import Sweep
 from realize.errors import FitError
@@ -69,7 +70,7 @@ def solve(
         points = patrol(transfer, margin / 2)
         if points.loads.max(initial=0.0) <= 1:
             model = readout.model(values)
-            verdict = passivity(model, kind=target.kind)
+            verdict = judge(model, target.kind, with_eigenvalue=False)
             if verdict.passive:
                 return Solution(readout, model, target.error(model), verdict, cuts, planes.costs)
             patrol.watch(verdict)
