@@ -1,13 +1,15 @@
-"""The examples in the README and the docs run, and their links lead somewhere."""
+"""The examples in the README and the docs run and print what they say, and links lead somewhere."""
 
+import ast
+import inspect
 import re
-import runpy
 import shutil
 from pathlib import Path
 
 import pytest
 
 import realize
+from tests.released.facts import public_objects
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -17,14 +19,40 @@ def examples(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
 
 
+NUMBER = re.compile(r"(?<![\w.^])[-+]?\d+\.?\d*(?:e[-+]?\d+)?")
+
+
+def unprinted(comment, printed):
+    """The numbers and truth values of a comment that the output lacks, to the digits given."""
+    comment, printed = (text.replace("−", "-") for text in (comment, printed))
+    values = [float(text) for text in NUMBER.findall(printed)]
+    missing = [word for word in re.findall(r"\b(?:True|False)\b", comment) if word not in printed]
+    for text in NUMBER.findall(comment):
+        digits, _, exponent = text.partition("e")
+        step = 10.0 ** (int(exponent or 0) - len(digits.partition(".")[2]))
+        if not any(abs(value - float(text)) <= 0.51 * step for value in values):
+            missing.append(text)
+    return missing
+
+
+def test_a_comment_is_held_to_the_digits_it_gives():
+    assert unprinted("True -0.318 6 1e-9", "True -0.31813 6 1.2e-09") == []
+    assert unprinted("False 0.318 7", "True -0.31813 6") == ["False", "0.318", "7"]
+
+
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
-def test_examples_run(page, tmp_path, monkeypatch):
+def test_examples_run_and_print_what_their_comments_say(page, tmp_path, monkeypatch, capsys):
     shutil.copytree(ROOT / "data", tmp_path / "data")
-    script = tmp_path / "examples.py"
-    script.write_text("\n".join(examples(page)), encoding="utf-8")
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "agg")
-    assert runpy.run_path(str(script))
+    (script := tmp_path / "examples.py").write_text(source := "\n".join(examples(page)), "utf-8")
+    names, faults = {"__name__": "__main__"}, []
+    for statement in ast.parse(source).body:
+        exec(compile(ast.Module([statement], []), script, "exec"), names)
+        line, printed = source.splitlines()[statement.end_lineno - 1], capsys.readouterr().out
+        if printed and (missing := unprinted(line.partition("  # ")[2], printed)):
+            faults.append((line, printed, missing))
+    assert faults == []
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -41,4 +69,18 @@ def test_the_readme_lists_every_page():
 
 def test_the_reference_lists_every_top_level_name():
     reference = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    assert [name for name in realize.__all__ if f"`{name}" not in reference] == []
+    assert [name for name in realize.__all__ if not re.search(rf"`{name}[`(]", reference)] == []
+
+
+def test_every_argument_of_every_public_function_is_documented():
+    functions = {path: value for path, value in public_objects() if inspect.isfunction(value)}
+    by_name = {path.rpartition(".")[2]: value for path, value in functions.items()}
+    missing = []
+    for path, function in functions.items():
+        text = function.__doc__ or ""
+        # A docstring may leave the arguments that it shares to that of another function.
+        for other in re.findall(r"arguments\s+are\s+those\s+of\s+`(?:realize\.)?(\w+)`", text):
+            text += by_name[other].__doc__
+        names = inspect.signature(function).parameters
+        missing += [f"{path}({name})" for name in names if not re.search(rf"\b{name}\b", text)]
+    assert missing == []

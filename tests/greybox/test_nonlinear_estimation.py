@@ -61,7 +61,7 @@ def test_output_error_matches_least_squares_on_the_closed_form(tmp_path):
 def test_the_mean_removes_the_bias_of_output_error():
     record, options = gusty_record(seed=0, samples=2500), {"initial": "rest", "fixed": "power"}
     plain = estimate(gusty_lag(), record, criterion="output_error", **options)
-    mean = estimate(gusty_lag(), record, realizations=32, **options)
+    mean = estimate(plain, record, realizations=32, noise_step=0.1, **options)
     assert plain.parameters["gain"][0] == pytest.approx(2.0 * 1.25, rel=0.03)
     assert within(mean, "gain", 2.0)
     assert mean.parameters["gain"][1] < 0.04
@@ -71,7 +71,7 @@ def test_the_mean_removes_the_bias_of_output_error():
 def test_the_power_of_a_disturbance_is_estimated_with_the_rest():
     record = gusty_record(seed=1, samples=1000, swing=0.8)
     model = gusty_lag().with_values(gain=1.0, power=0.3)
-    result = estimate(model, record, initial="rest", realizations=32)
+    result = estimate(model, record, initial="rest", realizations=32, noise_step=0.1)
     assert within(result, "gain", 2.0)
     assert within(result, "power", 1.0)
     assert result.parameters["power"][1] < 0.3
