@@ -54,15 +54,20 @@ def checked_target(
         raise FormatError(f"{path} cannot be written. Check the permissions of its folder.")
     if overwrite or not os.path.exists(target) or not os.path.getsize(target):
         return target
-    same = OutputKind(
-        kind.otherwise, lambda stream: stream.read(len(content or b"") + 1) == content
-    )
-    if not (kind.is_at(target) or same.is_at(target)):
+    if not (kind.is_at(target) or _holds(target, content)):
         raise FormatError(
             f"{path} exists and is {kind.otherwise}, so it may be a measurement or your own "
             "work. Choose another name, or give overwrite=True (--overwrite or --force)."
         )
     return target
+
+
+def _holds(path: Path, content: bytes | None) -> bool:
+    """Whether writing `content` would change nothing."""
+    try:
+        return path.stat().st_size == len(content or b"") and path.read_bytes() == content
+    except OSError:
+        return False
 
 
 def write_file(path: PathLike, content: bytes, kind: OutputKind, *, overwrite: bool) -> None:

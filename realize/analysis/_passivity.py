@@ -11,7 +11,6 @@ from realize._ports import NETWORK_KINDS
 from realize._units import engineering
 from realize.analysis._as_given import AsGiven
 from realize.analysis._equations import RankDecisionError
-from realize.analysis._modal import Modal
 from realize.analysis._passivity_load import (
     LEVEL,
     ROUNDING,
@@ -120,7 +119,7 @@ def passivity(model: Any, *, kind: str | None = None) -> Passivity:
 
     Notes
     -----
-    The axis is sampled so that every resonance and ripple is regiven. Farther out, the worst
+    The axis is sampled so that every resonance and ripple is resolved. Farther out, the worst
     phases of the delays are searched at each frequency, since delayed feedthroughs never decay.
     A violation counts if it exceeds the rounding of its own port at its own frequency.
 
@@ -166,15 +165,15 @@ def _verdict(model: DDAE, kind: str, *, with_eigenvalue: bool) -> Passivity:
     sweep = Sweep.of(model)
     if _is_unstable(sweep):
         return _unbounded(kind)
-    given = AsGiven(model, sweep)
     is_regular = sweep.verdict.stable and not sweep.differentiates
-    if kind == "S" and is_regular:
-        # The common case, in which only a violation needs a bound on its rounding.
-        survey = Survey(sweep, Gain(sweep.transfer))
-        worst = 1j * survey.omega[[survey.loads.argmax()]]
-        if not survey.is_violated or _is_violated(CertainGain(given), worst):
-            return _on_axis(survey, kind)
-    modal = None if sweep.blocks.shifts else Modal.of(model, sweep.blocks.equations)
+    # The common case, in which only a violation needs a bound on its rounding.
+    plain = Survey(sweep, Gain(sweep.transfer)) if kind == "S" and is_regular else None
+    if plain is not None and not plain.is_violated:
+        return _on_axis(plain, kind)
+    given = AsGiven(model, sweep)
+    if plain is not None and _is_violated(CertainGain(given), 1j * plain.peak):
+        return _on_axis(plain, kind)
+    modal = None if sweep.blocks.shifts else sweep.modal
     response = modal if modal and modal.amplifications.max(initial=0) < _MODAL_LOSS else given
     roots = sweep.verdict.roots
     if kind != "S" and not is_regular:
@@ -259,7 +258,7 @@ def _with_eigenvalue(verdict: Passivity, relative: Survey) -> Passivity:
     if verdict.passive and verdict.value >= 1 - ROUNDING:
         return replace(verdict, value=0.0, bound=0.0)
     sweep, response = relative.sweep, relative.load.response
-    s = 1j * relative.omega[[relative.loads.argmax()]]
+    s = 1j * relative.peak
     least, direction = RelativeResistance(response).least(s, np.exp(-np.outer(s, response.delays)))
     # The Rayleigh quotient there keeps its sign beside any larger port, and sets the scale.
     quotient = float(least[0] / np.linalg.norm(direction) ** 2)

@@ -5,7 +5,7 @@ from abc import abstractmethod
 import numpy as np
 
 from realize._arrays import Array, chunks
-from realize.analysis._transfer import Response, Transfer, dominant_directions
+from realize.analysis._transfer import Response, Transfer, dominant_directions, largest_gains
 
 # A response is taken to be known to this share of the terms that add up to it.
 ROUNDING = 1e-13
@@ -70,12 +70,16 @@ class CertainGain(Load):
 
     def loads(self, s: Array, z: Array) -> Array:
         H, sizes = self._known(s, z)
-        gains = np.linalg.svd(H, compute_uv=False)[:, 0]
-        return gains - np.clip(gains - 1, 0, ROUNDING * sizes.sum(axis=2).max(axis=1))
+        return self._less_rounding(largest_gains(H), sizes)
 
     def shares(self, s: Array, z: Array) -> tuple[Array, Array]:
-        _, left, right = dominant_directions(self._known(s, z)[0])
-        return self.loads(s, z), self.response.shares_along(s, z, left, right)
+        H, sizes = self._known(s, z)
+        gains, left, right = dominant_directions(H)
+        return self._less_rounding(gains, sizes), self.response.shares_along(s, z, left, right)
+
+    @staticmethod
+    def _less_rounding(gains: Array, sizes: Array) -> Array:
+        return gains - np.clip(gains - 1, 0, ROUNDING * sizes.sum(axis=2).max(axis=1))
 
 
 class Resistance(Load):

@@ -12,8 +12,7 @@ from realize.analysis._passivity_load import LEVEL, Gain, Load, spectral_norms
 from realize.analysis._phases import phase_map
 from realize.analysis._sweep import NODES, Sweep, merged
 
-# A small element can take over many decades beyond the poles. So far, in units of their rate, do
-# the samples reach.
+# Frequencies in units of the poles' rate: a small element can take over many decades beyond them.
 FACTORS = 10.0 ** np.arange(-45, 46)
 
 # More delays than this are taken as unrelated, which errs on the safe side.
@@ -72,8 +71,8 @@ class Survey:
         # The plain gain would be swamped by rounding there.
         self._remote = np.zeros(0) if isinstance(load, Gain) else sweep.rate * FACTORS
         if self.envelope.relations.size:
-            slow = self._remote[self._remote < sweep.panel]
-            self._add(np.append(0, slow), load.at(np.append(0, slow)))
+            slow = np.append(0, self._remote[self._remote < sweep.panel])
+            self._add(slow, load.at(slow))
             self._survey_ripples()
         else:
             grid = np.append(smooth_grid(sweep, 0.0, 0.1)[:-1], self._remote)
@@ -96,6 +95,11 @@ class Survey:
         omega = float(self.omega[np.argmax(self.loads >= largest - 1e-11)])
         is_limit = omega > 1e5 * self.sweep.rate and self.limit >= largest * (1 - 1e-11)
         return largest, np.inf if is_limit else omega
+
+    @property
+    def peak(self) -> Array:
+        """The sampled frequency with the largest load, as an array of one."""
+        return self.omega[[self.loads.argmax()]]
 
     @property
     def is_violated(self) -> bool:

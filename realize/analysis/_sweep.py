@@ -103,9 +103,13 @@ class Sweep:
         )
 
     @cached_property
+    def modal(self) -> Modal | None:
+        return Modal.of(self.blocks.model, self.blocks.equations)
+
+    @cached_property
     def transfer(self) -> Response:
         model, equations = self.blocks.model, self.blocks.equations
-        return Modal.of(model, equations) or Solved(semi_explicit(model, equations), model.inputs)
+        return self.modal or Solved(semi_explicit(model, equations), model.inputs)
 
     @cached_property
     def budget(self) -> float:

@@ -16,6 +16,10 @@ from realize.fitting.quotients._starts import DelayFinder
 _LEAST_SHARE = 0.1
 # In radians at the top of the band. A smaller lead cannot be told from a zero beyond it.
 _LEAST_PHASE = 0.3
+# The lead must also be this many standard errors.
+_SIGNIFICANCE = 5.0
+# The leading model's squared error over the winner's: if it is no larger in size, and in any case.
+_AS_GOOD, _FAR_BETTER = 1.1, 0.1
 _MOST_ORDER, _MOST_SAMPLES = 4, 400
 
 
@@ -31,15 +35,21 @@ def lead_note(winner: Candidate) -> str | None:
     # Delayed by more than any lead, the data has an ordinary dead time.
     padding = 4 / part.typical_omega - 2 * lags[entry]
     delayed = replace(part, values=part.values * np.exp(-padding * part.s))
-    sparse = delayed.part(samples=slice(None, None, max(len(part.omega) // _MOST_SAMPLES, 1)))
+    thinned = delayed.part(samples=slice(None, None, max(len(part.omega) // _MOST_SAMPLES, 1)))
     goal = Goal()
-    fits = QuotientSearch(DelayFinder(sparse), goal, (), (0.0, 2 * padding)).run(_MOST_ORDER)
-    if not fits or not (fit := goal.best(fits).polished(delayed)).delays():
+    fits = QuotientSearch(DelayFinder(thinned), goal, (), (0.0, 2 * padding)).run(_MOST_ORDER)
+    if not fits:
         return None
-    lead, std = padding - fit.delays()[0].value, fit.delays()[0].std
+    fit = goal.best(fits).polished(delayed)
+    if not (found := fit.delays()):
+        return None
+    lead = padding - found[0].value
     cost = np.linalg.norm(winner.residual[entry]) ** 2 / shares[entry]
-    is_as_good = fit.cost <= 1.1 * cost + 1e-16 and fit.parameter_count <= winner.parameter_count
-    if not (is_as_good or fit.cost < 0.1 * cost) or lead < max(5 * std, _LEAST_PHASE):
+    is_as_good = (
+        fit.cost <= _AS_GOOD * cost + 1e-16 and fit.parameter_count <= winner.parameter_count
+    )
+    explains = is_as_good or fit.cost < _FAR_BETTER * cost
+    if not explains or lead < max(_SIGNIFICANCE * found[0].std, _LEAST_PHASE):
         return None
     seconds = lead / problem.omega_unit
     return (

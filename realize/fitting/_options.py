@@ -145,9 +145,12 @@ def _as_code(value: Any, name: str) -> str:
             return item.tolist()
         return type(item)(map(plain, item)) if type(item) in (list, tuple) else item
 
-    text = repr(plain(value))
+    if isinstance(value, np.ndarray) and value.size > _LONGEST_LITERAL:
+        return name
+    if len(text := repr(plain(value))) > _LONGEST_LITERAL:
+        return name
     try:
         literal_eval(text.replace("inf", "1e999"))
     except (ValueError, SyntaxError):
         return name
-    return re.sub(r"\binf\b", "float('inf')", text) if len(text) <= _LONGEST_LITERAL else name
+    return re.sub(r"\binf\b", "float('inf')", text)
