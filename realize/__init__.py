@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from realize._ports import Ports
+from realize._core.ports import Ports
 from realize.errors import RealizeError
 from realize.measurements import FrequencyResponse, TimeRecord
 from realize.models import DDAE, StructuredModel, structures

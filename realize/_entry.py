@@ -7,9 +7,9 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from realize import fitting
+from realize._estimation.options import Progress
 from realize.errors import InputError
 from realize.fitting import FitResult
-from realize.fitting._fit import Progress
 from realize.formats import read
 from realize.measurements import TimeRecord
 from realize.models import Structure

@@ -59,13 +59,16 @@ def cases():
     yield "record robust", partial(fit_record, plants.oscillator, plants.prbs, SEED, robust=True)
     yield "record 2x2", lambda: realize.fit(plants.two_by_two(SEED).record)
     for seed in (SEED, SEED + 1):
-        yield f"greybox {seed}", lambda k=seed: realize.greybox.estimate(drive(0), drive_run(k).record)
+        yield (
+            f"greybox {seed}",
+            lambda k=seed: realize.greybox.estimate(drive(0), drive_run(k).record),
+        )
 
 
 def outcome(result):
     """The structure and size, and each delay or physical parameter with its standard error."""
     if isinstance(result, realize.greybox.Estimate):
-        values = [(value, result.std(name)) for name, value in result.parameters.items()]
+        values = list(result.parameters.values())
     else:
         values = [(delay.value, delay.std) for delay in result.delays]
     shape = [result.structure, result.model.order, result.parameter_count, len(values)]

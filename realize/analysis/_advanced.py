@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 from realize.analysis._characteristic import Characteristic
 from realize.analysis._equations import Equations
 from realize.errors import SingularError

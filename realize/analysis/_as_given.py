@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 from realize.analysis._determinant import Determinant
 from realize.analysis._equations import Equations
 from realize.analysis._sweep import Sweep

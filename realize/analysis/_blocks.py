@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 from realize.analysis._characteristic import Characteristic
 from realize.analysis._classify import is_advanced
 from realize.analysis._determinant import Determinant, Factorization

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg.lapack import dgebal
 
-from realize._arrays import Array, chunks
+from realize._core.arrays import Array, chunks
 from realize.analysis._difference import Difference
 from realize.analysis._equations import Equations
 from realize.analysis._loop import Loop

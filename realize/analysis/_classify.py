@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg.lapack import dgebal
 from scipy.sparse.csgraph import connected_components
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 from realize.analysis._equations import Equations, generic_phases
 from realize.analysis._shift import compress_and_shift, implicit_parts
 from realize.linalg.ranks import RANK_TOLERANCE, is_nilpotent

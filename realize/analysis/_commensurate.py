@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from realize._arrays import Array
-from realize._units import engineering
+from realize._core.arrays import Array
+from realize._core.text import engineering
 from realize.analysis._phases import multiples
 from realize.errors import AnalysisError
 from realize.models import DDAE, MatrixStack, as_ddae

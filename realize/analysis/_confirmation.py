@@ -8,13 +8,15 @@ from dataclasses import replace
 
 import numpy as np
 
+from realize._core.notes import Note
+from realize.analysis._classify import Classification, classify
 from realize.analysis._determinant import Determinant
 from realize.analysis._equations import Equations
 from realize.analysis._passivity import Passivity
 from realize.analysis._passivity_load import hermitian, spectral_norms
-from realize.analysis._stability import Stability
-from realize.errors import SingularError
-from realize.models import DDAE
+from realize.analysis._stability import Stability, stability
+from realize.errors import RealizeError, SingularError
+from realize.models import DDAE, StructuredModel, as_ddae
 
 # Right of this many inverse delays, a delayed term is below the smallest floating-point number.
 _UNDERFLOW = 750.0
@@ -90,3 +92,25 @@ def confirmed_passivity(model: DDAE, verdict: Passivity, low: float, top: float)
         return verdict
     reason = "the search found no violation, but a direct look at the model does not confirm that"
     return replace(verdict, passive=False, decided=False, reason=reason)
+
+
+def verdicts_on_fit(
+    model: DDAE | StructuredModel, top: float
+) -> tuple[Classification | None, Stability | None, list[Note]]:
+    """The type and the confirmed stability of a model of data up to `top` rad/s.
+
+    Where a verdict is None, a note says why.
+    """
+    if isinstance(model, StructuredModel) and not model.is_ddae:
+        text = (
+            f"The {model.structure.name} structure has no DDAE form, so its stability was "
+            "neither checked nor enforced."
+        )
+        return None, None, [Note("stability_unknown", text)]
+    classification = None
+    try:
+        classification = classify(model)
+        return classification, confirmed_stability(as_ddae(model), stability(model), top), []
+    except RealizeError as error:
+        text = f"Stability could not be analysed. {error}"
+        return classification, None, [Note("stability_unknown", text)]

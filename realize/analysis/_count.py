@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 from realize.analysis._characteristic import Characteristic
 from realize.analysis._grid import peak_slack, resolving_grid, subdivided
 from realize.analysis._loop import Loop

@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 from scipy.optimize import brentq
 
-from realize._arrays import Array, chunks
+from realize._core.arrays import Array, chunks
 from realize.analysis._characteristic import Characteristic
 from realize.analysis._count import gain_bands, track
 from realize.analysis._grid import peak_slack, resolving_grid, subdivided

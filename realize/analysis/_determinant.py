@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from realize._arrays import Array, chunks
+from realize._core.arrays import Array, chunks
 from realize.analysis._characteristic import Characteristic
 from realize.analysis._equations import Equations
 from realize.linalg.componentwise import log_determinants

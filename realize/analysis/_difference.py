@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 from scipy.optimize import brentq
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 from realize.analysis._classify import dies_out
 from realize.analysis._equations import generic_phases
 from realize.analysis._phases import companion, multiples, worst_radius

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.optimize import minimize
 
-from realize._arrays import Array, chunks
+from realize._core.arrays import Array, chunks
 from realize.analysis._transfer import Transfer, largest_gains
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components, maximum_bipartite_matching
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 from realize.errors import AnalysisError, SingularError
 from realize.linalg.componentwise import log_determinants
 from realize.linalg.pencil import QuasiWeierstrass, quasi_weierstrass

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 
 
 def resolving_grid(poles: Array, top: float, fineness: float = 0.25) -> Array:

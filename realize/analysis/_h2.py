@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 from realize.analysis._grid import resolving_grid
 from realize.analysis._modal import Modal
 from realize.analysis._sweep import NODES, Sweep, gauss_rule

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from realize._arrays import Array
-from realize._units import engineering
+from realize._core.arrays import Array
+from realize._core.text import engineering
 from realize.analysis._envelope import Envelope
 from realize.analysis._grid import peak_slack, resolving_grid
 from realize.analysis._phases import phase_map

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from realize._arrays import Array, frozen
+from realize._core.arrays import Array, frozen
 from realize.analysis._derivatives import Jet, Signal
 from realize.analysis._equations import Equations
 from realize.analysis._shift import Constraint, Shifted, compress_and_shift

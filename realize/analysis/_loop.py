@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from numpy.polynomial import legendre
 
-from realize._arrays import Array, chunks
+from realize._core.arrays import Array, chunks
 from realize.analysis._equations import generic_phases
 from realize.analysis._phases import companion, multiples, worst_radius
 from realize.linalg.blocks import diagonal_blocks

@@ -7,7 +7,7 @@ from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
-from realize._units import engineering
+from realize._core.text import engineering
 from realize.analysis._blocks import Blocks
 from realize.analysis._characteristic import Characteristic
 from realize.analysis._count import count_roots

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from realize._arrays import Array, chunks
+from realize._core.arrays import Array, chunks
 from realize.analysis._equations import Equations
 from realize.analysis._transfer import Response, dominant_directions
 from realize.models import DDAE

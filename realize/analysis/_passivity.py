@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from realize._arrays import Array
-from realize._ports import NETWORK_KINDS
-from realize._units import engineering
+from realize._core.arrays import Array
+from realize._core.ports import NETWORK_KINDS
+from realize._core.text import engineering
 from realize.analysis._as_given import AsGiven
 from realize.analysis._equations import RankDecisionError
 from realize.analysis._passivity_load import (

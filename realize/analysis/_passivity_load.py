@@ -4,7 +4,7 @@ from abc import abstractmethod
 
 import numpy as np
 
-from realize._arrays import Array, chunks
+from realize._core.arrays import Array, chunks
 from realize.analysis._transfer import Response, Transfer, dominant_directions, largest_gains
 
 # A response is taken to be known to this share of the terms that add up to it.

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 from scipy.optimize.elementwise import find_minimum, find_root
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 from realize.analysis._envelope import Envelope
 from realize.analysis._grid import peak_slack, resolving_grid
 from realize.analysis._passivity_load import LEVEL, Gain, Load, spectral_norms

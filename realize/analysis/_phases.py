@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from realize._arrays import Array, chunks
+from realize._core.arrays import Array, chunks
 
 # Delays count as multiples of one step if they are so to this relative accuracy.
 _RELATION_TOLERANCE = 1e-13

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 from realize.analysis._characteristic import Characteristic
 from realize.linalg.eigenvalues import eigenvalues_with_errors
 from realize.linalg.ranks import EPSILON

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from realize._arrays import Array, frozen
+from realize._core.arrays import Array, frozen
 from realize.analysis._classify import classify
 from realize.analysis._equations import Equations, generic_phases
 from realize.errors import AnalysisError

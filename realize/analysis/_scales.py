@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 from realize.analysis._characteristic import Characteristic
 from realize.analysis._count import Count, count_roots, refined_bands, track
 from realize.analysis._grid import resolving_grid, subdivided

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from realize._arrays import Array, chunks
-from realize._units import engineering
+from realize._core.arrays import Array, chunks
+from realize._core.text import engineering
 from realize.analysis._characteristic import Characteristic
 from realize.analysis._count import Count, count_roots
 from realize.analysis._polish import DEEPEST, Roots, polish

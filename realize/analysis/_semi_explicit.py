@@ -6,7 +6,7 @@ With a singular E that mixes the variables, rounding in s E swamps the algebraic
 import numpy as np
 from scipy import sparse
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 from realize.analysis._equations import Equations
 from realize.linalg.pencil import QuasiWeierstrass
 from realize.linalg.ranks import RANK_TOLERANCE

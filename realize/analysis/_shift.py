@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from realize._arrays import Array
-from realize._units import engineering
+from realize._core.arrays import Array
+from realize._core.text import engineering
 from realize.analysis._equations import Equations, RankDecisionError
 from realize.errors import AnalysisError
 from realize.linalg.pencil import Staircase, staircase

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from realize._arrays import Array, frozen, real
-from realize._units import engineering
+from realize._core.arrays import Array, frozen, real
+from realize._core.text import engineering
 from realize.analysis._advanced import has_unbounded_roots, same_determinant
 from realize.analysis._blocks import Blocks
 from realize.analysis._characteristic import Characteristic

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 
-from realize._arrays import Array, chunks
+from realize._core.arrays import Array, chunks
 from realize.analysis._blocks import Blocks
 from realize.analysis._count import track
 from realize.analysis._grid import resolving_grid, subdivided

@@ -6,12 +6,12 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from realize._arrays import CHUNK_ELEMENTS, Array
+from realize._core.arrays import CHUNK_ELEMENTS, Array
 from realize.errors import SingularError
 from realize.linalg.blocks import diagonal_blocks
 from realize.linalg.ranks import EPSILON
 from realize.models import DDAE, MatrixStack
-from realize.models._transfer import BlockTransfer
+from realize.models.internal import BlockTransfer
 
 
 class Transfer(ABC):
@@ -102,7 +102,9 @@ class Solved(Response):
             none = MatrixStack.zeros(drive.shape)
             return BlockTransfer(pencil, drive, identity, none, equilibrates=self._equilibrates)
 
-        return half(self._pencil, self._B), half(_transposed(self._pencil), _transposed(self._C))
+        return half(self._pencil, self._B), half(
+            transposed_stack(self._pencil), transposed_stack(self._C)
+        )
 
     def _powers(self, s: Array) -> Array:
         """The matrices that take u to u, u', …"""
@@ -185,7 +187,7 @@ def _evaluated(transfer: BlockTransfer, terms: Array) -> Array:
     return transfer(np.arange(terms.shape[1]), lambda picked: terms[:, picked])
 
 
-def _transposed(stack: MatrixStack) -> MatrixStack:
+def transposed_stack(stack: MatrixStack) -> MatrixStack:
     count, height, width = stack.shape
     shape = (count, width, height)
     return MatrixStack.from_entries(shape, stack.terms, stack.columns, stack.rows, stack.values)

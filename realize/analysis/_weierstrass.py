@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from realize._arrays import frozen
+from realize._core.arrays import frozen
 from realize.analysis._equations import Equations
 from realize.analysis._stability import checked_number
 from realize.errors import AnalysisError, InputError, SingularError

@@ -6,8 +6,8 @@ from html import escape
 from pathlib import Path
 from typing import Any, Literal, overload
 
-from realize._files import PathLike
-from realize._units import percent
+from realize._core.files import PathLike
+from realize._core.text import percent
 from realize.batch._csv import write_csv
 from realize.fitting import FitResult
 

@@ -7,7 +7,7 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from realize._files import OutputKind, PathLike, write_file
+from realize._core.files import OutputKind, PathLike, write_file
 
 _COLUMNS = (
     *("file", "status", "error", "noise", "structure", "order", "parameter_count", "delay_count"),

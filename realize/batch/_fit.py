@@ -7,16 +7,16 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
+from realize._core.files import PathLike, made_folder
 from realize._entry import fit
-from realize._files import PathLike, made_folder
+from realize._estimation.options import FitOptions, call_text
 from realize.batch._batch import Batch, BatchInterrupted
 from realize.batch._run import Run
 from realize.batch._sources import Source, as_sources
 from realize.batch._workers import ignore_missed_tol, workers
 from realize.errors import InputError
-from realize.fitting import _options
 from realize.formats import read
-from realize.formats._options import ReadOptions
+from realize.formats.internal import ReadOptions
 
 
 def fit_batch(
@@ -129,10 +129,8 @@ def _check_arguments(reading: Mapping[str, Any], options: Mapping[str, Any]) -> 
                 f"{', '.join(known)}."
             )
     ReadOptions.checked(**reading)
-    delays = _options.checked_delays(options.get("delays"))
-    _options.resolved_structure(options.get("structure", "auto"), delays)
-    _options.checked_tol(options.get("tol"))
-    _options.checked_order(options.get("order"))
+    names = ("structure", "tol", "order", "delays")
+    FitOptions.checked(**{name: options[name] for name in names if name in options})
 
 
 def _python_call(source: Source, reading: Mapping[str, Any], options: Mapping[str, Any]) -> str:
@@ -140,4 +138,4 @@ def _python_call(source: Source, reading: Mapping[str, Any], options: Mapping[st
     if source.is_file:
         listed = (f", {key}={value!r}" for key, value in reading.items())
         data = f"realize.read({os.fspath(source.data)!r}{''.join(listed)})"
-    return _options.call_text(data=data, **{"structure": "auto", **options})
+    return call_text(data=data, **{"structure": "auto", **options})

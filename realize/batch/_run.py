@@ -9,14 +9,14 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from realize._core.files import write_file
 from realize._entry import fit
-from realize._files import write_file
 from realize.batch._batch import Batch, BatchItem
 from realize.batch._sources import Source
 from realize.errors import FitError, RealizeError
 from realize.fitting import FitResult
 from realize.formats import read, save
-from realize.formats._report_file import REPORT
+from realize.formats.internal import REPORT
 
 # Where a wait cannot be interrupted, as on Windows, Ctrl-C takes at most this many seconds.
 _PATIENCE = 0.5
@@ -131,6 +131,6 @@ class Run:
 
 
 def _page(result: FitResult, title: str, repeat: str) -> bytes:
-    from realize.report._page import page
+    from realize.report.internal import page
 
     return page(result, title, repeat)

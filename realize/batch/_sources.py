@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from realize._files import as_path
+from realize._core.files import as_path
 from realize.errors import InputError
 
 _LONGEST_STEM = 60

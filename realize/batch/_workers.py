@@ -10,7 +10,7 @@ from contextlib import AbstractContextManager, suppress
 from multiprocessing import Pipe
 from typing import Any
 
-from realize._executors import chosen_executor
+from realize._core.executors import chosen_executor
 from realize.errors import FitError, RealizeWarning
 
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")

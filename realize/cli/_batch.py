@@ -11,11 +11,9 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from realize._files import checked_target, made_folder, require_distinct
+from realize._core.files import checked_target, made_folder, require_distinct
 from realize.batch import Batch, BatchInterrupted
-from realize.batch._csv import SUMMARY
-from realize.batch._fit import fit_sources
-from realize.batch._sources import as_sources
+from realize.batch.internal import SUMMARY, as_sources, fit_sources
 from realize.cli._output import complain, show, show_json, show_rows
 from realize.errors import FormatError, InputError
 

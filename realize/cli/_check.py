@@ -65,7 +65,7 @@ def _structure_rows(kind: "Classification") -> Rows:
 
 
 def _stability_rows(verdict: "Stability", count: int) -> Rows:
-    from realize.analysis._stability import root_text
+    from realize.analysis.internal import root_text
 
     listed = map(root_text, verdict.roots[verdict.roots.imag >= 0][:count])
     rows = [("Stability", verdict.reason)]

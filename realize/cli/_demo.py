@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from realize._units import engineering
+from realize._core.text import engineering
 from realize.cli._fit import fit_and_show
 from realize.cli._flags import Overwrite
 from realize.cli._output import show_rows
@@ -20,7 +20,7 @@ def command(
     overwrite: Overwrite = False,
 ) -> None:
     """Fit a synthetic cable, and compare with its true delay."""
-    from realize.measurements._synthetic import CABLE_DELAY, synthetic_cable
+    from realize.measurements.internal import CABLE_DELAY, synthetic_cable
 
     fit_and_show(synthetic_cable(), "synthetic cable", output, as_json=as_json, overwrite=overwrite)
     if not as_json:

@@ -9,9 +9,9 @@ import numpy as np
 import typer
 
 import realize
-from realize._arrays import Array
-from realize._files import require_distinct
-from realize._units import engineering
+from realize._core.arrays import Array
+from realize._core.files import require_distinct
+from realize._core.text import engineering
 from realize.cli._flags import Overwrite
 from realize.cli._output import show_rows
 from realize.cli._reading import reading_options
@@ -52,8 +52,7 @@ def command(
 ) -> None:
     """Write a model as a SPICE subcircuit, a Touchstone file or a MAT file."""
     from realize.export import write
-    from realize.export._arguments import network_kind
-    from realize.export._write import file_kind
+    from realize.export.internal import file_kind, network_kind
 
     kind, model, hz = file_kind(output), realize.load(file), None
     require_distinct([output], [file, like])

@@ -10,7 +10,7 @@ from typing import Annotated, Any
 import typer
 
 import realize
-from realize._files import as_path, made_folder, require_distinct
+from realize._core.files import as_path, made_folder, require_distinct
 from realize.cli import _quantities
 from realize.cli._flags import Overwrite
 from realize.cli._output import fit_progress, show_json, show_rows
@@ -166,7 +166,7 @@ def _command_line(context: typer.Context, file: str) -> str:
 
 def _within(target: str, file: str, suffix: str) -> Path:
     """A folder holds the result under the file's name, as when a pattern matches several."""
-    from realize.batch._sources import as_sources
+    from realize.batch.internal import as_sources
 
     if target.endswith(("/", os.sep)) or os.path.isdir(as_path(target)):
         return made_folder(target) / f"{as_sources([file])[0].stem}{suffix}"
@@ -184,9 +184,8 @@ def fit_and_show(
     repeat: str | None = None,
     **options: Any,
 ) -> "realize.FitResult":
-    from realize.batch._workers import ignore_missed_tol
-    from realize.formats._model_file import model_target
-    from realize.formats._report_file import report_target
+    from realize.batch.internal import ignore_missed_tol
+    from realize.formats.internal import model_target, report_target
 
     if output is not None:
         model_target(output, overwrite=overwrite)

@@ -5,18 +5,24 @@ from typing import Any
 
 import numpy as np
 
-from realize._arrays import Array
-from realize._files import as_path
+from realize._core.arrays import Array
+from realize._core.files import as_path
 from realize.cli._output import complain
 from realize.errors import FormatError
-from realize.formats._bode_table import frequency_column
-from realize.formats._clock import find_clock, named_time_columns
-from realize.formats._files import read_bytes
-from realize.formats._options import ReadOptions
-from realize.formats._read import SIZE_LIMIT, _open
-from realize.formats._roles import find_roles, named_role
-from realize.formats._table import Column, Table
-from realize.formats._time_table import _in_order
+from realize.formats.internal import (
+    SIZE_LIMIT,
+    Column,
+    ReadOptions,
+    Table,
+    find_clock,
+    find_roles,
+    frequency_column,
+    in_order,
+    named_role,
+    named_time_columns,
+    open_file,
+    read_bytes,
+)
 from realize.models import DDAE
 
 
@@ -26,7 +32,7 @@ def read_input(
     """Unlike a measured record, the file needs no output. Inputs that are not driven are zero."""
     path, options = as_path(source), ReadOptions.checked(**reading)
     with np.errstate(all="ignore"):
-        table = _open(path, read_bytes(path, SIZE_LIMIT), options)
+        table = open_file(path, read_bytes(path, SIZE_LIMIT), options)
         if not isinstance(table, Table) or _runs_over_frequency(table, options):
             raise FormatError(f"{source} is a frequency response. Give --input a table over time.")
         clock = find_clock(table, options)
@@ -36,7 +42,7 @@ def read_input(
         columns = _input_columns(table, clock.columns, options, names, len(driven))
         numbers = np.column_stack([clock.t, *map(table.numbers, columns)])
         rows, skipped = table.complete_rows(np.isfinite(numbers).all(axis=1), 2)
-        rows, ordering = _in_order(table, numbers, rows)
+        rows, ordering = in_order(table, numbers, rows)
     read = f"{source}: time from {clock.source}; input {', '.join(map(str, columns))}."
     complain("\n".join([read, *clock.notes, *table.notes, *skipped, *ordering]))
     u = np.zeros((len(rows), model.inputs))

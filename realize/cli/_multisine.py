@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from realize._units import engineering
+from realize._core.text import engineering
 from realize.cli import _quantities
 from realize.cli._flags import Overwrite
 from realize.cli._output import show_rows

@@ -13,7 +13,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any, TextIO
 
-from realize._units import percent
+from realize._core.text import percent
 from realize.errors import FormatError
 
 # Names from a user's file must not steer the terminal.

@@ -31,7 +31,7 @@ def hertz(text: str, flag: str) -> float:
     >>> hertz("2.5GHz", "--band"), hertz("50", "--band")
     (2500000000.0, 50.0)
     """
-    from realize.formats._options import HERTZ, standard_unit
+    from realize.formats.internal import HERTZ, standard_unit
 
     match = _QUANTITY.fullmatch(text)
     if match is None or (unit := standard_unit(match[2] or "Hz")) not in HERTZ:

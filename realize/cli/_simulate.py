@@ -10,10 +10,10 @@ import numpy as np
 import typer
 
 import realize
-from realize._arrays import Array
-from realize._files import require_distinct, write_file
-from realize._samples_csv import RESPONSE, samples_csv
-from realize._units import engineering
+from realize._core.arrays import Array
+from realize._core.files import require_distinct, write_file
+from realize._core.samples_csv import RESPONSE, samples_csv
+from realize._core.text import engineering
 from realize.cli import _quantities
 from realize.cli._flags import Overwrite
 from realize.cli._output import show, show_json, show_rows
@@ -144,7 +144,7 @@ def _unit_responses(
     rtol: float,
 ) -> Response:
     from realize.simulation import impulse_response, step_response
-    from realize.simulation._simulate import SAMPLES, natural_times
+    from realize.simulation.internal import SAMPLES, natural_times
 
     if end is not None and not 0 < end < np.inf:
         raise InputError(f"--until is {end:g} s, but the response starts at 0. Give a later time.")

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from realize._ports import Ports
+from realize._core.ports import Ports
 from realize.connection._operands import as_operand, is_number
 from realize.connection._wiring import Wiring
 from realize.errors import InputError, RealizeWarning, SingularError

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from realize._arrays import Array, real
+from realize._core.arrays import Array, real
 from realize.errors import InputError
 from realize.models import DDAE, as_ddae
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from realize._arrays import Array
-from realize._ports import Ports
+from realize._core.arrays import Array
+from realize._core.ports import Ports
 from realize.models import DDAE, MatrixStack
 
 # A link is substituted if that takes at most this many entries, or twice as many as it frees.

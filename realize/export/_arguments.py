@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from realize._arrays import Array, real
+from realize._core.arrays import Array, real
+from realize._core.checks import frequency_grid
 from realize.errors import InputError, RealizeWarning
 from realize.measurements import FrequencyResponse
-from realize.measurements._response import _frequencies
 from realize.models import DDAE, StructuredModel, as_ddae
 
 MARK = "Exported by realize"
@@ -33,7 +33,7 @@ def grid(model: Any, hz: ArrayLike | None, omega: ArrayLike | None) -> tuple[Arr
             )
         in_hz, in_omega = data.hz, data.omega
     else:
-        in_hz, in_omega = _frequencies(hz, omega)
+        in_hz, in_omega = frequency_grid(hz, omega)
     in_hz, first = np.unique(in_hz, return_index=True)
     return in_hz, in_omega[first]
 

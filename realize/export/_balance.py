@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 from realize.errors import SingularError
 from realize.models import DDAE, MatrixStack
 

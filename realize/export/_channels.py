@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 from realize.models import DDAE
 
 

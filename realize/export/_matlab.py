@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.io import savemat
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 from realize.export._arguments import MARK
 from realize.export._channels import Channels
 from realize.models import DDAE

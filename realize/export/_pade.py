@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from realize._arrays import Array
-from realize._units import engineering, percent
+from realize._core.arrays import Array
+from realize._core.text import engineering, percent
 from realize.analysis import stability
 from realize.errors import AnalysisError, InputError, RealizeWarning
 from realize.export._arguments import grid

@@ -7,7 +7,7 @@ accuracy from order 20 or so.
 import numpy as np
 from scipy.linalg import block_diag
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 from realize.errors import SingularError
 from realize.export._channels import Channels
 from realize.linalg.blocks import sparse_rank

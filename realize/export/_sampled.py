@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from realize._ports import Ports
+from realize._core.ports import Ports
 from realize.export._arguments import as_model, grid, network_kind, references
 
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import ArrayLike
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 from realize.export._arguments import MARK, network_kind, references, resistances
 from realize.models import DDAE, StructuredModel
 

@@ -5,13 +5,13 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from realize._files import OutputKind, PathLike, as_path, checked_target, write_file
+from realize._core.files import OutputKind, PathLike, as_path, checked_target, write_file
 from realize.errors import FormatError, InputError
 from realize.export._arguments import MARK, as_model, grid, network_kind
 from realize.export._matlab import mat_bytes
 from realize.export._spice import to_spice
 from realize.export._touchstone import touchstone_text
-from realize.formats._touchstone_ports import PORT_SUFFIX
+from realize.formats.internal import PORT_SUFFIX
 from realize.models import as_ddae
 
 _SPICE_SUFFIXES = (

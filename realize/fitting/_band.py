@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from realize._arrays import Array, laplace_points
+from realize._core.arrays import Array, laplace_points
 from realize.errors import InputError
 from realize.fitting._candidate import Candidate
 

@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 from realize.fitting._noise import ROUNDING, Noise, estimate_noise, roughness
 from realize.fitting._problem import Problem
 from realize.models import DDAE, StructuredModel

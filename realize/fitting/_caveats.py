@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from realize._units import engineering, percent
+from realize._core.text import engineering, percent
 from realize.fitting._candidate import Candidate, FoundDelay
 from realize.fitting._choice import Choice
 from realize.fitting._delays import Delay

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from realize._arrays import Array
-from realize._ports import Ports
-from realize._units import with_error
+from realize._core.arrays import Array
+from realize._core.ports import Ports
+from realize._core.text import with_error
+from realize._estimation.delay_grid import alias_period
 from realize.fitting._candidate import Candidate, FoundDelay
-from realize.fitting._delay_axis import alias_period
 from realize.models import Parameter
 
 

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from realize._ports import Ports
-from realize.analysis import Classification, Stability, classify, stability
-from realize.analysis._confirmation import confirmed_stability
-from realize.errors import InputError, RealizeError, RealizeWarning
-from realize.fitting import _options
+from realize._core.checks import flag
+from realize._estimation.options import FitOptions, Progress, call_text
+from realize._estimation.weights import weight_name
+from realize.analysis.internal import verdicts_on_fit
+from realize.errors import RealizeWarning
 from realize.fitting._candidate import Candidate
 from realize.fitting._caveats import caveats
 from realize.fitting._choice import choose
@@ -21,14 +21,13 @@ from realize.fitting._delays import described_delays
 from realize.fitting._glitches import without_glitches
 from realize.fitting._goal import Goal
 from realize.fitting._pinning import checked_dc, pinned
-from realize.fitting._problem import pose, weight_name
+from realize.fitting._problem import pose
 from realize.fitting._result import FitResult
 from realize.fitting._threads import entry_threads
 from realize.fitting.passive import require_network, with_passivity
 from realize.measurements import as_response
-from realize.models import DDAE, Structure, StructuredModel, as_ddae
-
-Progress = Callable[[str, int, float], None]
+from realize.models import Structure
+from realize.models.internal import with_ports
 
 
 def fit(
@@ -47,18 +46,20 @@ def fit(
 ) -> FitResult:
     """`realize.fit` for a frequency response, which documents the arguments."""
     response = as_response(data)
-    family, asked = _options.resolved_structure(structure, _options.checked_delays(delays))
-    problem = pose(response, weight)
-    goal = Goal(
-        tol=_options.checked_tol(tol),
-        order=_options.checked_order(order),
-        delays=None if asked is None else _options.in_problem_units(asked, problem.omega_unit),
-        stable=_options.checked_flag(stable, "stable"),
+    options = FitOptions.checked(
+        structure, tol=tol, order=order, delays=delays, stable=stable, progress=progress
     )
-    if _options.checked_flag(passive, "passive"):
+    family, problem = options.structure, pose(response, weight)
+    goal = Goal(
+        tol=options.tol,
+        order=options.order,
+        delays=options.in_time_unit(problem.omega_unit).delays,
+        stable=options.stable,
+    )
+    if flag(passive, "passive"):
         require_network(response)
-    _options.require_samples(goal.order, problem.observations)
-    robust, pin = _options.checked_flag(robust, "robust"), checked_dc(dc, response)
+    options.require_samples(problem.observations)
+    robust, pin = flag(robust, "robust"), checked_dc(dc, response)
     if progress is not None:
         goal = replace(goal, report=_reporter(progress))
     with entry_threads():
@@ -83,7 +84,8 @@ def fit(
         error = problem.error_of(model(1j * response.omega))
         missed = network.shortfall(winner, goal, error)
         notes = [*filter(None, [missed]), *network.notes, *remarks, *caveats(choice, goal, found)]
-        classification, verdict = analysed(model, notes, problem.omega_unit)
+        classification, verdict, unknown = verdicts_on_fit(model, problem.omega_unit)
+        notes += unknown
     if missed is not None and tol is not None:
         warnings.warn(missed, RealizeWarning, stacklevel=3)
     if network.failure is not None:
@@ -104,7 +106,7 @@ def fit(
         notes=tuple(notes),
         data=response,
         _candidate=winner,
-        _call=_options.call_text(
+        _call=call_text(
             structure,
             tol=tol,
             order=order,
@@ -124,32 +126,4 @@ def _structure_name(winner: Candidate, asked: str | Structure) -> str:
 
 
 def _reporter(progress: Progress) -> Callable[[Candidate], None]:
-    if not callable(progress):
-        raise InputError("progress must be a function of (structure, parameter_count, error).")
     return lambda each: progress(each.structure, each.parameter_count, float(np.sqrt(each.cost)))
-
-
-def with_ports(model: DDAE | StructuredModel, ports: Ports) -> DDAE | StructuredModel:
-    matrices: dict[str, Any] = {name: getattr(model, name) for name in "ABCD"}
-    if isinstance(model, StructuredModel):
-        return StructuredModel(model.structure, **matrices, ports=ports)
-    return DDAE(E=model.sparse_E, **matrices, delays=model.delays, ports=ports)
-
-
-def analysed(
-    model: DDAE | StructuredModel, notes: list[str], top: float
-) -> tuple[Classification | None, Stability | None]:
-    """The verdicts on a model of data up to `top` rad/s. If there is none, `notes` gains why."""
-    if isinstance(model, StructuredModel) and not model.is_ddae:
-        notes.append(
-            f"The {model.structure.name} structure has no DDAE form, so its stability was "
-            "neither checked nor enforced."
-        )
-        return None, None
-    classification = None
-    try:
-        classification = classify(model)
-        return classification, confirmed_stability(as_ddae(model), stability(model), top)
-    except RealizeError as error:
-        notes.append(f"Stability could not be analysed. {error}")
-        return classification, None

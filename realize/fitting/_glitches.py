@@ -7,8 +7,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.ndimage import maximum_filter1d, median_filter
 
-from realize._arrays import Array
-from realize._units import engineering
+from realize._core.arrays import Array
+from realize._core.text import engineering
 from realize.fitting._band import response_std
 from realize.fitting._choice import Choice
 from realize.fitting._noise import ROUNDING

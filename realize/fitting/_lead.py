@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from realize._arrays import Array
-from realize._units import engineering
+from realize._core.arrays import Array
+from realize._core.text import engineering
 from realize.fitting._candidate import Candidate
 from realize.fitting._goal import Goal
 from realize.fitting._problem import Problem

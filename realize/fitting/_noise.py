@@ -6,7 +6,7 @@ import numpy as np
 from scipy import fft
 from scipy.ndimage import uniform_filter1d
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 from realize.fitting._problem import Problem
 
 # Relative errors below this are rounding, and count as equal.

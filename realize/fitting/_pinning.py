@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from realize._arrays import Array, real
-from realize._units import percent
+from realize._core.arrays import Array, real
+from realize._core.text import percent
 from realize.errors import FitError, InputError
 from realize.fitting._candidate import Candidate
 from realize.fitting._goal import Goal

@@ -7,13 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.interpolate import CubicSpline
 
-from realize._arrays import Array
+from realize._core.arrays import Array
+from realize._estimation.weights import sample_weights
 from realize.errors import InputError
 from realize.measurements import FrequencyResponse
-from realize.measurements._response import per_sample
 
-# Relative weights stop growing this far below an entry's peak, so that a null cannot take over.
-_RELATIVE_FLOOR = 1e-6
 # A running product of this many phase factors is still accurate to 1e-12.
 _MOST_TURNS = 10_000
 
@@ -169,7 +167,7 @@ def pose(data: FrequencyResponse, weight: str | ArrayLike | None) -> Problem:
     gain = float(np.abs(data.values).max())
     if gain == 0:
         raise InputError("The response is zero at every frequency. Check the measurement.")
-    weights = as_rows(_weights(data, weight))
+    weights = as_rows(sample_weights(data, weight))
     values = as_rows(data.values) / gain
     if not (weights * values).any():
         raise InputError("weight is zero wherever the response is not. Give some samples a weight.")
@@ -189,35 +187,3 @@ def pose(data: FrequencyResponse, weight: str | ArrayLike | None) -> Problem:
 
 def as_rows(array: Array) -> Array:
     return np.ascontiguousarray(array.reshape(len(array), -1).T)
-
-
-def weight_name(data: FrequencyResponse, weight: str | ArrayLike | None) -> str:
-    """What `weight` means for this data."""
-    if weight is None:
-        return "absolute" if data.uncertainty is None else "uncertainty"
-    return weight if isinstance(weight, str) else "given"
-
-
-def _weights(data: FrequencyResponse, weight: str | ArrayLike | None) -> Array:
-    if weight is not None and not isinstance(weight, str):
-        given = per_sample(weight, data.values.shape, "weight")
-        if given.min() < 0:
-            raise InputError(f"weight goes down to {given.min():g}. Give weights of 0 or more.")
-        return given
-    name = weight_name(data, weight)
-    if name == "absolute":
-        return np.ones(data.values.shape)
-    if name == "relative":
-        sizes = np.abs(data.values)
-        peaks = sizes.max(axis=0)
-        return 1 / np.maximum(sizes, _RELATIVE_FLOOR * np.where(peaks > 0, peaks, peaks.max()))
-    if name != "uncertainty":
-        raise InputError(
-            f"weight is {weight!r}. Use 'absolute', 'relative', 'uncertainty' or an array."
-        )
-    if data.uncertainty is None:
-        raise InputError(
-            "The data has no uncertainty to weight by. Give FrequencyResponse(..., uncertainty=), "
-            "or use the weight 'absolute' or 'relative'."
-        )
-    return 1 / data.uncertainty

@@ -1,14 +1,14 @@
 """What a fit returns."""
 
-import math
 from dataclasses import dataclass, field
-from html import escape
 from typing import Any
 
 from numpy.typing import ArrayLike
 
-from realize._arrays import Array
-from realize._units import engineering, percent, with_error
+from realize._core.arrays import Array
+from realize._core.summary import Summary
+from realize._core.text import engineering, json_value, percent, plural, with_error
+from realize._estimation.selection import CandidateTable
 from realize.analysis import Classification, Passivity, Stability
 from realize.errors import InputError
 from realize.fitting._band import response_std
@@ -17,12 +17,13 @@ from realize.fitting._delays import Delay
 from realize.measurements import FrequencyResponse
 from realize.models import DDAE, StructuredModel
 
+NO_CANDIDATES = CandidateTable()
 _LISTED_DELAYS = 6
 _LISTED_ENTRIES = 4
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class FitResult:
+class FitResult(Summary):
     """A fitted model, and how far to trust it. Print it for a summary.
 
     Attributes
@@ -51,6 +52,8 @@ class FitResult:
         None if the data is not that of a network, or if the analysis failed.
     notes : tuple of str
         Warnings, each with a remedy.
+    candidates : sequence
+        The models that the search weighed, with size, error, score and why each won or lost.
     data : FrequencyResponse
         What was fitted.
     """
@@ -69,8 +72,14 @@ class FitResult:
     parameters: dict[str, tuple[float, float]] = field(default_factory=dict)
     passivity: Passivity | None = None
     notes: tuple[str, ...] = ()
+    candidates: CandidateTable = NO_CANDIDATES
     _candidate: Candidate | None = None
     _call: str | None = None  # The code that repeats the fit.
+
+    @property
+    def order(self) -> int:
+        """Number of differential states of the model."""
+        return self.model.order
 
     @property
     def stable(self) -> bool | None:
@@ -106,11 +115,11 @@ class FitResult:
             "order": self.model.order,
             "parameter_count": self.parameter_count,
             "delays": [
-                {name: _plain(value) for name, value in vars(delay).items()}
+                {name: json_value(value) for name, value in vars(delay).items()}
                 for delay in self.delays
             ],
             "parameters": {
-                name: {"value": value, "std": _plain(std)}
+                name: {"value": value, "std": json_value(std)}
                 for name, (value, std) in self.parameters.items()
             },
             "stable": self.stable,
@@ -133,8 +142,8 @@ class FitResult:
     def _size_text(self) -> str:
         model = self.model
         return (
-            f"{self.structure}, {model.outputs}×{model.inputs}: {_count(model.order, 'state')}, "
-            f"{_count(len(self.delays), 'delay')}, {_count(self.parameter_count, 'parameter')}"
+            f"{self.structure}, {model.outputs}×{model.inputs}: {plural(model.order, 'state')}, "
+            f"{plural(len(self.delays), 'delay')}, {plural(self.parameter_count, 'parameter')}"
         )
 
     def _error_text(self) -> str:
@@ -171,31 +180,8 @@ class FitResult:
             return f"stable{kind}, but a tiny change of a delay can make it unstable"
         return f"stable{kind}"
 
-    def __str__(self) -> str:
-        rows = self._rows()
-        width = max(len(label) for label, _ in rows) + 2
-        return "\n".join(f"{label:<{width}}{text}" for label, text in rows)
-
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {self._size_text()}, error {percent(self.error)}>"
-
-    def _repr_html_(self) -> str:
-        left = 'style="text-align:left"'
-        rows = (
-            f"<tr><th {left}>{escape(label)}</th><td {left}>{escape(text)}</td></tr>"
-            for label, text in self._rows()
-        )
-        return f"<table>{''.join(rows)}</table>"
-
-
-def _count(number: int, noun: str) -> str:
-    return f"{number} {noun}{'' if number == 1 else 's'}"
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, float):
-        return float(value) if math.isfinite(value) else None
-    return list(value) if isinstance(value, tuple) else value
 
 
 def _delay_text(delay: Delay, *, several_entries: bool) -> str:

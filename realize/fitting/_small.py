@@ -8,9 +8,10 @@ from typing import Self, TypeVar
 
 import numpy as np
 
-from realize._arrays import Array
+from realize._core.arrays import Array
+from realize._estimation.covariance import inverse_gram, inverse_root, sandwich_variances
+from realize._estimation.gauss_newton import Box, minimize
 from realize.fitting._candidate import Candidate
-from realize.fitting._marquardt import Box, covariance_of, inverse_root, minimize
 from realize.fitting._problem import Problem
 
 
@@ -57,8 +58,8 @@ class SmallFit(Candidate):
         except np.linalg.LinAlgError:
             return None
 
-    def refined(self, iterations: int = 25, progress: float = 1e-4) -> Self:
-        return minimize(self, self.tried, self.box, iterations=iterations, progress=progress)
+    def refined(self, iterations: int = 25, ftol: float = 1e-4) -> Self:
+        return minimize(self, self.tried, self.box, iterations=iterations, ftol=ftol).point
 
     def polished(self, problem: Problem) -> Self:
         return self.on(problem).refined(60, 1e-7)
@@ -73,7 +74,7 @@ class SmallFit(Candidate):
         """(JᵀJ)⁻¹ over `x`, with zeros for the fixed parameters."""
         free, rows = self._free_jacobian
         inverse = np.zeros((len(free), len(free)))
-        inverse[np.ix_(free, free)] = covariance_of(rows @ rows.T)
+        inverse[np.ix_(free, free)] = inverse_gram(rows @ rows.T)
         return inverse
 
     def leverages(self) -> Array:
@@ -87,7 +88,11 @@ class SmallFit(Candidate):
         free, rows = self._free_jacobian
         influence = self.inverse_gram[:, free] @ rows
         squares = np.repeat(np.abs(self.residual).ravel() ** 2 / 2, 2)
-        white = influence**2 @ squares * self.problem.observations / max(self.cost, 1e-300)
+        white = (
+            sandwich_variances(influence, squares)
+            * self.problem.observations
+            / max(self.cost, 1e-300)
+        )
         classical = np.diag(self.inverse_gram)
         return np.sqrt(self.residual_variance * np.maximum(white, classical))
 

@@ -5,11 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
-from realize._arrays import Array
+from realize._core.arrays import Array
+from realize._estimation.gauss_newton import minimize
 from realize.analysis import Stability, stability
 from realize.errors import RealizeError
 from realize.fitting._candidate import Candidate
-from realize.fitting._marquardt import minimize
 from realize.fitting._small import SmallFit
 from realize.fitting.quotients._combination import EntrywiseFit
 from realize.models import StructuredModel
@@ -80,7 +80,7 @@ def _pushed_left(fit: SmallFit, margin: float) -> SmallFit:
             return _Penalized(trial, judged, margin, stiffness)
 
         start = _Penalized(fit, verdict, margin, stiffness)
-        fit = minimize(start, move_to, fit.box, iterations=6, progress=1e-2).fit
+        fit = minimize(start, move_to, fit.box, iterations=6, ftol=1e-2).point.fit
     return fit
 
 
@@ -121,4 +121,4 @@ def stabilized(candidate: Candidate) -> Candidate | None:
             else None
         )
 
-    return minimize(inside, move_to, inside.box, iterations=8, progress=1e-2)
+    return minimize(inside, move_to, inside.box, iterations=8, ftol=1e-2).point

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 from realize.fitting._candidate import Candidate
 from realize.fitting._entries import (
     EntrySearch,
@@ -25,7 +25,6 @@ from realize.fitting.quotients._combination import EntrywiseFit, with_common_den
 from realize.fitting.quotients._solution import QuotientFit
 from realize.models import Structure, structures
 
-NAMES = ("auto", "rational", "dead_time", "paths", "loop", "dead_time_loop")
 # Models with dense Jacobians, or with a search for each entry, stop at this many entries.
 _SMALL_ENTRIES = 16
 # A first look for quotients in a network takes no more samples than this.

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 from realize.formats._files import check_size, file_error, parsing
 from realize.formats._matlab_check import unpacked_size
 from realize.formats._table import MAX_COLUMNS, Column, Table

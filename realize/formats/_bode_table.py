@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 from realize.formats._options import HERTZ, Key, ReadOptions, option, standard_unit
 from realize.formats._picking import listing, pick, span, with_ports
 from realize.formats._table import Column, Table, words_of

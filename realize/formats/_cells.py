@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 from realize.formats._options import HERTZ, SECONDS, standard_unit
 from realize.formats._timestamps import is_timestamp
 

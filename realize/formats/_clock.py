@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from realize._arrays import Array
-from realize._units import engineering
+from realize._core.arrays import Array
+from realize._core.text import engineering
 from realize.formats._options import HERTZ, SECONDS, ReadOptions, option, standard_unit
 from realize.formats._roles import named_role
 from realize.formats._table import Column, Table

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from realize._ports import Ports
+from realize._core.ports import Ports
 from realize.formats._fields import Field, decode_array, decode_shape, encode_array
 from realize.formats._structure_codec import StructureError, decode_structure, encode_structure
 from realize.models import DDAE, MatrixStack, Structure, StructuredModel

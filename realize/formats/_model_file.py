@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 from typing import Any
 
-from realize._files import OutputKind, PathLike, as_path, checked_target, write_file
+from realize._core.files import OutputKind, PathLike, as_path, checked_target, write_file
 from realize.errors import FormatError, InputError
 from realize.formats._fields import parse
 from realize.formats._model_codec import decode_model, encode_model

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from realize._units import engineering
+from realize._core.text import engineering
 from realize.formats._files import file_error
 from realize.formats._options import Key, ReadOptions, option
 from realize.measurements import FrequencyResponse

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from realize._files import PathLike, as_path
+from realize._core.files import PathLike, as_path
 from realize.formats._array_files import matlab_table, numpy_table
 from realize.formats._delimited import text_table
 from realize.formats._files import check_size, file_error, parsing, read_bytes
@@ -107,12 +107,12 @@ def read(
     file = as_path(path)
     # Whatever overflows is not finite afterwards, and the readers look for that.
     with np.errstate(all="ignore"):
-        found = _open(file, read_bytes(file, SIZE_LIMIT), options)
+        found = open_file(file, read_bytes(file, SIZE_LIMIT), options)
         data = interpret(found, options) if isinstance(found, Table) else found
     return within_band(file, data, options) if isinstance(data, FrequencyResponse) else data
 
 
-def _open(path: Path, content: bytes, options: ReadOptions) -> FrequencyResponse | Table:
+def open_file(path: Path, content: bytes, options: ReadOptions) -> FrequencyResponse | Table:
     names = _archive_names(path, content)
     if "xl/workbook.xml" in names:
         return sheet_table(path, content, options)

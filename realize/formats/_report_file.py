@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 from typing import BinaryIO
 
-from realize._files import OutputKind, PathLike, as_path, checked_target
+from realize._core.files import OutputKind, PathLike, as_path, checked_target
 from realize.errors import FormatError
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 from realize.errors import InputError
 from realize.formats._fields import Field, decode_array, encode_array
 from realize.models import Parameter, Structure, structures

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 from realize.errors import FormatError
 from realize.formats._files import file_error
 from realize.formats._options import Key, option, standard_unit

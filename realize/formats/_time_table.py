@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from realize._arrays import Array
-from realize._units import engineering
+from realize._core.arrays import Array
+from realize._core.text import engineering
 from realize.formats._clock import find_clock
 from realize.formats._options import ReadOptions, option
 from realize.formats._roles import find_roles
@@ -17,7 +17,7 @@ def as_record(table: Table, options: ReadOptions) -> TimeRecord:
     inputs, outputs, assumed = find_roles(table, clock.columns, options)
     numbers = np.column_stack([clock.t, *map(table.numbers, inputs + outputs)])
     rows, skipped = table.complete_rows(np.isfinite(numbers).all(axis=1), 2)
-    rows, ordering = _in_order(table, numbers, rows)
+    rows, ordering = in_order(table, numbers, rows)
     t, u, y = np.split(numbers[rows], [1, 1 + len(inputs)], axis=1)
     t = t[:, 0] - t[0, 0] * (rows[0] > rows[-1] and t[0, 0] < 0 and t[-1, 0] == 0)
     step = float(np.median(np.diff(t)))
@@ -50,7 +50,7 @@ def _units(columns: list[Column]) -> list[str] | None:
     return units if any(units) else None
 
 
-def _in_order(table: Table, numbers: Array, rows: Array) -> tuple[Array, list[str]]:
+def in_order(table: Table, numbers: Array, rows: Array) -> tuple[Array, list[str]]:
     """Rows by rising time. A clock that stalls or steps back is refused, not sorted."""
     notes = []
     if (np.diff(numbers[rows, 0]) <= 0).all() and numbers[rows[0], 0] > numbers[rows[-1], 0]:

@@ -7,7 +7,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 from realize.formats._options import SECONDS, ReadOptions, option
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")

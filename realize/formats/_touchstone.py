@@ -11,7 +11,7 @@ import re
 
 import numpy as np
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 from realize.formats._bode_table import sweep_remarks
 from realize.formats._picking import span
 from realize.formats._text import TextFile

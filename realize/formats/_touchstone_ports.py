@@ -5,7 +5,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 from realize.formats._touchstone_header import Line, Sections, impedance
 from realize.formats._touchstone_rows import ports_by_layout
 

@@ -7,7 +7,7 @@ from itertools import islice, pairwise
 
 import numpy as np
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 from realize.formats._text import TextFile
 from realize.formats._touchstone_header import Line, Sections
 

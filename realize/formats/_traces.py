@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 from realize.formats._options import RADIANS, ReadOptions, option, standard_unit
 from realize.formats._table import Column, Table, words_of
 

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 from realize.formats._bode_table import sweep_remarks
 from realize.formats._files import file_error, parsing
 from realize.formats._options import HERTZ, SECONDS, ReadOptions, option, standard_unit

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from realize._arrays import Array, chunks
+from realize._core.arrays import Array, chunks
 from realize.errors import AnalysisError
 from realize.greybox._experiment import Experiment, input_faults
 from realize.greybox._linear import Matrices

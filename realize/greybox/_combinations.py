@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 from realize.greybox._criteria import Errors
 from realize.greybox._search import Problem
 from realize.greybox._uncertainty import Uncertainty

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 from realize.greybox._calling import checked_names, unknown
 from realize.greybox._model import Model, Names
 from realize.greybox._parts import Free

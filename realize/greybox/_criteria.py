@@ -8,7 +8,7 @@ from typing import Protocol
 
 import numpy as np
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 from realize.errors import AnalysisError
 from realize.greybox._chain import Chain, chain_of
 from realize.greybox._delayed import delayed_responses

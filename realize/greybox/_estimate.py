@@ -8,8 +8,9 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
+from realize._core.checks import one_of
+from realize._estimation.weights import sample_weights, weight_name
 from realize.errors import InputError, RealizeWarning
-from realize.fitting._problem import _weights, weight_name
 from realize.formats import read
 from realize.greybox._coordinates import free_parameters
 from realize.greybox._criteria import TimeCriterion
@@ -33,7 +34,6 @@ from realize.greybox._search import minimize, with_telling_scales
 from realize.greybox._start import Initial
 from realize.measurements import TimeRecord, as_response
 from realize.spectra import estimate_response
-from realize.spectra._options import one_of
 
 
 def estimate(
@@ -192,7 +192,7 @@ def _frequency_criterion(
         if is_held and np.allclose([each.dt for each in records], records[0].dt, 1e-6, 0):
             hold = records[0].dt
     response = response_for(model, as_response(data))
-    weights = np.broadcast_to(_weights(response, weight), response.values.shape)
+    weights = np.broadcast_to(sample_weights(response, weight), response.values.shape)
     if not (weights * response.values).any():
         raise InputError("The weighted response is zero throughout. Check the data and weight.")
     return FrequencyCriterion(model, response, weights, hold)

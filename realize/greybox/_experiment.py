@@ -7,8 +7,9 @@ from typing import Any, Literal
 import numpy as np
 from scipy.interpolate import make_interp_spline
 
-from realize._arrays import Array, real
-from realize._ports import Ports
+from realize._core.arrays import Array, real
+from realize._core.checks import one_of
+from realize._core.ports import Ports
 from realize.errors import InputError
 from realize.formats import read
 from realize.greybox._model import Model
@@ -16,8 +17,7 @@ from realize.greybox._posedness import signal_label
 from realize.greybox._split import Split, highest_derivative
 from realize.linalg.ranks import EPSILON
 from realize.measurements import FrequencyResponse, TimeRecord
-from realize.simulation._signals import checked_times
-from realize.spectra._options import one_of
+from realize.simulation.internal import checked_times
 
 Intersample = Literal["held", "linear", "band_limited"]
 _DEGREES = {"held": 0, "linear": 1, "band_limited": 5}

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from realize._arrays import Array, frozen
+from realize._core.arrays import Array, frozen
 from realize.fitting import Delay
 from realize.greybox._combinations import findings_of
 from realize.greybox._coordinates import Coordinates

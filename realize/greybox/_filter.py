@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from realize._arrays import Array, frozen
+from realize._core.arrays import Array, frozen
 from realize.errors import AnalysisError, InputError, RealizeWarning
 from realize.greybox._chain import Chain, chain_of
 from realize.greybox._experiment import Experiment, Intersample, as_record, experiment_of

@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 from realize.greybox._criteria import Errors, Values, level_name
 from realize.greybox._linear import Matrices, derive
 from realize.greybox._model import Model
@@ -13,7 +13,7 @@ from realize.greybox._sampling import exponentials
 from realize.greybox._split import split
 from realize.measurements import FrequencyResponse
 from realize.models import DDAE
-from realize.spectra._intersample import hold_response
+from realize.spectra.internal import hold_response
 
 
 @dataclass(frozen=True)

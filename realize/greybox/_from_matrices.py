@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from realize._arrays import Array, real
+from realize._core.arrays import Array, real
 from realize.errors import InputError
 from realize.greybox._calling import Named, checked_names
 from realize.models import DDAE

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 from realize.errors import AnalysisError
 from realize.greybox._chain import Chain, chain_of, squared
 from realize.greybox._experiment import Experiment, Intersample, as_record, experiment_of

@@ -13,8 +13,8 @@ no covariance, and singular ones do it no harm.
 
 import math
 
-from realize._arrays import Array
-from realize.simulation._jit import entry, inner
+from realize._core.arrays import Array
+from realize._core.jit import entry, inner
 
 # A factor that changes less than this from one sample to the next has settled.
 _SETTLED = 4e-15

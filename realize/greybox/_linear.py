@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from realize._arrays import Array
-from realize._ports import Ports
+from realize._core.arrays import Array
+from realize._core.checks import number
+from realize._core.ports import Ports
 from realize.errors import InputError, RealizeError
 from realize.greybox._calling import ARGUMENTS, Named
-from realize.greybox._parts import number
 from realize.greybox._terms import Linear, NotLinear, as_linear
 from realize.models import DDAE
 

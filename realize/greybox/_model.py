@@ -7,6 +7,7 @@ from functools import partial
 from types import MappingProxyType
 from typing import Any
 
+from realize._core.checks import number
 from realize.errors import InputError
 from realize.greybox._calling import (
     ARGUMENTS,
@@ -18,7 +19,7 @@ from realize.greybox._calling import (
 )
 from realize.greybox._from_matrices import statement_from_matrices
 from realize.greybox._linear import derive
-from realize.greybox._parts import Disturbance, Free, checked_values, number
+from realize.greybox._parts import Disturbance, Free, checked_values
 from realize.models import DDAE
 
 Names = str | Iterable[str]

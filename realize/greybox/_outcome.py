@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from realize._arrays import Array, frozen
+from realize._core.arrays import Array, frozen
+from realize.analysis.internal import verdicts_on_fit
 from realize.fitting import Delay
-from realize.fitting._fit import analysed
 from realize.greybox._criteria import Errors, TimeCriterion
 from realize.greybox._figures import error_figures, fitted, statistics, uncertain_delays
 from realize.greybox._frequency import FrequencyCriterion
@@ -43,7 +43,8 @@ def outcome(
     elif isinstance(criterion, FrequencyCriterion):
         fields.update(_frequency_figures(criterion, physical))
     ddae, covariance = physical.to_ddae(), found.covariance * np.outer(slopes, slopes)
-    classification, stability = analysed(ddae, notes, _top_frequency(fields["data"]))
+    classification, stability, unknown = verdicts_on_fit(ddae, _top_frequency(fields["data"]))
+    notes += unknown
     return (RecordEstimate if in_time else Estimate)(
         model=ddae,
         physical=physical,

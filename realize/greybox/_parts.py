@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from realize._arrays import Array, real
+from realize._core.arrays import Array
+from realize._core.checks import number
 from realize.errors import InputError
 from realize.greybox._calling import Named, Quantity, unknown, value_of
 
@@ -77,13 +78,6 @@ class Disturbance:
     _: KW_ONLY
     numerator: Sequence[Quantity] | Callable[[Any], Any] = (1.0,)
     denominator: Sequence[Quantity] | Callable[[Any], Any] = (1.0,)
-
-
-def number(value: Any, name: str) -> float:
-    array = real(value, name)
-    if array.ndim:
-        raise InputError(f"{name} must be one number, not shape {array.shape}.")
-    return float(array)
 
 
 def checked_values(given: Any, variables: tuple[str, ...], role: str) -> dict[str, float]:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from realize._arrays import Array, frozen
+from realize._core.arrays import Array, frozen
 from realize.greybox._calling import checked_names, unknown
 from realize.greybox._linear import derive, is_linear
 from realize.greybox._model import Names, as_model

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from realize._arrays import Array, frozen
+from realize._core.arrays import Array, frozen
+from realize._core.checks import number
 from realize.errors import AnalysisError, InputError
 from realize.greybox._linear import derive
 from realize.greybox._model import as_model
-from realize.greybox._parts import number
 from realize.greybox._sampling import exponentials
 from realize.greybox._split import Split, highest_derivative, split
 from realize.greybox._system import with_filters

@@ -1,20 +1,19 @@
 """What an estimation returns."""
 
-import math
 from dataclasses import dataclass, field
 from typing import Any, NoReturn
 
-from realize._arrays import Array
-from realize._units import percent
+from realize._core.arrays import Array
+from realize._core.summary import labelled
+from realize._core.text import json_value, percent, plural, plus_minus
 from realize.errors import InputError
 from realize.fitting import FitResult
-from realize.fitting._result import _count, _plain
 from realize.greybox._model import Model
 from realize.greybox._parts import Free
 from realize.measurements import FrequencyResponse, TimeRecord
 from realize.models import DDAE
 from realize.records import RecordFit
-from realize.records._result import fit_texts, labelled
+from realize.records.internal import fit_texts
 
 _CRITERIA = {
     "likelihood": "maximum likelihood",
@@ -76,34 +75,34 @@ class Estimate(FitResult):
         """The figures as plain values, with None for those that are not finite."""
 
         def table(pairs: dict[str, tuple[float, float]]) -> dict[str, Any]:
-            return {name: {"value": v, "std": _plain(std)} for name, (v, std) in pairs.items()}
+            return {name: {"value": v, "std": json_value(std)} for name, (v, std) in pairs.items()}
 
         return {
-            "error": _plain(self.error),
-            "noise": _plain(self.noise),
+            "error": json_value(self.error),
+            "noise": json_value(self.noise),
             "criterion": self.criterion,
             "converged": self.converged,
             "log_likelihood": self.log_likelihood,
-            "order": self._order,
+            "order": self.order,
             "parameter_count": self.parameter_count,
             "parameters": table(self.parameters),
-            "correlation": [[_plain(entry) for entry in row] for row in self.correlation.tolist()],
+            "correlation": [
+                [json_value(entry) for entry in row] for row in self.correlation.tolist()
+            ],
             "undetermined": list(self.undetermined),
             "combinations": table(self.combinations),
-            "delays": [{"value": delay.value, "std": _plain(delay.std)} for delay in self.delays],
+            "delays": [
+                {"value": delay.value, "std": json_value(delay.std)} for delay in self.delays
+            ],
             "initial": list(self.initial),
             "stable": self.stable,
             "notes": list(self.notes),
         }
 
-    @property
-    def _order(self) -> int:
-        return self.model.order
-
     def _size_text(self) -> str:
         return (
-            f"{_count(len(self.physical.variables), 'equation')}, "
-            f"{_count(self.parameter_count, 'parameter')} by {_CRITERIA[self.criterion]}"
+            f"{plural(len(self.physical.variables), 'equation')}, "
+            f"{plural(self.parameter_count, 'parameter')} by {_CRITERIA[self.criterion]}"
         )
 
     def _error_text(self) -> str:
@@ -119,7 +118,7 @@ class Estimate(FitResult):
     def _parameter_rows(self) -> list[tuple[str, str]]:
         units = {n: p.unit for n, p in self.physical.parameters.items() if isinstance(p, Free)}
         return [
-            (name, _with_std(value, std, units.get(name, "")))
+            (name, plus_minus(value, std, units.get(name, "")))
             for name, (value, std) in {**self.parameters, **self.combinations}.items()
         ]
 
@@ -160,7 +159,7 @@ class SimulatedEstimate(Estimate):
     _states: int
 
     @property
-    def _order(self) -> int:
+    def order(self) -> int:
         return self._states
 
     def _rows(self) -> list[tuple[str, str]]:
@@ -168,13 +167,3 @@ class SimulatedEstimate(Estimate):
         fits = labelled({"Fit": fit_texts(self.data[0], self.fit_percent, self.rms)})
         rows = [row for row in super()._rows() if row != ("Stability", self._stability_text())]
         return rows[:2] + fits + rows[2:]
-
-
-def _with_std(value: float, std: float, unit: str) -> str:
-    """With as many digits as the standard error supports."""
-    if not math.isfinite(std):
-        return "not determined"
-    digits = 6
-    if value and std:
-        digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(std)) + 2
-    return f"{value:#.{min(max(digits, 2), 9)}g}".rstrip(".") + f" ± {std:.2g} {unit}".rstrip()

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from realize._arrays import Array, chunks
+from realize._core.arrays import Array, chunks
 from realize.greybox._system import System
 
 # With ‖F h‖ at most 1/4, this many terms of the series reach rounding.

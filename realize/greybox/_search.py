@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.optimize import lsq_linear
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 from realize.errors import FitError, RealizeError
 from realize.greybox._coordinates import Coordinates
 from realize.greybox._criteria import Criterion, Errors

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from realize._arrays import Array, frozen
+from realize._core.arrays import Array, frozen
 from realize.errors import InputError, SimulationError
 from realize.greybox._calling import Named
 from realize.greybox._chain import Chain, chain_of, stepwise

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from realize._arrays import Array
+from realize._core.arrays import Array
+from realize._core.checks import number
 from realize.errors import InputError
 from realize.greybox._calling import value_of
-from realize.greybox._parts import magnitude, number
+from realize.greybox._parts import magnitude
 from realize.greybox._posedness import places_of
 from realize.greybox._system import System, stationary_factor
 

@@ -7,8 +7,9 @@ from typing import Any, Literal
 import numpy as np
 from scipy.optimize import least_squares
 
-from realize._arrays import Array
-from realize.connection._operands import as_operand
+from realize._core.arrays import Array
+from realize._core.checks import one_of
+from realize.connection.internal import as_operand
 from realize.errors import FitError, InputError, RealizeError
 from realize.greybox._coordinates import Coordinates, free_parameters
 from realize.greybox._distances import (
@@ -19,7 +20,6 @@ from realize.greybox._distances import (
 )
 from realize.greybox._model import Model, Names, as_model
 from realize.models import DDAE
-from realize.spectra._options import one_of
 
 _DRAWS_EACH = 25
 _DESCENTS = 4

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from realize._arrays import Array, real
+from realize._core.arrays import Array, real
 from realize.errors import InputError
 from realize.greybox._calling import Named, value_of
 from realize.greybox._model import Model

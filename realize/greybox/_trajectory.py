@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from realize._arrays import Array, chunks, frozen
+from realize._core.arrays import Array, chunks, frozen
 from realize.errors import AnalysisError
 from realize.greybox._calling import unknown
 from realize.measurements import TimeRecord

@@ -6,10 +6,10 @@ import numpy as np
 from scipy import linalg
 from scipy.special import chdtri
 
-from realize._arrays import Array
+from realize._core.arrays import Array
+from realize._estimation.covariance import spectral_standard_errors
 from realize.greybox._criteria import Errors
 from realize.greybox._search import STEP, Problem, unit_columns
-from realize.records._colour import standard_errors
 
 _FLAT = 1e-7
 _LAGS = 10
@@ -110,7 +110,9 @@ def _widening(jacobian: Array, errors: Array, spans: list[slice] | None) -> Arra
     widening = np.where(uneven > 1.25, uneven, 1.0)
     if spans is None:
         return widening
-    coloured = standard_errors(jacobian.T, errors, spans, range(jacobian.shape[1])) / classical
+    coloured = (
+        spectral_standard_errors(jacobian.T, errors, spans, range(jacobian.shape[1])) / classical
+    )
     return np.maximum(coloured, 1.0) * np.maximum(widening / max(np.sqrt(np.mean(errors**2)), 1), 1)
 
 

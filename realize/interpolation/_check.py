@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 from realize.errors import SingularError
 from realize.interpolation._pencil import Pencil
 from realize.interpolation._problem import RIGHT, Table, named

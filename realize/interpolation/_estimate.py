@@ -8,7 +8,7 @@ import numpy as np
 from scipy.ndimage import minimum_filter
 from scipy.optimize import least_squares
 
-from realize._arrays import Array, frozen
+from realize._core.arrays import Array, frozen
 from realize.errors import FitError, InputError, RealizeWarning, SingularError
 from realize.interpolation._exact import interpolate_all
 from realize.interpolation._interpolate import checked_structure

@@ -6,7 +6,7 @@ samples do not supply is filled in at points between them, with values from a gu
 
 import numpy as np
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 from realize.interpolation._pencil import Pencil
 from realize.interpolation._problem import LEFT, Condition, Problem
 

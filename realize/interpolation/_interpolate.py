@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from realize._arrays import Array, frozen, numeric
-from realize._ports import Ports
+from realize._core.arrays import Array, frozen, numeric
+from realize._core.ports import Ports
 from realize.errors import InputError, RealizeWarning
 from realize.interpolation._check import Realization, relative_error
 from realize.interpolation._exact import interpolate_all

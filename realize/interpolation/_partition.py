@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 from realize.errors import InputError
 from realize.interpolation._problem import LEFT, RIGHT, Condition, Problem, Table, named
 from realize.interpolation._slots import count_equations

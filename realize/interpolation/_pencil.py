@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import qz
 
-from realize._arrays import Array, chunks
+from realize._core.arrays import Array, chunks
 
 # Relative singular values to cut at, from bold to cautious. The caller checks each result.
 _THRESHOLDS = (1e-9, 1e-11, 1e-12, 1e-13, 1e-14, 1e-15)

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 from realize.errors import InputError, RealizeWarning
 from realize.interpolation._samples import Samples
 from realize.models import Structure

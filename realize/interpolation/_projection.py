@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.linalg import orth
 from scipy.sparse.linalg import splu
 
-from realize._arrays import Array, laplace_points, numeric
+from realize._core.arrays import Array, laplace_points, numeric
 from realize.errors import InputError, SingularError
 from realize.interpolation._check import ACCURACY
 from realize.interpolation._problem import named

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from realize._arrays import Array, frozen, laplace_points, numeric
-from realize._ports import Ports
+from realize._core.arrays import Array, frozen, laplace_points, numeric
+from realize._core.ports import Ports
 from realize.errors import InputError
 from realize.measurements import as_response
 

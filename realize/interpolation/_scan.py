@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from realize._arrays import Array
+from realize._core.arrays import Array
+from realize._estimation.delay_grid import nyquist_delay
 from realize.errors import InputError, RealizeWarning
 from realize.models import Parameter, Structure
 
@@ -62,7 +63,7 @@ def _range(structure: Structure, parameter: Parameter, omega: Array) -> _Range:
     lower, upper = parameter.bounds
     if parameter.is_delay:
         # Beyond this, the phase moves by more than half a turn between typical neighbours.
-        resolvable = np.pi / (np.median(np.diff(omega)) if len(omega) > 1 else omega[0])
+        resolvable = nyquist_delay(omega) if len(omega) > 1 else np.pi / omega[0]
         lower = lower if np.isfinite(lower) else min(0.0, upper - resolvable)
         upper = upper if np.isfinite(upper) else lower + resolvable
         return _Range(lower, upper, 1 + _POINTS_PER_TURN * (upper - lower) * omega[-1] / 2 / np.pi)

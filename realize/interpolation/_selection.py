@@ -4,7 +4,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 from realize.errors import InputError, SingularError
 from realize.interpolation._check import Realization, check, relative_error
 from realize.interpolation._exact import interpolate_all

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 from realize.interpolation._problem import Condition
 
 # The largest loss of accuracy that keeping a slot decoupled may cost.

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 
 
 def diagonal_blocks(size: int, rows: Array, columns: Array) -> list[Array]:

@@ -6,7 +6,7 @@ Unlike bounds by norms, these stay the same when rows and columns are scaled.
 import numpy as np
 from scipy.linalg import lu
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 from realize.linalg.ranks import EPSILON
 
 # A bound on the error that is below this is not worth tightening.

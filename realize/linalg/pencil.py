@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 from realize.errors import SingularError
 from realize.linalg.ranks import EPSILON, RANK_TOLERANCE, Scaling, balance, echelon, split_rows
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import qr
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 
 EPSILON = float(np.finfo(float).eps)
 

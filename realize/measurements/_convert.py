@@ -1,12 +1,34 @@
 """Other libraries' frequency responses as ours."""
 
 import sys
-from typing import Any
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
+from realize._core.arrays import Array
 from realize.errors import InputError
 from realize.measurements._response import FrequencyResponse
+
+
+class _Network(Protocol):
+    """A `skrf.Network`, described without importing scikit-rf."""
+
+    @property
+    def s(self) -> Array: ...
+    @property
+    def f(self) -> Array: ...
+
+
+class _FrequencyResponseData(Protocol):
+    """A `control.FRD`, described without importing python-control."""
+
+    @property
+    def omega(self) -> Array: ...
+    @property
+    def input_labels(self) -> list[str]: ...
+
+
+ResponseLike: TypeAlias = FrequencyResponse | _Network | _FrequencyResponseData
 
 
 def _is_instance(value: object, module: str, name: str) -> bool:
@@ -14,10 +36,14 @@ def _is_instance(value: object, module: str, name: str) -> bool:
     return module in sys.modules and isinstance(value, getattr(sys.modules[module], name))
 
 
-def as_response(data: Any) -> FrequencyResponse:
+def as_response(data: ResponseLike) -> FrequencyResponse:
     """Convert `data` from a `skrf.Network` or a `control.FrequencyResponseData`; keep ours."""
     if isinstance(data, FrequencyResponse):
         return data
+    return _from_other_library(data)
+
+
+def _from_other_library(data: Any) -> FrequencyResponse:
     if _is_instance(data, "skrf", "Network"):
         names = data.port_names or None
         return FrequencyResponse(

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from realize._arrays import Array, frozen, real
-from realize._ports import Ports, checked_ports
-from realize._units import engineering
+from realize._core.arrays import Array, frozen, real
+from realize._core.ports import Ports, checked_ports
+from realize._core.text import engineering
 from realize.errors import InputError
 
 

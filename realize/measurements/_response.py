@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from realize._arrays import Array, frozen, numeric, real
-from realize._ports import Ports, checked_ports
-from realize._units import engineering
+from realize._core.arrays import Array, frozen, numeric
+from realize._core.checks import frequency_grid, per_sample
+from realize._core.ports import Ports, checked_ports
+from realize._core.text import engineering
 from realize.errors import InputError
 
 
@@ -70,7 +71,7 @@ class FrequencyResponse:
         reference_impedance: ArrayLike | None = None,
         notes: Sequence[str] = (),
     ) -> None:
-        in_hz, in_omega = _frequencies(hz, omega)
+        in_hz, in_omega = frequency_grid(hz, omega)
         samples = _samples(values, len(in_hz))
         impedances = _impedances(reference_impedance, samples.shape)
         constant = impedances is not None and (impedances == impedances[0]).all()
@@ -127,24 +128,6 @@ class FrequencyResponse:
         return f"<FrequencyResponse: {self.outputs}×{self.inputs}, {len(self)} samples from {band}>"
 
 
-def _frequencies(hz: ArrayLike | None, omega: ArrayLike | None) -> tuple[Array, Array]:
-    given = hz if omega is None else omega
-    if given is None or (hz is not None and omega is not None):
-        raise InputError("Give the frequencies once: hz= in hertz, or omega= in rad/s.")
-    name = "hz" if omega is None else "omega"
-    grid = np.atleast_1d(real(given, name))
-    if grid.ndim != 1:
-        raise InputError(f"{name} must be a vector, not shape {grid.shape}. Flatten it.")
-    if not grid.size:
-        raise InputError(f"The response is empty: {name} holds no frequency. Give some samples.")
-    if grid.min() < 0:
-        raise InputError(
-            f"{name} holds negative frequencies, down to {grid.min():g}. They repeat the positive "
-            f"ones for a real system: keep the samples with {name} >= 0."
-        )
-    return (grid, 2 * np.pi * grid) if omega is None else (grid / (2 * np.pi), grid)
-
-
 def _samples(values: ArrayLike, count: int) -> Array:
     given = np.atleast_1d(numeric(values, "values")).astype(complex, copy=False)
     if given.ndim not in (1, 3) or 0 in given.shape[1:]:
@@ -159,15 +142,6 @@ def _samples(values: ArrayLike, count: int) -> Array:
             f"values has shape {given.shape}, but there are {count} frequencies. {remedy}"
         )
     return given.reshape(count, 1, 1) if given.ndim == 1 else given
-
-
-def per_sample(value: ArrayLike, shape: tuple[int, ...], name: str) -> Array:
-    """Broadcast one real number, one for each frequency or one for each value to `shape`."""
-    given = real(value, name)
-    array = given[:, None, None] if given.ndim == 1 else given
-    if array.ndim in (0, 3) and all(a in (1, b) for a, b in zip(array.shape, shape, strict=False)):
-        return np.broadcast_to(array, shape)
-    raise InputError(f"{name} has shape {given.shape}. Give a number, {shape[:1]} or {shape}.")
 
 
 def _uncertainty(uncertainty: ArrayLike | None, shape: tuple[int, ...]) -> Array | None:

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from realize._arrays import Array, frozen, laplace_points, real
-from realize._ports import Ports, checked_ports
+from realize._core.arrays import Array, frozen, laplace_points, real
+from realize._core.ports import Ports, checked_ports
 from realize.errors import InputError
 from realize.linalg.blocks import sparse_rank
 from realize.models._stack import MatrixStack

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 
 _Arguments = dict[str, Any]
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from realize._arrays import Array, frozen, real
+from realize._core.arrays import Array, frozen, real
 from realize.errors import InputError
 
 

@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from realize._arrays import Array, laplace_points, real
+from realize._core.arrays import Array, laplace_points, real
 from realize.errors import InputError
 
 

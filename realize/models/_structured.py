@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from realize._arrays import Array, chunks, frozen, laplace_points, numeric
-from realize._ports import Ports, checked_ports
+from realize._core.arrays import Array, chunks, frozen, laplace_points, numeric
+from realize._core.ports import Ports, checked_ports
 from realize.errors import InputError, SingularError
 from realize.models._ddae import DDAE
 from realize.models._first_order import CONVERSIONS
@@ -168,14 +168,34 @@ def _finite(h: Array, s: Array) -> Array:
     return h
 
 
-def as_ddae(model: Any) -> DDAE:
-    """The DDAE form of a model, or of the model that a result carries."""
-    model = getattr(model, "model", model)
-    if isinstance(model, DDAE):
+Model: TypeAlias = DDAE | StructuredModel
+
+
+class HasModel(Protocol):
+    """A result, such as that of `realize.fit`."""
+
+    @property
+    def model(self) -> Model: ...
+
+
+ModelLike: TypeAlias = DDAE | StructuredModel | HasModel
+
+
+def model_of(source: ModelLike) -> Model:
+    """`source` if it is a model, or else the model that it carries."""
+    model = getattr(source, "model", source)
+    if isinstance(model, DDAE | StructuredModel):
         return model
-    if isinstance(model, StructuredModel):
+    if model is not source and hasattr(model, "to_ddae"):
+        # The physical model of a nonlinear estimate, which says itself why it has no DDAE form.
         return model.to_ddae()
     raise InputError(
         f"A {type(model).__name__} is not a model. Pass a realize.DDAE, the result of "
         "realize.fit, or what realize.load returns."
     )
+
+
+def as_ddae(model: ModelLike) -> DDAE:
+    """The DDAE form of a model, or of the model that a result carries."""
+    own = model_of(model)
+    return own if isinstance(own, DDAE) else own.to_ddae()

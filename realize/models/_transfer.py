@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from realize._arrays import Array, chunks
+from realize._core.arrays import Array, chunks
 from realize.errors import SingularError
 from realize.linalg.blocks import diagonal_blocks
 from realize.linalg.componentwise import equilibration

@@ -4,14 +4,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from realize._units import engineering, percent
+from realize._core.text import engineering, percent
+from realize._estimation.intersample import is_even
+from realize.measurements.internal import signal_names
 from realize.records._doubt import FEW_MOVES
 from realize.records._glitches import excess
 from realize.records._outcome import LEAK, Outcome
 from realize.records._request import Request
-from realize.spectra._lines import find_lines
-from realize.spectra._options import signal_names
-from realize.spectra._sampling import is_even
+from realize.spectra.internal import find_lines
 
 _SLIGHT, _POOR = 0.02, 0.5
 

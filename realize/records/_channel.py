@@ -7,9 +7,10 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from realize._arrays import Array
-from realize.fitting._marquardt import Box, minimize
-from realize.records._colour import Colour, standard_errors
+from realize._core.arrays import Array
+from realize._estimation.ar_noise import ARNoise
+from realize._estimation.covariance import spectral_standard_errors
+from realize._estimation.gauss_newton import Box, minimize
 from realize.records._frame import Frame, Regression
 from realize.records._path import Path
 from realize.records._study import Study, spans_of
@@ -126,9 +127,9 @@ class Channel:
                 new[k] = replace(path, rates=rates, delay=x[span][-1])
             return attempt(self.frame, new, self.active, self)
 
-        box, progress = Box(*np.hstack(columns)), gain / self.frame.count
+        box, ftol = Box(*np.hstack(columns)), gain / self.frame.count
         with np.errstate(all="ignore"):
-            return minimize(self, moved, box, iterations=iterations, progress=progress)
+            return minimize(self, moved, box, iterations=iterations, ftol=ftol).point
 
     @cached_property
     def residual(self) -> Array:
@@ -137,7 +138,7 @@ class Channel:
         return self.frame.centred - self.baseline @ self.frame.baseline - explained
 
     @cached_property
-    def colours(self) -> tuple[Colour, ...]:
+    def colours(self) -> tuple[ARNoise, ...]:
         return self.frame.colours_of(self.residual)
 
     @cached_property
@@ -165,7 +166,9 @@ class Channel:
         if free:
             rows = np.cumsum([len(path.rates) + 1 for path in self.paths])[free] - 1
             jacobian = np.vstack([whole._slopes(), self.regression.basis])
-            errors[free] = standard_errors(jacobian, self.innovations, self.frame.spans, rows)
+            errors[free] = spectral_standard_errors(
+                jacobian, self.innovations, self.frame.spans, rows
+            )
         for k in free:
             # A jump in the output shows between which two samples it came, and no more.
             path = self.paths[k]

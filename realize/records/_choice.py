@@ -6,8 +6,8 @@ from functools import cache
 
 import numpy as np
 
+from realize._estimation.options import FAMILIES
 from realize.errors import FitError, RealizeError
-from realize.fitting._strategy import NAMES
 from realize.measurements import FrequencyResponse
 from realize.records._channel import Channel
 from realize.records._convolution import Convolution
@@ -170,7 +170,7 @@ def _may_do_better(channels: Sequence[Channel], request: Request) -> bool:
     entries = sum(len({path.input for path in channel.paths}) for channel in channels)
     if request.order is not None and len(channels) * len(channels[0].frame.study.moving) > 1:
         return True
-    if request.structure in NAMES[1:] and entries <= 1:
+    if request.structure in FAMILIES[1:] and entries <= 1:
         return False
     if request.delays and request.structure == "auto":
         return True

@@ -5,21 +5,21 @@ from typing import Any
 
 import numpy as np
 
-from realize._arrays import Array, frozen
-from realize._units import engineering
+from realize._core.arrays import Array, frozen
+from realize._core.checks import flag, one_of
+from realize._core.text import engineering
+from realize._estimation.ar_noise import burg
+from realize._estimation.residual_tests import input_correlation, ljung_box
 from realize.errors import InputError, SimulationError, SingularError
-from realize.fitting._options import checked_flag
 from realize.measurements import TimeRecord
+from realize.measurements.internal import as_records
 from realize.models import DDAE, StructuredModel, as_ddae
-from realize.records._colour import colour_of
 from realize.records._comparison import Comparison
-from realize.records._correlation import dependence, whiteness
 from realize.records._frame import Regression
 from realize.records._playback import Past, forced
 from realize.records._result import RecordFit
 from realize.records._study import Segment, prepare, require_usable
-from realize.spectra._intersample import Intersample, held_inputs
-from realize.spectra._options import as_records, one_of
+from realize.spectra.internal import Intersample, held_inputs
 
 # The past is estimated from this many early samples, and as many spread over the rest.
 _REGRESSED = 3000
@@ -77,7 +77,7 @@ def compare(
     held, told = held_inputs(record, intersample)
     deviations = TimeRecord(t=record.t, u=u, y=record.y - level)
     study, _, notes = prepare([deviations], [held], average=False)
-    playback = _Playback(system, checked_flag(offset, "offset"), drift != 0)
+    playback = _Playback(system, flag(offset, "offset"), drift != 0)
     parts = [playback.best(each, "running" if each.resumed else start) for each in study.segments]
     kept = np.concatenate(
         [
@@ -127,7 +127,7 @@ class _Part:
     def score(self, counted: Array, spread: Array) -> float:
         """Schwarz's criterion."""
         pairs = zip(self.residual[counted].T, (_NEGLIGIBLE * spread) ** 2 + 1e-300, strict=True)
-        deviance = sum(colour_of(each, floor, 0.1).deviance for each, floor in pairs)
+        deviance = sum(burg(each, floor, 0.1).deviance for each, floor in pairs)
         return float(deviance + self.freedom * np.log(len(counted)))
 
 
@@ -197,8 +197,8 @@ def _figures(record: TimeRecord, u: Array, residual: Array, lags: int) -> dict[s
     steps[steps > 3 * record.dt] = record.dt
     weights = np.convolve(steps, [0.5, 0.5])
     size = np.sqrt(weights @ np.sum(u**2, axis=1)) or 1.0
-    own, white = whiteness(residual, lags)
-    cross, bound = dependence(residual, u, lags)
+    own, white = ljung_box(residual, lags)
+    cross, bound = input_correlation(residual, u, lags)
     exact = errors < _NEGLIGIBLE
     arrays = {
         "simulated": record.y - residual,

@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from realize._arrays import Array
-from realize._units import percent
+from realize._core.arrays import Array
+from realize._core.summary import labelled
+from realize._core.text import percent
 from realize.measurements import TimeRecord
-from realize.records._result import STARTS, fit_texts, labelled
-from realize.spectra._options import signal_names
+from realize.measurements.internal import signal_names
+from realize.records._result import STARTS, fit_texts
 
 _FIGURES = ("fit_percent", "rms", "linf_error", "l2_error", "offset", "white", "independent")
 

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy import fft
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 from realize.records._study import Segment
 
 # σ times the window, and the window over the time of interest.

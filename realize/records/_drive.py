@@ -7,8 +7,8 @@ from scipy.interpolate import PPoly, make_interp_spline
 from scipy.signal import firwin, lfilter, lfiltic, resample_poly
 from scipy.special import factorial
 
-from realize._arrays import Array
-from realize.records._colour import colour_of
+from realize._core.arrays import Array
+from realize._estimation.ar_noise import burg
 
 _SPLINE_DEGREE = 5
 _CELL_DEGREE = 3
@@ -65,7 +65,7 @@ def smooth(u: Array, ticks: int, step: float) -> Drive:
 def _upsampled(u: Array) -> Array:
     """By a windowed sinc, which reaches past the ends into a linear prediction."""
     mean = u.mean()
-    taps = colour_of(u - mean, 0.0, 1e-9).filters[-1]
+    taps = burg(u - mean, 0.0, 1e-9).filters[-1]
 
     def continued(x: Array) -> Array:
         state = lfiltic([1.0], taps / taps[0], x[::-1][: len(taps)])

@@ -9,12 +9,15 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from realize._arrays import Array, frozen
+from realize._core.arrays import Array, frozen
+from realize._core.checks import flag
+from realize._estimation.options import FitOptions, Progress, call_text
+from realize.analysis.internal import verdicts_on_fit
 from realize.errors import InputError, RealizeWarning
-from realize.fitting import _options
-from realize.fitting._fit import Progress, analysed, with_ports
 from realize.measurements import TimeRecord
+from realize.measurements.internal import as_records
 from realize.models import Structure
+from realize.models.internal import with_ports
 from realize.records._caveats import caveats, shortfall
 from realize.records._choice import choose
 from realize.records._frame import PRECISION
@@ -24,9 +27,7 @@ from realize.records._request import Request
 from realize.records._result import RecordFit
 from realize.records._study import prepare, require_usable
 from realize.spectra import estimate_response
-from realize.spectra._broadband import require_independent
-from realize.spectra._intersample import Intersample, held_inputs
-from realize.spectra._options import as_records
+from realize.spectra.internal import Intersample, held_inputs, require_independent
 
 # In samples: a dead time this near to half a sample is what a hold would cause.
 _HALF_SAMPLE_SLACK = 0.1
@@ -86,30 +87,30 @@ def fit_record(
     [3.0, 12.0, 4.4]
     """
     records = _usable(as_records(record))
-    family, asked = _options.resolved_structure(structure, _options.checked_delays(delays))
+    options = FitOptions.checked(
+        structure, tol=tol, order=order, delays=delays, stable=stable, progress=progress
+    )
     request = Request(
-        structure=family,
-        tol=_options.checked_tol(tol),
-        order=_options.checked_order(order),
-        delays=asked,
-        stable=_options.checked_flag(stable, "stable"),
+        structure=options.structure,
+        tol=options.tol,
+        order=options.order,
+        delays=options.delays,
+        stable=options.stable,
         weight=_checked_weight(weight, tol),
     )
-    _options.require_samples(request.order, sum(each.y.size for each in records))
+    options.require_samples(sum(each.y.size for each in records))
     if progress is not None:
-        if not callable(progress):
-            raise InputError("progress must be a function of (structure, parameter_count, error).")
         request = replace(request, report=progress)
     fit = partial(_fit, request, intersample, isinstance(record, TimeRecord))
     with threadpool_limits(1, user_api="blas"):
-        if _options.checked_flag(robust, "robust"):
+        if flag(robust, "robust"):
             result, notes = without_glitches(records, fit)
             result = replace(result, notes=(*result.notes, *notes))
         else:
             result = fit(records)
     if tol is not None and not result.converged:
         warnings.warn(result.notes[0], RealizeWarning, stacklevel=3)
-    call = _options.call_text(
+    call = call_text(
         structure,
         tol=tol,
         order=order,
@@ -202,7 +203,8 @@ def _result(outcome: Outcome, request: Request, notes: list[str], *, single: boo
     missed = shortfall(outcome, request, error, noise)
     notes = [*filter(None, [missed]), *notes, *caveats(outcome, request)]
     model = with_ports(outcome.model, records[0].ports)
-    classification, verdict = analysed(model, notes, np.pi / records[0].dt)
+    classification, verdict, unknown = verdicts_on_fit(model, np.pi / records[0].dt)
+    notes += unknown
     levels: list[Array] = [
         frozen(np.array(each[0] if single else each))
         for each in zip(*map(outcome.levels, range(len(records))), strict=True)

@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import cho_solve
 
-from realize._arrays import Array
-from realize.records._colour import Colour, colour_of, whitened
+from realize._core.arrays import Array
+from realize._estimation.ar_noise import ARNoise, burg, whitened
 from realize.records._study import Study, spans_of
 
 # Errors below this share of an output's spread are not worth a larger model, unless asked for.
@@ -38,7 +38,7 @@ class Frame:
     start: str
     drifting: bool = False
     blind: float = 0.0
-    colours: tuple[Colour, ...] | None = None
+    colours: tuple[ARNoise, ...] | None = None
     precision: float = PRECISION
 
     def has_unknown_past(self, segment: int) -> bool:
@@ -104,8 +104,8 @@ class Frame:
         return self.weighted(np.vstack([self.centred, self.baseline]))
 
     @property
-    def weights(self) -> tuple[Colour, ...]:
-        plain = Colour.white(self.study.spread[self.output] ** 2)
+    def weights(self) -> tuple[ARNoise, ...]:
+        plain = ARNoise.white(self.study.spread[self.output] ** 2)
         return self.colours or (plain,) * len(self.spans)
 
     def weighted(self, rows: Array) -> Array:
@@ -113,13 +113,13 @@ class Frame:
         rows = rows if self.count == len(self.kept) else rows[:, self.kept]
         return whitened(rows, self.weights, self.spans)
 
-    def colours_of(self, residual: Array) -> tuple[Colour, ...]:
+    def colours_of(self, residual: Array) -> tuple[ARNoise, ...]:
         """Of a residual on all samples of the study."""
         spread, quantum = self.study.spread[self.output], self.study.quantum[self.output]
         floor, counted = (self.precision * spread) ** 2 + quantum**2 / 24, residual[self.kept]
-        return tuple(colour_of(counted[span], floor) for span in self.spans)
+        return tuple(burg(counted[span], floor) for span in self.spans)
 
-    def deviance(self, colours: Sequence[Colour]) -> float:
+    def deviance(self, colours: Sequence[ARNoise]) -> float:
         """With a price for the start and the drift."""
         scale = np.log(self.study.spread[self.output] ** 2)
         # Samples left out are explained by the output's own past, and always worse than the others.
@@ -133,7 +133,7 @@ class Frame:
         price = extras * np.log(len(self.kept)) + doubt * self.suspicion(colours)
         return float(self._discounted(own + left_out, colours) + price)
 
-    def _discounted(self, deviance: float, colours: Sequence[Colour]) -> float:
+    def _discounted(self, deviance: float, colours: Sequence[ARNoise]) -> float:
         """Runs of equal readings tell little, but for this: rounding cannot be far off."""
         evidence, quantum = self.study.evidence[self.output], self.study.quantum[self.output]
         power = np.mean([colour.variance / (1 - colour.predictable) for colour in colours])
@@ -141,11 +141,11 @@ class Frame:
         return float(evidence * deviance + (1 - evidence) * _ROUNDING_SAMPLES * beyond)
 
     @staticmethod
-    def wandering(colours: Sequence[Colour]) -> float:
+    def wandering(colours: Sequence[ARNoise]) -> float:
         """From 0 for a white residual to 1."""
         return float(np.clip(np.mean([c.predictable for c in colours]) / _WANDERING, 0, 1))
 
-    def suspicion(self, colours: Sequence[Colour]) -> float:
+    def suspicion(self, colours: Sequence[ARNoise]) -> float:
         """How far the residual is systematic: it wanders, or is rounding that no noise dithers."""
         return max(self.wandering(colours), 0.5 * float(self.study.evidence[self.output] < 1))
 

@@ -1,9 +1,7 @@
 """The compiled loops over samples."""
 
-import numpy as np
-
-from realize._arrays import Array
-from realize.simulation._jit import entry
+from realize._core.arrays import Array
+from realize._core.jit import entry
 
 # Decayed states are set to zero before they become subnormal, which is slow.
 _TINY = 1e-150
@@ -51,18 +49,3 @@ def march(
             for k in range(size):
                 total += readout[row, k] * z[k]
             out[row, sample] = total
-
-
-@entry
-def predict(filters: Array, signals: Array, first: int, stop: int, out: Array) -> None:
-    """Filter the columns `first` to `stop`; the n-th of them by row n of `filters`, or its last."""
-    order = min(len(filters) - 1, stop - first)
-    for row in range(len(signals)):
-        for n in range(order):
-            for k in range(n + 1):
-                out[row, first + n] += filters[n, k] * signals[row, first + n - k]
-        target = out[row, first + order : stop]
-        for k in range(order + 1 if len(target) else 0):
-            tap, source = filters[order, k], signals[row, first + order - k : stop - k]
-            for n in range(np.uint64(len(target))):
-                target[n] += tap * source[n]

@@ -7,9 +7,10 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import block_diag
 
-from realize._arrays import Array, chunks
-from realize.fitting._marquardt import Box, minimize
-from realize.records._colour import Colour, standard_errors
+from realize._core.arrays import Array, chunks
+from realize._estimation.ar_noise import ARNoise
+from realize._estimation.covariance import spectral_standard_errors
+from realize._estimation.gauss_newton import Box, minimize
 from realize.records._convolution import INSTANT, Convolution
 from realize.records._frame import Frame, Regression
 from realize.records._study import spans_of
@@ -139,7 +140,7 @@ class Network:
         reach = np.append(
             entries, 0.2 * np.abs(system.p) + self.frames[0].study.dt * (system.p == 0)
         )
-        box, progress = (
+        box, ftol = (
             Box(np.clip(x, lower, upper), lower, upper, reach),
             gain / len(self.innovations),
         )
@@ -149,8 +150,8 @@ class Network:
                 lambda x: self.tried(system.moved(x)),
                 box,
                 iterations=iterations,
-                progress=progress,
-            )
+                ftol=ftol,
+            ).point
 
     def read_out(self) -> "Network":
         """With the best C and D for the other entries, which is a linear problem."""
@@ -172,7 +173,7 @@ class Network:
         return [f.centred - y - b @ f.baseline - self._history @ past for f, y, b, past in parts]
 
     @cached_property
-    def colours(self) -> list[tuple[Colour, ...]]:
+    def colours(self) -> list[tuple[ARNoise, ...]]:
         return [f.colours_of(each) for f, each in zip(self.frames, self.residuals, strict=True)]
 
     @cached_property
@@ -194,5 +195,7 @@ class Network:
             rows = np.vstack([rows[len(rows) - len(free) :][free], rows[: len(rows) - len(free)]])
             spans = spans_of([span.stop - span.start for f in self.frames for span in f.spans])
             jacobian = np.vstack([rows, self.regression.basis])
-            errors[free] = standard_errors(jacobian, self.innovations, spans, range(free.sum()))
+            errors[free] = spectral_standard_errors(
+                jacobian, self.innovations, spans, range(free.sum())
+            )
         return errors

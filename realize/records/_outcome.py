@@ -7,9 +7,9 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy.linalg import block_diag
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 from realize.errors import SingularError
-from realize.fitting._delays import Delay
+from realize.fitting import Delay
 from realize.models import DDAE, StructuredModel
 from realize.records._channel import Channel
 from realize.records._frame import Frame

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import expm
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 from realize.records._drive import Drive
 from realize.records._kernels import march
 from realize.records._study import Segment

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from realize._arrays import Array, chunks
+from realize._core.arrays import Array, chunks
 from realize.models import DDAE, StructuredModel
 from realize.records._convolution import INSTANT, Convolution, past_edges
 from realize.records._drive import staircase

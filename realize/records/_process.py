@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from realize._arrays import Array
-from realize._units import engineering, with_error
+from realize._core.arrays import Array
+from realize._core.text import engineering, with_error
 from realize.records._path import Path
 
 

@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.signal import find_peaks
 
-from realize.fitting._delays import Delay
+from realize.fitting import Delay
 from realize.models import DDAE
 from realize.records._channel import Channel
 from realize.records._drive import Drive

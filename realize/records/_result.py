@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from realize._arrays import Array
-from realize._units import percent
+from realize._core.arrays import Array
+from realize._core.summary import labelled
+from realize._core.text import json_value, percent
 from realize.fitting import FitResult
-from realize.fitting._result import _plain
 from realize.measurements import TimeRecord
+from realize.measurements.internal import signal_names
 from realize.records._process import Process
-from realize.spectra._options import signal_names
 
 STARTS = {
     "steady": "in equilibrium",
@@ -67,7 +67,7 @@ class RecordFit(FitResult):
             "start": list(self.start),
             "intersample": list(self.intersample),
             "processes": [
-                {name: _plain(value) for name, value in asdict(process).items()}
+                {name: json_value(value) for name, value in asdict(process).items()}
                 for process in self.processes
             ],
         }
@@ -111,15 +111,6 @@ class RecordFit(FitResult):
         }
         rows = super()._rows()
         return rows[:2] + labelled(groups) + rows[2:]
-
-
-def labelled(groups: dict[str, list[str]]) -> list[tuple[str, str]]:
-    """Rows of a summary, with each label on its first text."""
-    return [
-        ("" if k else label, text)
-        for label, texts in groups.items()
-        for k, text in enumerate(texts)
-    ]
 
 
 def fit_texts(record: TimeRecord, percentages: Array, errors: Array) -> list[str]:

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import fft
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 from realize.records._channel import Channel
 from realize.records._path import NO_DELAY, Path
 from realize.records._request import FREE, Bounds

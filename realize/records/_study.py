@@ -7,14 +7,15 @@ from itertools import pairwise
 
 import numpy as np
 
-from realize._arrays import Array
-from realize._units import engineering
+from realize._core.arrays import Array
+from realize._core.text import engineering
+from realize._estimation.ar_noise import burg
+from realize._estimation.intersample import is_even
 from realize.errors import InputError
 from realize.measurements import TimeRecord
-from realize.records._colour import colour_of
+from realize.measurements.internal import signal_names
 from realize.records._drive import UPSAMPLING, Drive, averaged, is_wide, smooth, staircase
-from realize.spectra._options import signal_names
-from realize.spectra._sampling import SHORTEST_PIECE, is_even, on_grid, pieces
+from realize.spectra.internal import SHORTEST_PIECE, on_grid, pieces
 
 # The search for a structure sees this many samples of each record; the last refinement sees all.
 SEARCH_SAMPLES = 4000
@@ -134,7 +135,7 @@ class Study:
         """For each output, the variance of a sample that only earlier samples predict."""
         floors = (1e-4 * self.spread) ** 2
         pairs = zip(self.y, floors, strict=True)
-        return np.array([colour_of(y - y.mean(), floor).variance for y, floor in pairs])
+        return np.array([burg(y - y.mean(), floor).variance for y, floor in pairs])
 
     @cached_property
     def evidence(self) -> Array:

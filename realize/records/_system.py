@@ -6,9 +6,8 @@ from itertools import combinations, product
 
 import numpy as np
 
-from realize._arrays import Array
-from realize.fitting import FitResult
-from realize.fitting._delays import Delay
+from realize._core.arrays import Array
+from realize.fitting import Delay, FitResult
 from realize.models import DDAE, Parameter, StructuredModel
 from realize.records._request import Bounds
 

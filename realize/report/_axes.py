@@ -8,8 +8,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import EngFormatter, NullFormatter
 
-from realize._arrays import Array
-from realize._units import _PREFIXES, _exponent
+from realize._core.arrays import Array
+from realize._core.text import SI_PREFIXES, si_exponent
 from realize.errors import InputError
 
 # From the palette of Okabe and Ito, which stays distinct with colour blindness.
@@ -119,9 +119,9 @@ def frequency_axis(ax: Axes, hz: Array, *, labelled: bool = True) -> None:
 
 def in_unit(axis: Any, largest: float, unit: str, name: str) -> str:
     """Print the ticks with one SI prefix, and return the label. The data stays in `unit`."""
-    exponent = _exponent(largest, unit)
+    exponent = si_exponent(largest, unit)
     axis.set_major_formatter(lambda value, _: _tick(value / 10.0**exponent))
-    return f"{name} ({_PREFIXES[exponent]}{unit})"
+    return f"{name} ({SI_PREFIXES[exponent]}{unit})"
 
 
 def _tick(value: float) -> str:

@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
-from realize._arrays import Array, real
-from realize._units import engineering
+from realize._core.arrays import Array, real
+from realize._core.text import engineering
 from realize.errors import InputError
 from realize.report import _axes
 from realize.report._subject import Entries, Entry, Subject

@@ -8,11 +8,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, NullFormatter
 
-from realize._arrays import Array, chunks, real
-from realize._units import engineering
+from realize._core.arrays import Array, chunks, real
+from realize._core.text import engineering
 from realize.errors import InputError, RealizeError
 from realize.fitting import Delay, FitResult
-from realize.fitting._problem import Problem, pose
+from realize.fitting.internal import Problem, pose
 from realize.interpolation import ParameterEstimate
 from realize.measurements import FrequencyResponse
 from realize.models import DDAE, StructuredModel

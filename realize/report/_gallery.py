@@ -5,10 +5,11 @@ from functools import partial
 
 import numpy as np
 
-from realize._arrays import Array
-from realize._units import percent
+from realize._core.arrays import Array
+from realize._core.text import percent
 from realize.fitting import FitResult
 from realize.measurements import TimeRecord
+from realize.measurements.internal import signal_names
 from realize.records import compare
 from realize.report._bode import plot_bode
 from realize.report._delay_cost import plot_delay_cost
@@ -19,7 +20,6 @@ from realize.report._picture import Picture, picture
 from realize.report._record import plot_record
 from realize.report._roots import plot_roots
 from realize.report._subject import Entry, Subject, fitted_records
-from realize.spectra._options import signal_names
 
 _MOST_ENTRIES = 6
 _MOST_SIGNALS = 6

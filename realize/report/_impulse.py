@@ -6,11 +6,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
-from realize._arrays import Array, real
-from realize._units import engineering
+from realize._core.arrays import Array, real
+from realize._core.text import engineering
+from realize._estimation.delay_grid import DelayGrid, spacing
 from realize.analysis import stability
 from realize.errors import InputError
-from realize.fitting._delay_axis import DelayAxis, spacing
 from realize.models import as_ddae
 from realize.report import _axes
 from realize.report._subject import Entries, Entry, Subject, fitted_records
@@ -58,7 +58,7 @@ def plot_impulse(
     if envelope is None:
         envelope = subject.ports.kind is not None or not is_baseband
     step = max(min(0.5 / (top - omega[0] * envelope), last / 500), last / _MOST_TIMES)
-    axis = DelayAxis.over(omega, -0.03 * last, last, step)
+    axis = DelayGrid.over(omega, -0.03 * last, last, step)
     weights *= _taper(omega, top, from_zero=is_baseband and not envelope)
     weights /= weights.sum() if envelope else np.pi
 

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from numpy.typing import ArrayLike
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 from realize.errors import InputError
 from realize.report import _axes
 from realize.report._subject import Entries, Subject

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 from realize.errors import InputError
 from realize.report import _axes
 from realize.report._subject import Subject

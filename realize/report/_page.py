@@ -7,11 +7,10 @@ from typing import Any
 
 import jinja2
 
-from realize._files import PathLike, write_file
+from realize._core.files import PathLike, write_file
 from realize.errors import InputError
 from realize.fitting import FitResult
-from realize.formats._model_file import model_bytes
-from realize.formats._report_file import REPORT, report_target
+from realize.formats.internal import REPORT, model_bytes, report_target
 from realize.report._gallery import sections
 from realize.report._picture import data_address
 from realize.report._subject import fitted_records

@@ -5,15 +5,15 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 from realize.errors import InputError
 from realize.fitting import FitResult
 from realize.measurements import TimeRecord
+from realize.measurements.internal import signal_names
 from realize.records import Comparison, compare
 from realize.report import _axes
 from realize.report._subject import fitted_records
-from realize.spectra._intersample import held_inputs
-from realize.spectra._options import signal_names
+from realize.spectra.internal import held_inputs
 
 _MOST_POINTS = 4000
 

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import EngFormatter, FixedLocator
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 from realize.analysis import Stability, stability
 from realize.fitting import FitResult
 from realize.report import _axes

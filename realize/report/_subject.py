@@ -8,8 +8,8 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from realize._arrays import CHUNK_ELEMENTS, Array, real
-from realize._ports import Ports
+from realize._core.arrays import CHUNK_ELEMENTS, Array, real
+from realize._core.ports import Ports
 from realize.analysis import stability
 from realize.errors import InputError
 from realize.fitting import FitResult

@@ -3,9 +3,8 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from realize._units import engineering, percent
+from realize._core.text import engineering, percent, plural
 from realize.fitting import FitResult
-from realize.fitting._result import _count
 
 _LISTED_ENTRIES = 6
 
@@ -21,10 +20,10 @@ class Card:
 
 
 def cards(result: FitResult) -> list[Card]:
-    size = f"{_count(len(result.delays), 'delay')}, {_count(result.parameter_count, 'parameter')}"
+    size = f"{plural(len(result.delays), 'delay')}, {plural(result.parameter_count, 'parameter')}"
     return [
         _error(result),
-        Card("Size", _count(result.model.order, "state"), f"{size}; structure {result.structure}"),
+        Card("Size", plural(result.model.order, "state"), f"{size}; structure {result.structure}"),
         _delay(result),
         _stable(result),
         _passive(result),

@@ -2,9 +2,9 @@
 
 import math
 
-from realize._arrays import Array
+from realize._core.arrays import Array
+from realize._core.jit import inner
 from realize.simulation._basis import AT_START, DEGREE, EPS, TERMS
-from realize.simulation._jit import inner
 from realize.simulation._records import CONTINUOUS, FREE, RESTING, ZERO
 
 _ROUNDING = 32 * EPS

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial.legendre import legvander
 
-from realize._arrays import Array, chunks
+from realize._core.arrays import Array, chunks
 from realize.errors import InputError
 from realize.simulation._basis import EPS, TERMS, interpolation_matrix
 from realize.simulation._piecewise import Piecewise

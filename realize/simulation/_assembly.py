@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from realize._arrays import Array
-from realize.analysis._equations import Equations, Partition
+from realize._core.arrays import Array
+from realize.analysis.internal import Equations, Partition
 from realize.models import DDAE, MatrixStack
 from realize.simulation._modes import (
     Block,

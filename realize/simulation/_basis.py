@@ -5,7 +5,7 @@ from math import comb
 import numpy as np
 from numpy.polynomial import legendre
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 
 EPS = float(np.finfo(float).eps)
 

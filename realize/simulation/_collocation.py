@@ -4,9 +4,9 @@ In the Legendre basis the collocation equations of a mode are tridiagonal, so a 
 costs a few operations for each stage and no matrix is ever factored.
 """
 
-from realize._arrays import Array
+from realize._core.arrays import Array
+from realize._core.jit import inner
 from realize.simulation._basis import DEGREE, TERMS
-from realize.simulation._jit import inner
 
 
 @inner

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.signal import oaconvolve
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 from realize.simulation._network import Network
 from realize.simulation._piecewise import Piecewise
 from realize.simulation._problem import Problem

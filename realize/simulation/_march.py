@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Callable
+from pathlib import Path
 
-from realize._arrays import Array
+from realize._core.arrays import Array
+from realize._core.jit import entry, inner, source_digest
 from realize.simulation._accuracy import accurate_step, advance, assess, find_culprit
 from realize.simulation._basis import DEGREE, EPS, TERMS
 from realize.simulation._collocation import factor, sweep
-from realize.simulation._jit import entry, inner, source_digest
 from realize.simulation._overlap import inconsistency, propose
 from realize.simulation._reading import PLACES, fill_basis, measure_jumps, next_break, read
 from realize.simulation._records import (
@@ -181,4 +182,4 @@ def _compile(version: int) -> Callable[..., int]:
     return entry(march)
 
 
-march = _compile(source_digest())
+march = _compile(source_digest(Path(__file__).parent))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 from realize.errors import SingularError
 from realize.simulation._assembly import Assembly
 from realize.simulation._convolution import convolved

@@ -7,8 +7,8 @@ from scipy import sparse
 from scipy.linalg import lapack, schur
 from scipy.sparse.csgraph import connected_components, maximum_bipartite_matching
 
-from realize._arrays import Array
-from realize.analysis._equations import Equations, Partition
+from realize._core.arrays import Array
+from realize.analysis.internal import Equations, Partition
 from realize.errors import SingularError
 from realize.linalg.pencil import quasi_weierstrass
 from realize.linalg.ranks import EPSILON, RANK_TOLERANCE

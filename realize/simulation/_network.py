@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 from realize.simulation._records import FREE
 
 SUM, MODE, FEED = range(3)

@@ -7,9 +7,9 @@ channel in units of its peak, and are rows of the scratch array `directions`.
 
 import math
 
-from realize._arrays import Array
+from realize._core.arrays import Array
+from realize._core.jit import inner
 from realize.simulation._basis import EPS, TERMS
-from realize.simulation._jit import inner
 
 # Search direction j takes two rows from _SEARCH + 2j on: itself, and its image under I − Φ.
 _GUESS, _IMAGE, _SOLUTION, _RESIDUAL, _SEARCH = range(5)

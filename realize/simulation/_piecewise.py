@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial import legendre
 
-from realize._arrays import Array, chunks
+from realize._core.arrays import Array, chunks
 from realize.simulation._basis import FROM_VALUES, NODES, TERMS
 
 # Takes Legendre coefficients to those of the derivative by the fraction of the piece.

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 from realize.simulation._network import FEED, MODE, Network
 from realize.simulation._records import ACCURATE, CONTINUOUS, NODE, PAST, Nodes, Taps
 

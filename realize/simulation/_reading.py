@@ -2,7 +2,8 @@
 
 import math
 
-from realize._arrays import Array
+from realize._core.arrays import Array
+from realize._core.jit import inner
 from realize.simulation._basis import (
     AT_END,
     AT_START,
@@ -15,7 +16,6 @@ from realize.simulation._basis import (
     RISE,
     TERMS,
 )
-from realize.simulation._jit import inner
 from realize.simulation._records import Taps, Track
 
 # A polynomial across a jump in derivative j errs by about the jump over this share of the step.

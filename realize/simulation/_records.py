@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 from realize.simulation._basis import JUMPS, TERMS
 
 # Why the compiled loop returned.

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 from realize.analysis import compress_and_shift
 from realize.errors import AnalysisError, SimulationError
 from realize.models import DDAE

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from realize._arrays import Array, real
+from realize._core.arrays import Array, real
 from realize.errors import InputError
 from realize.simulation._approximation import approximate
 from realize.simulation._basis import EPS

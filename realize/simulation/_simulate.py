@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from realize._arrays import Array, frozen, real
+from realize._core.arrays import Array, frozen, real
 from realize.errors import InputError
 from realize.models import DDAE, as_ddae
 from realize.simulation._problem import Problem

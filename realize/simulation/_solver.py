@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 from realize.errors import RealizeWarning, SimulationError
 from realize.simulation import _records as records
 from realize.simulation._basis import DEGREE

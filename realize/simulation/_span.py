@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 from realize.analysis import stability
 from realize.models import DDAE
 

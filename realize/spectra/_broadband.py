@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from realize._arrays import Array
-from realize._units import engineering
+from realize._core.arrays import Array
+from realize._core.text import engineering
 from realize.errors import InputError
 from realize.measurements import TimeRecord
 from realize.spectra._etfe import is_step_test, plain_estimate, step_estimate

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import fft
 from scipy.optimize import minimize
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 
 _POINTS_PER_CYCLE = 8
 # Restarts are tried while they add up to fewer points than this.

@@ -6,16 +6,18 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from realize._arrays import Array, real
-from realize._units import engineering
+from realize._core.arrays import Array, real
+from realize._core.checks import one_of
+from realize._core.text import engineering
 from realize.errors import InputError
 from realize.measurements import FrequencyResponse, TimeRecord
+from realize.measurements.internal import as_records, signal_names
 from realize.spectra._broadband import broadband_estimate
 from realize.spectra._intersample import Intersample, held_inputs, hold_response, with_aliases
 from realize.spectra._least_squares import Lines, fit_lines, quotients
 from realize.spectra._lines import find_lines
 from realize.spectra._merge import Estimate, completed, merged
-from realize.spectra._options import angular, as_records, one_of, signal_names
+from realize.spectra._options import angular
 from realize.spectra._sampling import SHORTEST_PIECE, evenly, pieces
 
 METHODS = ("auto", "lstfe", "local", "etfe")

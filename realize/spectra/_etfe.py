@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import fft
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 from realize.spectra._merge import Estimate
 
 # An input is quiet while it stays within this share of its range.

@@ -6,13 +6,15 @@ from typing import TypeAlias
 import numpy as np
 from scipy import fft
 
-from realize._arrays import Array
-from realize._units import engineering
+from realize._core.arrays import Array
+from realize._core.checks import one_of
+from realize._core.text import engineering
+from realize._estimation.intersample import is_even
 from realize.errors import InputError
 from realize.measurements import TimeRecord
+from realize.measurements.internal import signal_names
 from realize.spectra._merge import Estimate
-from realize.spectra._options import one_of, signal_names
-from realize.spectra._sampling import is_even, on_grid, pieces
+from realize.spectra._sampling import on_grid, pieces
 
 Intersample: TypeAlias = str | Sequence[str]
 

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
-from realize._arrays import Array, chunks
+from realize._core.arrays import Array, chunks
+from realize._estimation.intersample import is_even
 from realize.errors import InputError
 from realize.spectra._merge import Estimate, distinct
-from realize.spectra._sampling import is_even
 
 # The noise at a line is the mean power of the residual in this many bins to each side.
 _NOISE_BINS = 10

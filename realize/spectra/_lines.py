@@ -4,7 +4,7 @@ import numpy as np
 from scipy import fft
 from scipy.signal import find_peaks
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 
 # A line reaches this share of the strongest one's amplitude.
 _WEAKEST = 3e-3

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import fft
 from scipy.ndimage import uniform_filter1d
 
-from realize._arrays import Array, chunks
+from realize._core.arrays import Array, chunks
 from realize.spectra._merge import Estimate
 
 _DEGREE = 2

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 
 _SAME_FREQUENCY = 1e-7
 

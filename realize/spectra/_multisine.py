@@ -6,13 +6,14 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from realize._arrays import Array, chunks, frozen, real
-from realize._files import PathLike, write_file
-from realize._samples_csv import SIGNAL, samples_csv
-from realize._units import engineering
+from realize._core.arrays import Array, chunks, frozen, real
+from realize._core.checks import positive, whole
+from realize._core.files import PathLike, write_file
+from realize._core.samples_csv import SIGNAL, samples_csv
+from realize._core.text import engineering
 from realize.errors import InputError
 from realize.spectra._crest import low_crest_phases, waveform
-from realize.spectra._options import angular, positive, whole
+from realize.spectra._options import angular
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -5,23 +5,17 @@ from itertools import pairwise
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from realize._arrays import Array
-from realize._units import engineering
+from realize._core.arrays import Array
+from realize._core.text import engineering
+from realize._estimation.intersample import is_even
 from realize.measurements import TimeRecord
 
-# In steps: times this close to a grid are on it, and longer steps than this are gaps.
-_ON_GRID = 1e-3
+# A step longer than so many usual ones is a gap.
 _GAP = 1.75
 # A gap is bridged if the input at its usual pace moves by less than this share of its spread.
 _BRIDGED_CHANGE = 0.5
 _MOST_CUTS = 30
 SHORTEST_PIECE = 12
-
-
-def is_even(t: Array) -> bool:
-    """Whether the times are evenly spaced, up to the rounding of a printed log."""
-    step = (t[-1] - t[0]) / (len(t) - 1)
-    return bool(np.abs(t - np.linspace(t[0], t[-1], len(t))).max() <= _ON_GRID * step)
 
 
 def pieces(record: TimeRecord) -> tuple[list[slice], list[str]]:

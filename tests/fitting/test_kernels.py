@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from realize import FrequencyResponse
-from realize.fitting._delay_axis import DelayAxis
+from realize._estimation.delay_grid import DelayGrid
 from realize.fitting._problem import pose
 from realize.fitting.paths._columns import Columns, Tables
 from realize.fitting.paths._layout import Layout
@@ -32,7 +32,7 @@ def test_phase_factors_are_exponentials(grid):
 def test_fourier_sums_over_all_delays(grid, rough, error):
     omega = GRIDS[grid]
     series = np.random.default_rng(0).normal(size=(len(omega), 2, 2)) @ [1, 1j]
-    axis = DelayAxis.over(omega, 3.0, 500.0, 2.5, rough=rough)
+    axis = DelayGrid.over(omega, 3.0, 500.0, 2.5, rough=rough)
     expected = np.exp(1j * np.outer(axis.delays, omega)) @ series
     assert np.abs(axis.sums(series) - expected).max() < error * np.abs(expected).max()
 

@@ -36,7 +36,7 @@ def test_a_max_step_that_would_never_end_is_refused():
 
 PROGRAM = """
 import os, sys
-from realize.simulation._jit import entry
+from realize._core.jit import entry
 
 def fail(*arguments):
     raise OSError(28, "No space left on device")

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from realize._arrays import Array
+from realize._core.arrays import Array
+from realize._estimation.delay_grid import alias_period, highest_peaks, nyquist_delay
 from realize.errors import FitError
-from realize.fitting._delay_axis import alias_period, highest_peaks, spacing
 from realize.fitting._goal import WORTHWHILE, Goal
 from realize.fitting._problem import Problem
 from realize.fitting._small import best_refined
@@ -181,7 +181,7 @@ def _grid(problem: Problem, parameter: Parameter) -> Array:
     if parameter.is_delay:
         lower = max(lower, 0.0)
         if not np.isfinite(upper):
-            upper = lower + (alias_period(omega) or 2 * np.pi / np.median(spacing(omega))) / 2
+            upper = lower + (alias_period(omega) or 2 * nyquist_delay(omega)) / 2
         step = np.pi / 4 / (problem.typical_omega * problem.omega_unit * 2)
         return np.linspace(lower, upper, int(np.clip((upper - lower) / step, 20, _MOST_GRID)))
     if np.isfinite(upper - lower):

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import block_diag, cdf2rdf
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 from realize.errors import RealizeError
 from realize.fitting._problem import Problem
 from realize.fitting.matrices._solution import Frame, Matrices, MatrixFit

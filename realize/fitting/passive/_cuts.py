@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from realize._arrays import Array
-from realize.analysis._passivity_load import hermitian
+from realize._core.arrays import Array
+from realize.analysis.internal import hermitian
 from realize.fitting.passive._patrol import Points
 from realize.fitting.passive._target import Target
 

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import cho_solve, cholesky, solve_triangular
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 from realize.fitting.passive._readout import Readout
 
 

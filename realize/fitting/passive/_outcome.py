@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from realize._units import engineering, percent
+from realize._core.text import engineering, percent
 from realize.analysis import Passivity, passivity
-from realize.analysis._confirmation import confirmed_passivity
+from realize.analysis.internal import confirmed_passivity
 from realize.errors import FitError, InputError, RealizeError
 from realize.fitting._candidate import Candidate
 from realize.fitting._caveats import shortfall

@@ -4,13 +4,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 from realize.analysis import Passivity
-from realize.analysis._envelope import Envelope
-from realize.analysis._passivity_load import Gain, Load, RelativeResistance, spectral_norms
-from realize.analysis._passivity_survey import climbed, local_peaks, phase_relations, smooth_grid
-from realize.analysis._sweep import NODES, Sweep
-from realize.analysis._transfer import Response
+from realize.analysis.internal import (
+    NODES,
+    Envelope,
+    Gain,
+    Load,
+    RelativeResistance,
+    Response,
+    Sweep,
+    climbed,
+    local_peaks,
+    phase_relations,
+    smooth_grid,
+    spectral_norms,
+)
 
 # Up to this many times the top of the band, the delays have their true phases.
 _FOLLOWED = 3.0

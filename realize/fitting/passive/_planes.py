@@ -4,7 +4,7 @@ import numpy as np
 from scipy.linalg import cholesky, solve_triangular
 from scipy.optimize import nnls
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 
 # A plane is forgotten once it has not been touched for this many rounds.
 _PATIENCE = 3

@@ -7,18 +7,22 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from realize._arrays import Array, chunks
-from realize.analysis._equations import Equations
-from realize.analysis._modal import Modal
-from realize.analysis._semi_explicit import semi_explicit
-from realize.analysis._transfer import Response, Solved, _transposed
+from realize._core.arrays import Array, chunks
+from realize.analysis.internal import (
+    Equations,
+    Modal,
+    Response,
+    Solved,
+    semi_explicit,
+    transposed_stack,
+)
 from realize.linalg.blocks import diagonal_blocks
 from realize.models import DDAE, MatrixStack
 
 
 def transposed(model: DDAE) -> DDAE:
     """The model of Hᵀ, which is passive if H is."""
-    A, B, C, D = map(_transposed, (model.A, model.B, model.C, model.D))
+    A, B, C, D = map(transposed_stack, (model.A, model.B, model.C, model.D))
     return DDAE(E=model.sparse_E.T, A=A, B=C, C=B, D=D, delays=model.delays, ports=model.ports)
 
 

@@ -6,7 +6,7 @@ Fitted delays miss it by their noise, drift apart at high frequencies, and then 
 
 import numpy as np
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 from realize.fitting.passive._readout import Readout
 from realize.fitting.passive._target import Target
 from realize.models import DDAE

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 from realize.fitting.passive._cuts import Cuts
 from realize.fitting.passive._readout import Readout
 from realize.models import DDAE, MatrixStack

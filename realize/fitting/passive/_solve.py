@@ -4,11 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 from realize.analysis import Passivity
-from realize.analysis._passivity import judge
-from realize.analysis._passivity_survey import smooth_grid
-from realize.analysis._sweep import Sweep
+from realize.analysis.internal import Sweep, judge, smooth_grid
 from realize.errors import FitError
 from realize.fitting.passive._cuts import Cuts, cuts_at
 from realize.fitting.passive._metric import Metric

@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from realize._arrays import Array
-from realize.analysis._passivity_load import hermitian
+from realize._core.arrays import Array
+from realize.analysis.internal import hermitian
 from realize.fitting._problem import Problem
 from realize.models import DDAE
 

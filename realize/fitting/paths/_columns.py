@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 from realize.fitting._problem import Problem
 from realize.fitting.paths._layout import ENTRY, Layout, section_basis
 

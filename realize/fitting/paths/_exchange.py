@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 from realize.fitting._threads import map_entries
 from realize.fitting.paths._columns import Columns, Tables
 from realize.fitting.paths._layout import DELAY, ENTRY, SECTION, Layout

@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from realize._arrays import Array
-from realize.fitting._delay_axis import echo_reach, resolved_delay
+from realize._core.arrays import Array
+from realize.fitting._delay_range import echo_reach, resolved_delay
 from realize.fitting._goal import Goal
 from realize.fitting._problem import Problem
 from realize.fitting.paths._exchange import Limits, add_terms, drop_terms

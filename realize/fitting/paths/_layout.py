@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from realize._arrays import Array
-from realize.fitting._marquardt import Box
+from realize._core.arrays import Array
+from realize._estimation.gauss_newton import Box
 
 # Poles stay within these multiples of the top frequency.
 _SLOWEST, _FASTEST = 1e-12, 1e2

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from realize._arrays import Array
-from realize.fitting._delay_axis import DelayAxis, highest_peaks, peak_position
+from realize._core.arrays import Array
+from realize._estimation.delay_grid import DelayGrid, highest_peaks, peak_position
 from realize.fitting._problem import Problem
 from realize.fitting._threads import map_entries
 from realize.fitting.paths._layout import Layout, section_basis
@@ -63,17 +63,17 @@ class Proposer:
         self._bank_norms = self._norms(self._bank_probes)
         # Weak entries and late echoes need the whole band, however little energy its top holds.
         self._resolution = 2 * np.pi / (problem.omega[-1] - problem.omega[0])
-        self._axes: dict[tuple[float, float], DelayAxis] = {}
+        self._axes: dict[tuple[float, float], DelayGrid] = {}
 
     def _norms(self, probes: Array) -> Array:
         """The squared norm of each probe (column) under each entry's weights (row)."""
         return self._squared_weights @ (probes.real**2 + probes.imag**2).T + 1e-30
 
-    def _axis(self, bounds: tuple[float, float]) -> DelayAxis:
+    def _axis(self, bounds: tuple[float, float]) -> DelayGrid:
         if bounds not in self._axes:
             last = bounds[1] if np.isfinite(bounds[1]) else bounds[0] + self._reach
             step = max(self._resolution / 2, (last - bounds[0]) / _MOST_DELAYS)
-            self._axes[bounds] = DelayAxis.over(
+            self._axes[bounds] = DelayGrid.over(
                 self._problem.omega, bounds[0], last, step, rough=True
             )
         return self._axes[bounds]
@@ -105,7 +105,7 @@ class Proposer:
         fit: PathFit,
         entry: int,
         count: int,
-        axis: DelayAxis | None,
+        axis: DelayGrid | None,
         usable: Array,
         probes: Array,
         norms: Array,
@@ -132,7 +132,7 @@ class Proposer:
         sections, columns = np.concatenate(picks).T
         return _Shortlist(delays[columns], sections, gains[sections, columns])
 
-    def _peaks(self, axis: DelayAxis, series: Array, norms: Array, count: int) -> Array:
+    def _peaks(self, axis: DelayGrid, series: Array, norms: Array, count: int) -> Array:
         """Delays at which some wide section of the bank matches the residual best."""
         omega, probes = self._problem.omega, self._bank_probes[: self._scanned]
         sizes = np.abs(axis.sums(self._scanned_probes * series[:, None]))

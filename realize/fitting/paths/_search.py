@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 from realize.fitting._goal import Goal
 from realize.fitting._problem import Problem
 from realize.fitting.paths._exchange import drop_terms

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 from realize.fitting.paths._layout import DELAY, ENTRY, SECTION, Layout
 from realize.fitting.paths._solution import PathFit
 

@@ -7,10 +7,11 @@ import numpy as np
 from scipy.linalg.blas import dtrsm
 from scipy.linalg.lapack import dpotrf, dpotrs
 
-from realize._arrays import Array
+from realize._core.arrays import Array
+from realize._estimation.covariance import inverse_root
+from realize._estimation.delay_grid import spacing
+from realize._estimation.gauss_newton import minimize
 from realize.fitting._candidate import Candidate, FoundDelay
-from realize.fitting._delay_axis import spacing
-from realize.fitting._marquardt import inverse_root, minimize
 from realize.fitting._problem import Problem
 from realize.fitting._threads import map_entries
 from realize.fitting.paths._columns import Columns, Tables
@@ -102,7 +103,7 @@ class PathFit(Candidate):
     def with_layout(self, layout: Layout) -> "PathFit":
         return PathFit(self.problem, layout, self.next_ridge)
 
-    def refined(self, iterations: int, progress: float) -> "PathFit":
+    def refined(self, iterations: int, ftol: float) -> "PathFit":
         """Poles and delays moved jointly towards the least error."""
         omega = self.problem.omega
         steps = np.interp(self.layout.centres, omega, spacing(omega)) if self.is_crowded else 0.0
@@ -111,8 +112,8 @@ class PathFit(Candidate):
             lambda x: PathFit(self.problem, self.layout.at(x), self.ridge, self._columns),
             self.layout.box(2 / self.problem.typical_omega, _LEAST_WIDTH * steps),
             iterations=iterations,
-            progress=progress,
-        )
+            ftol=ftol,
+        ).point
 
     def on(self, problem: Problem) -> "PathFit":
         return PathFit(problem, self.layout, self.next_ridge, self._columns)

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.linalg import eigvals, qr
 
-from realize._arrays import Array
+from realize._core.arrays import Array
+from realize._estimation.delay_grid import highest_peaks, spacing
 from realize.errors import RealizeError
-from realize.fitting._delay_axis import highest_peaks, spacing
 from realize.fitting._problem import Problem
 from realize.fitting.paths._layout import Layout
 from realize.fitting.paths._solution import PathFit

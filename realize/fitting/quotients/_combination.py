@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import block_diag
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 from realize.fitting._candidate import Candidate, FoundDelay
 from realize.fitting._goal import Goal
 from realize.fitting._problem import Problem

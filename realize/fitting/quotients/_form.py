@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 
 Bounds = tuple[float, float]
 

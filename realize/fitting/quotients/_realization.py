@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 from realize.fitting._problem import Problem
 from realize.fitting.quotients._form import Form, monomials
 from realize.models import DDAE

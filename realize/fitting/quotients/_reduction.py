@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 from realize.fitting._goal import DELAY_SURCHARGE, Goal
 from realize.fitting.quotients._form import Form, monomials
 from realize.fitting.quotients._solution import QuotientFit

@@ -8,7 +8,7 @@ from functools import cache
 import numpy as np
 from scipy.linalg.lapack import dgeqrf, dorgqr, dtrtrs
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 
 
 def _reflectors(rows: Array) -> tuple[Array, Array]:

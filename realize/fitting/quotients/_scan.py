@@ -4,14 +4,14 @@ from functools import cached_property
 
 import numpy as np
 
-from realize._arrays import Array
-from realize.fitting._delay_axis import (
-    DelayAxis,
+from realize._core.arrays import Array
+from realize._estimation.delay_grid import (
+    DelayGrid,
     alias_period,
     highest_peaks,
+    nyquist_delay,
     peak_position,
-    quantile_by,
-    spacing,
+    weighted_quantile,
 )
 from realize.fitting._problem import Problem
 from realize.fitting.quotients._form import Bounds
@@ -32,20 +32,22 @@ class Scanner:
         self._problem, self._bounds = problem, bounds
 
     @cached_property
-    def _levels(self) -> list[tuple[int, DelayAxis]]:
+    def _levels(self) -> list[tuple[int, DelayGrid]]:
         """Axes over successive ranges of delay, each with the number of samples it uses."""
         omega, (first, last) = self._problem.omega, self._bounds
         if not np.isfinite(last):
-            widest = 2 * np.pi / np.quantile(spacing(omega), 0.25)
+            widest = 2 * nyquist_delay(omega, 0.25)
             last = first + 0.995 * min(widest, alias_period(omega) or np.inf)
-        top = max(quantile_by(omega, self._problem.energy, 0.999), omega[min(5, len(omega) - 1)])
+        top = max(
+            weighted_quantile(omega, self._problem.energy, 0.999), omega[min(5, len(omega) - 1)]
+        )
         # Far from 0 Hz the numerator sets the carrier's phase, and the bandwidth sets the step.
         step, count = np.pi / 4 / min(top, 4 * np.ptp(omega)), len(omega)
-        levels: list[tuple[int, DelayAxis]] = []
+        levels: list[tuple[int, DelayGrid]] = []
         has_low_end = np.median(omega) < 0.25 * omega[-1]
         while len(levels) < _MOST_LEVELS and count >= 3:
             end = min(last, first + step * _MOST_DELAYS * (1 if has_low_end else 16))
-            levels.append((count, DelayAxis.over(omega[:count], first, end, step)))
+            levels.append((count, DelayGrid.over(omega[:count], first, end, step)))
             if end == last:
                 break
             first, step = end, 8 * step
@@ -75,7 +77,7 @@ def _complex_basis(rows: Array) -> Array:
     return np.ascontiguousarray(orthonormal(rows)[0].T).view(complex) if len(rows) else rows
 
 
-def _gains(axis: DelayAxis, target: Array, fixed: Array, shifted: Array) -> Array:
+def _gains(axis: DelayGrid, target: Array, fixed: Array, shifted: Array) -> Array:
     """How much of the target's square the shifted rows explain, beyond what the fixed ones do.
 
     A shift leaves the rows orthonormal, so only their products with the others depend on τ.

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 from realize.fitting._goal import Goal
 from realize.fitting._problem import Problem
 from realize.fitting._small import best_refined

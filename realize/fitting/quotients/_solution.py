@@ -5,9 +5,9 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from realize._arrays import Array
+from realize._core.arrays import Array
+from realize._estimation.gauss_newton import Box
 from realize.fitting._candidate import FoundDelay
-from realize.fitting._marquardt import Box
 from realize.fitting._problem import Problem
 from realize.fitting._small import SmallFit
 from realize.fitting.quotients._form import Form, monomials

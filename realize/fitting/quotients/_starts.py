@@ -5,8 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from realize._arrays import Array
-from realize.fitting._delay_axis import alias_period, echo_reach, spacing
+from realize._core.arrays import Array
+from realize._estimation.delay_grid import alias_period, nyquist_delay
+from realize.fitting._delay_range import echo_reach
 from realize.fitting._problem import Problem
 from realize.fitting.quotients._form import Bounds, Form, monomials
 from realize.fitting.quotients._rows import orthonormal, triangle_of
@@ -86,7 +87,7 @@ class DelayFinder:
         """Near the alias period, a loop delay would act as a lead and fit what no loop can."""
         if alias_period(self.problem.omega) is None:
             return np.inf
-        return max(echo_reach(self.problem, 0.0), np.pi / np.median(spacing(self.problem.omega)))
+        return max(echo_reach(self.problem, 0.0), nyquist_delay(self.problem.omega))
 
     def _equation(self, form: Form, times: Array, weighting: Array) -> tuple[Array, ...]:
         """The rows H·D and N of the equation error, with the factor k of each."""

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from realize._arrays import frozen
+from realize._core.arrays import frozen
+from realize._core.checks import number
 from realize.errors import AnalysisError, SimulationError, SingularError
 from realize.greybox._experiment import unmeasured
 from realize.greybox._model import Model, as_model
@@ -16,7 +17,6 @@ from realize.greybox._nonlinear._equations import Equations, Key
 from realize.greybox._nonlinear._faults import advance_of, generic_point, noise_faults
 from realize.greybox._nonlinear._opening import Opening
 from realize.greybox._nonlinear._reduced import Reduced
-from realize.greybox._parts import number
 from realize.greybox._start import Initial
 
 _KINDS = ("retarded", "neutral", "advanced")

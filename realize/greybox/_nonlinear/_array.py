@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 from realize.errors import AnalysisError, SingularError
 from realize.greybox._nonlinear._casadi import column
 from realize.greybox._nonlinear._equations import Equations, Key, first_order

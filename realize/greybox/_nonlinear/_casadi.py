@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 from realize.errors import RealizeError
 
 # A casadi.SX.

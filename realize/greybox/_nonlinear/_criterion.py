@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 from realize.errors import AnalysisError, RealizeError
 from realize.greybox._calling import Named
 from realize.greybox._coordinates import Coordinates

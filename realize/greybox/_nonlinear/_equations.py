@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 from realize.errors import InputError
 from realize.greybox._calling import ARGUMENTS, Named
 from realize.greybox._linear import place_of

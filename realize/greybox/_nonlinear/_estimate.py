@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from realize._arrays import Array
-from realize._executors import Serial
+from realize._core.arrays import Array
+from realize._core.executors import Serial
 from realize.fitting import Delay
 from realize.greybox._criteria import Errors, Values
 from realize.greybox._experiment import Experiment

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 from realize.errors import AnalysisError, SimulationError
 from realize.greybox._calling import Named
 from realize.greybox._experiment import Experiment, derivative_remedy

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from realize._arrays import Array
-from realize._executors import Serial
+from realize._core.arrays import Array
+from realize._core.executors import Serial
 from realize.errors import InputError
 from realize.greybox._combinations import findings_of
 from realize.greybox._coordinates import Coordinates, free_parameters

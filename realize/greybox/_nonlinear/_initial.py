@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 from scipy.interpolate import make_interp_spline
 
-from realize._arrays import Array, real
+from realize._core.arrays import Array, real
+from realize._core.checks import number
 from realize.errors import InputError
 from realize.greybox._calling import Named, unknown, value_of
 from realize.greybox._nonlinear._reduced import Reduced
-from realize.greybox._parts import magnitude, number
+from realize.greybox._parts import magnitude
 
 _PIECES = 400
 

@@ -5,8 +5,8 @@ from enum import IntEnum
 
 import numpy as np
 
-from realize._arrays import Array
-from realize.simulation._jit import inner
+from realize._core.arrays import Array
+from realize._core.jit import inner
 
 # CasADi's names for the operations.
 Code = IntEnum(

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from realize._arrays import CHUNK_ELEMENTS, Array
+from realize._core.arrays import CHUNK_ELEMENTS, Array
 from realize.errors import SimulationError
 from realize.greybox._nonlinear import _march
 from realize.greybox._nonlinear._course import Course

@@ -4,7 +4,6 @@ So the difference of two lanes with slightly different parameters is a sensitivi
 noise of step control.
 """
 
-import hashlib
 import math
 from collections.abc import Callable
 from enum import IntEnum
@@ -13,9 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from realize._arrays import Array
+from realize._core.arrays import Array
+from realize._core.jit import entry, inner, source_digest
 from realize.greybox._nonlinear._interpreter import run
-from realize.simulation._jit import entry, inner
 
 Tape = IntEnum(
     "Tape", "PREDICT FACTOR ITERATE JUDGE ACCEPT ANCHOR KEEP RESTORE SETTLE OUTPUT", start=0
@@ -240,7 +239,4 @@ def _compile(digest: int) -> Callable[..., int]:
     return entry(march)
 
 
-# numba's cache knows only this file, and the values that the function closes over.
-_source = Path(__file__).with_name("_interpreter.py")
-_text = _source.read_bytes() if _source.is_file() else b""
-march = _compile(int.from_bytes(hashlib.sha256(_text).digest()[:7]) | 1)
+march = _compile(source_digest(Path(__file__).parent))

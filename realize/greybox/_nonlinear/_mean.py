@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from realize._arrays import Array
-from realize._executors import chosen_executor
+from realize._core.arrays import Array
+from realize._core.executors import chosen_executor
 from realize.errors import InputError
 from realize.greybox._experiment import Intersample, unmeasured
 from realize.greybox._model import as_model

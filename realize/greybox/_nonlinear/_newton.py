@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 from realize.greybox._nonlinear._casadi import Batched, Expression, ca, finite
 
 _ITERATIONS = 250

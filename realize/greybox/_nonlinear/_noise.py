@@ -10,13 +10,13 @@ from functools import cache
 import numpy as np
 from scipy import linalg
 
-from realize._arrays import Array
+from realize._core.arrays import Array
+from realize._core.jit import entry
 from realize.greybox._calling import Named
 from realize.greybox._nonlinear._reduced import Reduced
 from realize.greybox._parts import shaping_filter
 from realize.greybox._sampling import exponentials
 from realize.greybox._system import _companion, stationary_factor
-from realize.simulation._jit import entry
 
 # The step times the fastest rate, by how many derivatives the roughest signal has left over.
 # Each keeps the variance that is lost between the samples near 1% or below.

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, optimize
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 from realize.errors import AnalysisError, SingularError
 from realize.greybox._nonlinear._casadi import Batched, Expression, ca, column
 from realize.greybox._nonlinear._equations import Equations, Key

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 from realize.errors import InputError, RealizeWarning
 from realize.greybox._calling import Named
 from realize.greybox._experiment import Experiment

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from realize._arrays import Array, frozen
+from realize._core.arrays import Array, frozen
 from realize.errors import AnalysisError, InputError, RealizeWarning
 from realize.greybox._calling import Named
 from realize.greybox._experiment import Intersample, as_record, experiment_of

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from realize._arrays import Array
+from realize._core.arrays import Array
+from realize._core.checks import number
 from realize.errors import AnalysisError, InputError, RealizeWarning, SimulationError
 from realize.greybox._experiment import Experiment
 from realize.greybox._model import Model
@@ -18,7 +19,6 @@ from realize.greybox._nonlinear._noise import MOST_PARTS, first_values, parts_ne
 from realize.greybox._nonlinear._opening import Opening, Values
 from realize.greybox._nonlinear._program import program_of
 from realize.greybox._nonlinear._reduced import Reduced
-from realize.greybox._parts import number
 from realize.greybox._start import Initial
 from realize.greybox._trajectory import Signals
 

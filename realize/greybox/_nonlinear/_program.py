@@ -11,7 +11,7 @@ from functools import reduce
 
 import numpy as np
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 from realize.greybox._nonlinear._casadi import Expression, ca, column, finite
 from realize.greybox._nonlinear._march import NODES, Rows, Tape
 from realize.greybox._nonlinear._reduced import Reduced

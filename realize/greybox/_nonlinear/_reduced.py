@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 from realize.errors import InputError
 from realize.greybox._calling import unknown
 from realize.greybox._nonlinear._casadi import Batched, ca, column, finite

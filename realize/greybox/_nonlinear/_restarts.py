@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 from realize.greybox._criteria import Errors
 from realize.greybox._nonlinear._criterion import SimulatedCriterion
 from realize.greybox._search import Problem, minimize

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import linalg
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 from realize.greybox._calling import Named
 from realize.greybox._criteria import Errors, Values
 from realize.greybox._nonlinear._casadi import ca, column

@@ -4,7 +4,7 @@ from collections.abc import Collection, Mapping
 
 import numpy as np
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 from realize.errors import InputError, SimulationError
 from realize.greybox._nonlinear._casadi import ca, column
 from realize.greybox._nonlinear._newton import Solver, balanced, balancing, null_space, rank

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from realize._arrays import Array
-from realize._ports import Ports
+from realize._core.arrays import Array
+from realize._core.ports import Ports
 from realize.errors import AnalysisError, RealizeWarning
 from realize.greybox._calling import unknown
 from realize.greybox._experiment import input_samples

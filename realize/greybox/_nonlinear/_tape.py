@@ -8,7 +8,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from realize._arrays import Array
+from realize._core.arrays import Array
 from realize.errors import InputError
 from realize.greybox._nonlinear._casadi import Expression, ca, column
 from realize.greybox._nonlinear._interpreter import FACTOR, SOLVE, Code

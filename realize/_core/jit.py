@@ -46,13 +46,13 @@ class _OptionalCache(FunctionCache):
             super().save_overload(sig, data)
 
 
-def source_digest() -> int:
-    """A number that changes with the source of the compiled loops.
+def source_digest(folder: Path) -> int:
+    """A positive number that changes with the modules in `folder`, for an entry to close over.
 
-    numba checks its cache against the file of the entry point alone, and the values it closes over.
+    numba checks its cache only against the file of the entry and the values that it closes over,
+    so it would miss a change to an `inner` function in another file.
     """
     digest = hashlib.sha256()
-    for name in ("_basis", "_records", "_jit", "_reading", "_collocation", "_accuracy", "_overlap"):
-        path = Path(__file__).with_name(f"{name}.py")
+    for path in [Path(__file__), *sorted(folder.glob("*.py"))]:
         digest.update(path.read_bytes() if path.is_file() else b"")
-    return int.from_bytes(digest.digest()[:7])
+    return int.from_bytes(digest.digest()[:7]) | 1

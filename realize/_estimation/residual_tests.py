@@ -1,17 +1,36 @@
-"""Whether a residual still holds something that a model could explain."""
+"""Figures and tests of a residual in time: its size, its whiteness, its tie to the input."""
+
+import math
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import fft
 from scipy.special import chdtri, ndtri
 
-from realize._arrays import Array
+from realize._core.arrays import Array, frozen
 
 # How often a correct model is to fail each test.
 _LEVEL = 0.01
 
 
+@dataclass(frozen=True)
+class ErrorFigures:
+    """The size of a residual e: for each output, and in `relative` their root mean square."""
+
+    rms: Array
+    fit_percent: Array  # 100 (1 − ‖e‖ / ‖y − mean(y)‖).
+    relative: float  # Of ‖e‖ / ‖y − mean(y)‖.
+
+    @classmethod
+    def of(cls, rms: Array, variation: Array) -> "ErrorFigures":
+        """From the root mean squares of e and of y − mean(y), for each output."""
+        shares = rms / variation
+        relative = math.hypot(*shares) / math.sqrt(len(shares))
+        return cls(frozen(rms), frozen(100 * (1 - shares)), relative)
+
+
 def correlation(a: Array, b: Array, lags: int) -> Array:
-    """Of a(t) with b(t − k) for k from −lags to lags, along axis 0. A constant correlates as 0."""
+    """The correlation of a(t) with b(t − k), along axis 0, for |k| ≤ lags. A constant gives 0."""
     size = fft.next_fast_len(len(a) + lags, real=True)
     spectra = []
     for signal in (a, b):
@@ -22,14 +41,14 @@ def correlation(a: Array, b: Array, lags: int) -> Array:
     return fft.irfft(spectra[0] * spectra[1].conj(), size, axis=0)[np.arange(-lags, lags + 1)]
 
 
-def whiteness(residual: Array, lags: int) -> tuple[Array, Array]:
-    """The autocorrelation of each column, and whether it passes the test of Ljung and Box."""
+def ljung_box(residual: Array, lags: int, level: float = _LEVEL) -> tuple[Array, Array]:
+    """The autocorrelation of each column, and whether the Ljung-Box test takes it for white."""
     count, own = len(residual), correlation(residual, residual, lags)
     terms = own[lags + 1 :] ** 2 / (count - np.arange(1, lags + 1))[:, None]
-    return own, count * (count + 2) * terms.sum(axis=0) <= chdtri(lags, _LEVEL)
+    return own, count * (count + 2) * terms.sum(axis=0) <= chdtri(lags, level)
 
 
-def dependence(residual: Array, u: Array, lags: int) -> tuple[Array, Array]:
+def input_correlation(residual: Array, u: Array, lags: int) -> tuple[Array, Array]:
     """The correlation of each output's residual with each input, and the bound that chance keeps.
 
     Bartlett's variance allows for the colour of both. The bound holds for all lags from 0 at once.

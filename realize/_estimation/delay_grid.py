@@ -4,11 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import fft, sparse
-from scipy.ndimage import uniform_filter1d
 from scipy.special import i0
 
-from realize._arrays import Array
-from realize.fitting._problem import Problem
+from realize._core.arrays import Array
 
 # The width of a Kaiser-Bessel kernel, its shape, and the oversampling of the grid that it is laid
 # on. The first set is accurate to about 1e-7, and the second to 1e-2.
@@ -29,7 +27,7 @@ def alias_period(omega: Array) -> float | None:
     return None
 
 
-def quantile_by(values: Array, shares: Array, level: float) -> float:
+def weighted_quantile(values: Array, shares: Array, level: float) -> float:
     """The value below which lies the fraction `level` of the total of `shares`."""
     order = np.argsort(values)
     total = np.cumsum(shares[order])
@@ -42,9 +40,25 @@ def spacing(omega: Array) -> Array:
     return np.gradient(distinct)[inverse]
 
 
+def nyquist_delay(omega: Array, level: float = 0.5, weights: Array | None = None) -> float:
+    """π / Δω: the delay whose phase turns by half a cycle from one sample to the next.
+
+    On an uneven grid, Δω is the quantile `level` of the `spacing`, with `weights` on the samples.
+    """
+    steps = spacing(omega)
+    step = (
+        np.quantile(steps, level) if weights is None else weighted_quantile(steps, weights, level)
+    )
+    return float(np.pi / step)
+
+
 @dataclass(frozen=True, eq=False)
-class DelayAxis:
-    """Evenly spaced `delays`, with a non-uniform FFT from the frequency grid onto them."""
+class DelayGrid:
+    """Evenly spaced `delays`, with a non-uniform FFT from the frequency grid onto them.
+
+    The transform spreads the samples with a Kaiser-Bessel kernel. Its few lines spare users a
+    compiled dependency.
+    """
 
     delays: Array
     _spread: sparse.csr_array
@@ -53,8 +67,8 @@ class DelayAxis:
     @classmethod
     def over(
         cls, omega: Array, first: float, last: float, step: float, *, rough: bool = False
-    ) -> "DelayAxis":
-        """A `rough` axis is several times quicker, and good enough to rank peaks."""
+    ) -> "DelayGrid":
+        """The grid from `first` to `last`. A `rough` one is quicker, and enough to rank peaks."""
         width, shape, oversampling = _ROUGH if rough else _FINE
         delays = np.linspace(first, last, max(int(np.ceil((last - first) / step)) + 1, 3))
         size = fft.next_fast_len(int(oversampling * max(len(delays), 2 * width)), real=True)
@@ -99,44 +113,3 @@ def peak_position(grid: Array, curve: Array, peak: int) -> float:
     bend = before - 2 * top + after
     shift = 0.5 * (before - after) / bend if bend < 0 else 0.0
     return float(grid[peak] + shift * (grid[1] - grid[0]))
-
-
-def _is_uneven(omega: Array) -> bool:
-    steps = spacing(omega)
-    return bool(np.ptp(np.quantile(steps, [0.05, 0.95])) > 0.5 * np.median(steps))
-
-
-def resolved_delay(problem: Problem) -> float:
-    """The longest delay that the coarse part of an uneven grid follows from sample to sample."""
-    if not _is_uneven(problem.omega):
-        return np.inf
-    steps = spacing(problem.omega)
-    return np.pi / quantile_by(steps, problem.energy * steps, 0.9)
-
-
-def echo_reach(problem: Problem, negligible: float) -> float:
-    """The longest delay at which a peak of the impulse response can be trusted to be an echo.
-
-    What a measurement shows before time zero wraps round to the end of the grid's period. The last
-    quiet stretch separates that from the true echoes, and the cut is made in its middle, since a
-    path that starts late and rings would wrap round too. Energy below `negligible` counts as quiet.
-    """
-    omega = problem.omega
-    period = 2 * np.pi / quantile_by(spacing(omega), problem.energy, 0.75)
-    if _is_uneven(omega):
-        return period / 2
-    count = len(omega)
-    window = np.hanning(count + 2)[1:-1]
-    profile = (np.abs(fft.ifft(problem.target * window, axis=1)) ** 2).sum(axis=0)
-    profile /= profile.sum() or 1.0
-    last = max(int(0.96 * count) - 1, 1)
-    # A cut must not lose anything that matters.
-    first = int(np.argmax(np.cumsum(profile[:last][::-1])[::-1] < 1e-3)) or last - 1
-    smooth = uniform_filter1d(profile, max(count // 25, 1), mode="wrap")[first:last]
-    quiet = np.flatnonzero(smooth <= max(3 * smooth.min(), 1e-10))
-    # Something weak that follows a silence in the second half is more likely early than late.
-    late = quiet[first + quiet >= count // 2]
-    end = late[0] if late.size else quiet[-1]
-    beyond = np.cumsum(np.maximum(smooth[: end + 1] - 3 * smooth.min(), 0)[::-1])[::-1]
-    start = int(np.argmax(beyond <= negligible))
-    return period * (first + (start + end) / 2 + 1) / count

@@ -1,18 +1,21 @@
-"""The options of `fit`, checked and put in one form."""
+"""The options that `fit` takes for any data, checked and put in one form."""
 
 import re
 from ast import literal_eval
-from dataclasses import replace
-from numbers import Integral, Real
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 
+from realize._core.arrays import Array
+from realize._core.checks import flag, whole
 from realize.errors import InputError
-from realize.fitting._strategy import NAMES
 from realize.models import Parameter, Structure, structures
-from realize.models._structure import as_parameter
+from realize.models.internal import as_parameter
 
+FAMILIES = ("auto", "rational", "dead_time", "paths", "loop", "dead_time_loop")
 # These take no argument, or free ones, so their name alone says what is meant.
 _BY_NAME = (
     "state_delay",
@@ -23,12 +26,71 @@ _BY_NAME = (
     "fractional",
     "viscoelastic",
 )
-STRUCTURE_NAMES = NAMES + _BY_NAME
+STRUCTURE_NAMES = FAMILIES + _BY_NAME
 _LONGEST_LITERAL = 400
 _DELAY_COUNTS = {"rational": (0, 0), "loop": (1, 4), "dead_time_loop": (2, 4), "neutral": (1, 1)}
 
 
-def checked_tol(tol: Any) -> float | None:
+# One item for each delay: a number fixes it, a pair bounds it, and None leaves it free.
+DelaySpec: TypeAlias = float | Sequence[float] | Parameter | None
+DelaysLike: TypeAlias = float | Parameter | Sequence[DelaySpec] | Array
+# Called with the structure, the parameter count and the error of each model that is tried.
+Progress: TypeAlias = Callable[[str, int, float], None]
+
+
+@dataclass(frozen=True)
+class FitOptions:
+    """What the user asked for. `structure` is one of `FAMILIES`, or a structure to keep exactly."""
+
+    structure: str | Structure = "auto"
+    tol: float | None = None
+    order: int | None = None
+    delays: tuple[Parameter, ...] | None = None
+    stable: bool = True
+    progress: Progress | None = None
+
+    @classmethod
+    def checked(
+        cls,
+        structure: str | Structure = "auto",
+        *,
+        tol: float | None = None,
+        order: int | None = None,
+        delays: DelaysLike | None = None,
+        stable: bool = True,
+        progress: Progress | None = None,
+    ) -> Self:
+        """The options from the arguments of `realize.fit`. Raises `InputError` for a bad one."""
+        family, asked = _resolved_structure(structure, _checked_delays(delays))
+        if progress is not None and not callable(progress):
+            raise InputError("progress must be a function of (structure, parameter_count, error).")
+        order = None if order is None else whole(order, "order", 0)
+        return cls(family, _checked_tol(tol), order, asked, flag(stable, "stable"), progress)
+
+    def require_samples(self, observations: int) -> None:
+        """Refuse an order that the data cannot determine: a state takes a pole and a residue."""
+        if self.order is not None and 2 * self.order > observations:
+            raise InputError(
+                f"order is {self.order}, but the data holds {observations} real values, and each "
+                f"state takes two. Leave order out, or give at most {observations // 5}."
+            )
+
+    def in_time_unit(self, per_second: float) -> Self:
+        """With the delays counted in a unit of which a second has `per_second`."""
+        if self.delays is None:
+            return self
+        scaled = (
+            replace(
+                delay,
+                value=None if delay.value is None else delay.value * per_second,
+                bounds=(delay.bounds[0] * per_second, delay.bounds[1] * per_second),
+            )
+            for delay in self.delays
+        )
+        return replace(self, delays=tuple(scaled))
+
+
+def _checked_tol(tol: Any) -> float | None:
     if tol is None:
         return None
     if isinstance(tol, bool) or not isinstance(tol, Real) or not 0 < float(tol) < 1:
@@ -36,30 +98,7 @@ def checked_tol(tol: Any) -> float | None:
     return float(tol)
 
 
-def checked_order(order: Any) -> int | None:
-    if order is None:
-        return None
-    if isinstance(order, bool) or not isinstance(order, Integral) or int(order) < 0:
-        raise InputError(f"order is {order!r}. Give the number of states as a whole number.")
-    return int(order)
-
-
-def require_samples(order: int | None, observations: int) -> None:
-    """Refuse an order that the data cannot determine: each state takes a pole and a residue."""
-    if order is not None and 2 * order > observations:
-        raise InputError(
-            f"order is {order}, but the data holds {observations} real values, and each state "
-            f"takes two. Leave order out, or give at most {observations // 5}."
-        )
-
-
-def checked_flag(value: Any, name: str) -> bool:
-    if not isinstance(value, bool | np.bool_):
-        raise InputError(f"{name} is {value!r}. Give True or False.")
-    return bool(value)
-
-
-def checked_delays(delays: Any) -> tuple[Parameter, ...] | None:
+def _checked_delays(delays: Any) -> tuple[Parameter, ...] | None:
     """A list holds one item for each delay: a number, a pair of bounds, or None."""
     if delays is None:
         return None
@@ -79,7 +118,7 @@ def checked_delays(delays: Any) -> tuple[Parameter, ...] | None:
     return parameters
 
 
-def resolved_structure(
+def _resolved_structure(
     structure: Any, delays: tuple[Parameter, ...] | None
 ) -> tuple[str | Structure, tuple[Parameter, ...] | None]:
     """The name of a family or a structure to keep exactly, and the delays asked of it."""
@@ -90,7 +129,7 @@ def resolved_structure(
                 "A structure from realize.structures carries its own delays. Leave out delays=, "
                 "and write them as in structures.state_delay((1.0, 2.0))."
             )
-        return (structure.name if structure.name in NAMES else structure), own
+        return (structure.name if structure.name in FAMILIES else structure), own
     if not isinstance(structure, str) or structure not in STRUCTURE_NAMES:
         raise InputError(
             f"structure is {structure!r}. Use one of {', '.join(STRUCTURE_NAMES)}, or a structure "
@@ -98,9 +137,9 @@ def resolved_structure(
         )
     if delays is not None:
         _check_delay_count(structure, len(delays))
-    if structure in NAMES:
+    if structure in FAMILIES:
         return structure, delays
-    return resolved_structure(getattr(structures, structure)(*delays or ()), None)
+    return _resolved_structure(getattr(structures, structure)(*delays or ()), None)
 
 
 def _check_delay_count(name: str, count: int) -> None:
@@ -114,17 +153,6 @@ def _check_delay_count(name: str, count: int) -> None:
             f"The {name} structure takes {takes} delay{'s' * (takes[-1] != '1')}, but delays has "
             f"{count}. Change either, or leave the structure at 'auto'."
         )
-
-
-def in_problem_units(delays: tuple[Parameter, ...], omega_unit: float) -> tuple[Parameter, ...]:
-    return tuple(
-        replace(
-            delay,
-            value=None if delay.value is None else delay.value * omega_unit,
-            bounds=(delay.bounds[0] * omega_unit, delay.bounds[1] * omega_unit),
-        )
-        for delay in delays
-    )
 
 
 def call_text(structure: Any, *, data: str = "data", **options: Any) -> str:

@@ -12,8 +12,8 @@ from typing import BinaryIO
 
 import numpy as np
 
-from realize._arrays import Array
-from realize._files import OutputKind
+from realize._core.arrays import Array
+from realize._core.files import OutputKind
 
 TIME_HEADING = "time (s)"
 _TIME_FORMAT, _VALUE_FORMAT = "%.15g", "%.12g"

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from realize._arrays import numeric
+from realize._core.arrays import numeric
 from realize.errors import InputError
 
 NETWORK_KINDS = ("S", "Y", "Z", "G", "H")

@@ -1,0 +1,1 @@
+"""What every layer needs: arrays, checks, text, notes, summaries, files and compilation."""

@@ -1,0 +1,1 @@
+"""What every estimator needs, once: the optimizer, the criterion, covariances and tests."""

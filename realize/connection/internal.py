@@ -1,0 +1,5 @@
+"""What the layers above need of `connection`, beyond the public names. Not for users."""
+
+from realize.connection._operands import as_operand
+
+__all__ = ["as_operand"]

@@ -1,0 +1,19 @@
+"""What the layers above need of `models`, beyond the public names. Not for users."""
+
+from typing import Any
+
+from realize._core.ports import Ports
+from realize.models._ddae import DDAE
+from realize.models._structure import as_parameter
+from realize.models._structured import Model, ModelLike, StructuredModel, model_of
+from realize.models._transfer import BlockTransfer
+
+__all__ = ["BlockTransfer", "Model", "ModelLike", "as_parameter", "model_of", "with_ports"]
+
+
+def with_ports(model: Model, ports: Ports) -> Model:
+    """The same model with other names, units and reference impedances."""
+    matrices: dict[str, Any] = {name: getattr(model, name) for name in "ABCD"}
+    if isinstance(model, StructuredModel):
+        return StructuredModel(model.structure, **matrices, ports=ports)
+    return DDAE(E=model.sparse_E, **matrices, delays=model.delays, ports=ports)

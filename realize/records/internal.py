@@ -1,0 +1,5 @@
+"""What the layers above need of `records`, beyond the public names. Not for users."""
+
+from realize.records._result import fit_texts
+
+__all__ = ["fit_texts"]
