@@ -20,11 +20,11 @@ from realize.fitting._choice import choose
 from realize.fitting._delays import described_delays
 from realize.fitting._glitches import without_glitches
 from realize.fitting._goal import Goal
+from realize.fitting._passive import require_network, with_passivity
 from realize.fitting._pinning import checked_dc, pinned
 from realize.fitting._problem import pose
 from realize.fitting._result import FitResult
 from realize.fitting._threads import entry_threads
-from realize.fitting.passive import require_network, with_passivity
 from realize.measurements import as_response
 from realize.models import Structure
 from realize.models.internal import with_ports

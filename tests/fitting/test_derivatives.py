@@ -7,9 +7,9 @@ import pytest
 
 import realize
 from realize import DDAE, FrequencyResponse, TimeRecord, structures
+from realize.fitting._passive._readout import Readout
 from realize.fitting._problem import pose
 from realize.fitting.matrices._solution import Frame, Matrices, MatrixFit
-from realize.fitting.passive._readout import Readout
 from realize.fitting.paths._layout import Layout
 from realize.fitting.paths._solution import PathFit
 from realize.fitting.quotients._form import Form

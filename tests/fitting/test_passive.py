@@ -8,8 +8,8 @@ from realize import DDAE, FrequencyResponse, Ports, StructuredModel, structures
 from realize.errors import InputError, RealizeWarning
 from realize.fitting import fit
 from realize.fitting._goal import Goal
+from realize.fitting._passive import with_passivity
 from realize.fitting._problem import pose
-from realize.fitting.passive import with_passivity
 
 OMEGA = np.linspace(0.05, 10, 200)
 DENSE = np.append(np.linspace(0, 100, 20_000), np.geomspace(1e-4, 1e7, 5000))

@@ -8,12 +8,12 @@ from realize._core.arrays import Array
 from realize.analysis import Passivity
 from realize.analysis.internal import Sweep, judge, smooth_grid
 from realize.errors import FitError
-from realize.fitting.passive._cuts import Cuts, cuts_at
-from realize.fitting.passive._metric import Metric
-from realize.fitting.passive._patrol import Patrol
-from realize.fitting.passive._planes import Planes
-from realize.fitting.passive._readout import Readout
-from realize.fitting.passive._target import Target
+from realize.fitting._passive._cuts import Cuts, cuts_at
+from realize.fitting._passive._metric import Metric
+from realize.fitting._passive._patrol import Patrol
+from realize.fitting._passive._planes import Planes
+from realize.fitting._passive._readout import Readout
+from realize.fitting._passive._target import Target
 from realize.models import DDAE
 
 # Cuts lie inside the passive set by this share of the error, so that finitely many suffice.

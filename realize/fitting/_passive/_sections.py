@@ -10,8 +10,8 @@ import numpy as np
 from scipy import sparse
 
 from realize._core.arrays import Array
-from realize.fitting.passive._cuts import Cuts
-from realize.fitting.passive._readout import Readout
+from realize.fitting._passive._cuts import Cuts
+from realize.fitting._passive._readout import Readout
 from realize.models import DDAE, MatrixStack
 
 # Paths get the new sections if they add this share of what the largest adds to a violation.

@@ -6,8 +6,8 @@ import numpy as np
 
 from realize._core.arrays import Array
 from realize.analysis.internal import hermitian
-from realize.fitting.passive._patrol import Points
-from realize.fitting.passive._target import Target
+from realize.fitting._passive._patrol import Points
+from realize.fitting._passive._target import Target
 
 
 class Cuts(NamedTuple):

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.linalg import cho_solve, cholesky, solve_triangular
 
 from realize._core.arrays import Array
-from realize.fitting.passive._readout import Readout
+from realize.fitting._passive._readout import Readout
 
 
 class Metric:

@@ -7,8 +7,8 @@ Fitted delays miss it by their noise, drift apart at high frequencies, and then 
 import numpy as np
 
 from realize._core.arrays import Array
-from realize.fitting.passive._readout import Readout
-from realize.fitting.passive._target import Target
+from realize.fitting._passive._readout import Readout
+from realize.fitting._passive._target import Target
 from realize.models import DDAE
 
 # Among more delays than this, some sum of them is close to anything.

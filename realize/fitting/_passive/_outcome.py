@@ -11,10 +11,10 @@ from realize.errors import FitError, InputError, RealizeError
 from realize.fitting._candidate import Candidate
 from realize.fitting._caveats import shortfall
 from realize.fitting._goal import Goal
+from realize.fitting._passive._enforce import enforce
+from realize.fitting._passive._solve import LEAST_ERROR
+from realize.fitting._passive._target import Target
 from realize.fitting._problem import Problem
-from realize.fitting.passive._enforce import enforce
-from realize.fitting.passive._solve import LEAST_ERROR
-from realize.fitting.passive._target import Target
 from realize.measurements import FrequencyResponse
 from realize.models import DDAE, StructuredModel, as_ddae
 

@@ -7,11 +7,11 @@ import numpy as np
 
 from realize.analysis import Passivity, passivity
 from realize.errors import AnalysisError, FitError
-from realize.fitting.passive._readout import Readout, transposed
-from realize.fitting.passive._relations import with_related_delays
-from realize.fitting.passive._sections import extended
-from realize.fitting.passive._solve import Solution, solve
-from realize.fitting.passive._target import Target
+from realize.fitting._passive._readout import Readout, transposed
+from realize.fitting._passive._relations import with_related_delays
+from realize.fitting._passive._sections import extended
+from realize.fitting._passive._solve import Solution, solve
+from realize.fitting._passive._target import Target
 from realize.models import DDAE
 
 _STAGES = 5
