@@ -10,10 +10,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from realize._core.checks import flag
+from realize._core.notes import as_notes
 from realize._estimation.options import FitOptions, Progress, call_text
 from realize._estimation.weights import weight_name
 from realize.analysis.internal import verdicts_on_fit
 from realize.errors import RealizeWarning
+from realize.fitting._band import response_std
 from realize.fitting._candidate import Candidate
 from realize.fitting._caveats import caveats
 from realize.fitting._choice import choose
@@ -103,9 +105,9 @@ def fit(
         classification=classification,
         stability=verdict,
         passivity=network.verdict,
-        notes=tuple(notes),
+        notes=as_notes(notes),
         data=response,
-        _candidate=winner,
+        _response_std=partial(response_std, winner),
         _call=call_text(
             structure,
             tol=tol,

@@ -1,18 +1,18 @@
 """What a fit returns."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
 from numpy.typing import ArrayLike
 
-from realize._core.arrays import Array
+from realize._core.arrays import Array, laplace_points
+from realize._core.notes import Note, as_notes
 from realize._core.summary import Summary
 from realize._core.text import engineering, json_value, percent, plural, with_error
 from realize._estimation.selection import CandidateTable
 from realize.analysis import Classification, Passivity, Stability
 from realize.errors import InputError
-from realize.fitting._band import response_std
-from realize.fitting._candidate import Candidate
 from realize.fitting._delays import Delay
 from realize.measurements import FrequencyResponse
 from realize.models import DDAE, StructuredModel
@@ -51,7 +51,7 @@ class FitResult(Summary):
     passivity : Passivity or None
         None if the data is not that of a network, or if the analysis failed.
     notes : tuple of str
-        Warnings, each with a remedy.
+        Warnings, each with a remedy, and with a `code` for programs to test.
     candidates : sequence
         The models that the search weighed, with size, error, score and why each won or lost.
     data : FrequencyResponse
@@ -71,10 +71,15 @@ class FitResult(Summary):
     data: FrequencyResponse
     parameters: dict[str, tuple[float, float]] = field(default_factory=dict)
     passivity: Passivity | None = None
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
     candidates: CandidateTable = NO_CANDIDATES
-    _candidate: Candidate | None = None
+    # From a complex vector s on the imaginary axis to standard errors shaped like ``model(s)``.
+    # It must pickle.
+    _response_std: Callable[[Array], Array] | None = None
     _call: str | None = None  # The code that repeats the fit.
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "notes", as_notes(self.notes))
 
     @property
     def order(self) -> int:
@@ -97,12 +102,17 @@ class FitResult(Summary):
         About 95% of the true values lie within twice this distance. It counts what noise does to
         a model of this structure, and not what the structure cannot describe.
         """
-        if self._candidate is None:
+        points = laplace_points(s)
+        if points.real.any():
             raise InputError(
-                "response_std is for fits of a frequency response. "
+                "response_std needs points on the imaginary axis. Give s = 1j * omega."
+            )
+        if self._response_std is None:
+            raise InputError(
+                "This result holds no covariance of its response. "
                 "Fit realize.estimate_response(record) to get one."
             )
-        return response_std(self._candidate, s)
+        return self._response_std(points)
 
     def as_json(self) -> dict[str, Any]:
         """The figures as plain values, with None for those that are not finite."""
@@ -125,7 +135,8 @@ class FitResult(Summary):
             "stable": self.stable,
             "passive": self.passive,
             "kind": None if self.classification is None else self.classification.kind,
-            "notes": list(self.notes),
+            "notes": [str(note) for note in self.notes],
+            "note_codes": [note.code for note in self.notes],
         }
 
     def _rows(self) -> list[tuple[str, str]]:
