@@ -10,6 +10,7 @@ from realize.errors import SingularError
 from realize.interpolation._pencil import Pencil
 from realize.interpolation._problem import named
 from realize.interpolation._slots import Slot
+from realize.linalg.equilibrate import largest_entries, ruiz_factors
 
 _MAX_CONDITION = 1e14
 
@@ -68,9 +69,11 @@ def assemble(left_slots: Sequence[Slot], right_slots: Sequence[Slot], *, real: b
     entries = np.einsum("ijkq,ijq->ijk", inverse, targets)
     if left.coupling.any() or right.coupling.any():
         entries = _coupled(entries, inverse, left, right)
-    rows, columns = _balance(np.einsum("ijkq,ijq->ij", np.abs(inverse), np.abs(targets)))
-    A = np.moveaxis(entries, 2, 0) * np.outer(rows, columns)
-    B, C = left.values * rows[:, None], right.values.T * columns
+    # Scaling evens out the rounding errors of the entries, so that ranks can be judged.
+    rounding = np.einsum("ijkq,ijq->ij", np.abs(inverse), np.abs(targets))
+    rows, columns = ruiz_factors(rounding, sweeps=4)
+    A = np.moveaxis(entries, 2, 0) * (rows * columns)
+    B, C = left.values * rows, right.values.T * columns
     if not real:
         return Pencil(A, B, C)
     A = right.made_real(left.made_real(A, 1), 2)
@@ -97,8 +100,8 @@ def _systems(left: _Side, right: _Side) -> tuple[Array, Array]:
 
 
 def _inverted(haar: Array, left: _Side, right: _Side) -> Array:
-    rows = _reciprocal(np.abs(haar).max(axis=3, keepdims=True))
-    columns = _reciprocal(np.abs(haar * rows).max(axis=2, keepdims=True))
+    rows = 1 / largest_entries(np.abs(haar), 3)
+    columns = 1 / largest_entries(np.abs(haar * rows), 2)
     scaled = haar * rows * columns
     try:
         inverse = np.linalg.inv(scaled)
@@ -113,20 +116,6 @@ def _inverted(haar: Array, left: _Side, right: _Side) -> Array:
         f"the points {named([*left.slot_points(i), *right.slot_points(j)])}. Move or drop one of "
         "them, or check that the functions are independent."
     )
-
-
-def _reciprocal(sizes: Array) -> Array:
-    return 1 / np.where(sizes > 0, sizes, 1)
-
-
-def _balance(sizes: Array) -> tuple[Array, Array]:
-    """Row and column factors that even out the rounding errors, so that ranks can be judged."""
-    rows, columns = np.ones(sizes.shape[0]), np.ones(sizes.shape[1])
-    for _ in range(4):
-        scaled = sizes * np.outer(rows, columns)
-        rows *= np.sqrt(_reciprocal(scaled.max(axis=1)))
-        columns *= np.sqrt(_reciprocal(scaled.max(axis=0)))
-    return rows, columns
 
 
 def _coupled(entries: Array, inverse: Array, left: _Side, right: _Side) -> Array:

@@ -5,6 +5,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from realize._core.arrays import Array
+from realize.linalg.equilibrate import largest_entries
 
 
 def diagonal_blocks(size: int, rows: Array, columns: Array) -> list[Array]:
@@ -23,8 +24,7 @@ def equilibrated_rank(matrix: Array) -> int:
     if not scaled.size:
         return 0
     for axis in (1, 0):
-        largest = np.abs(scaled).max(axis=axis, keepdims=True)
-        scaled = scaled / np.where(largest > 0, largest, 1)
+        scaled = scaled / largest_entries(np.abs(scaled), axis)
     return int(np.linalg.matrix_rank(scaled))
 
 

@@ -7,22 +7,11 @@ import numpy as np
 from scipy.linalg import lu
 
 from realize._core.arrays import Array
+from realize.linalg.equilibrate import ruiz_powers_of_two
 from realize.linalg.ranks import EPSILON
 
 # A bound on the error that is below this is not worth tightening.
 _NEGLIGIBLE = 1e-6
-
-
-def equilibration(magnitudes: Array) -> tuple[Array, Array]:
-    """Ruiz's powers of two for the rows and columns of each matrix, shaped to multiply it."""
-    rows, columns = np.ones_like(magnitudes[:, :, :1]), np.ones_like(magnitudes[:, :1])
-    for _ in range(8):
-        scaled = rows * magnitudes * columns
-        steps = [np.frexp(scaled.max(axis=axis, keepdims=True))[1] // 2 for axis in (2, 1)]
-        if max(np.abs(step).max(initial=0) for step in steps) < 2:
-            break
-        rows, columns = np.ldexp(rows, -steps[0]), np.ldexp(columns, -steps[1])
-    return rows, columns
 
 
 def log_determinants(matrices: Array, magnitudes: Array) -> tuple[Array, Array]:
@@ -30,7 +19,7 @@ def log_determinants(matrices: Array, magnitudes: Array) -> tuple[Array, Array]:
 
     The error includes that of the elimination. It is ∞ for a singular matrix.
     """
-    rows, columns = equilibration(magnitudes)
+    rows, columns = ruiz_powers_of_two(magnitudes)
     matrices, magnitudes = rows * matrices * columns, rows * magnitudes * columns
     phases, logs = np.linalg.slogdet(matrices)
     regular = np.isfinite(logs)

@@ -5,9 +5,9 @@ Eigenvalues cannot do this job: rounding moves an infinite eigenvalue of index k
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from realize._core.arrays import Array
 from realize.errors import SingularError
@@ -85,7 +85,29 @@ class QuasiWeierstrass:
         """Length of v: the number of finite eigenvalues."""
         return len(self.J)
 
-    def algebraic_rows(self, M: Any, *, derivative: int = 0) -> Array:
+    def nilpotent_powers(self, M: Array) -> list[Array]:
+        """M, N M, N² M, …: one term for each derivative below `index`, and M in any case."""
+        terms = [M]
+        for _ in range(1, self.index):
+            terms.append(self.N @ terms[-1])
+        return terms
+
+    def polynomial_part(self, cutoff: float = 0.0) -> Array:
+        """G of shape (max(index, 1), n, n), with (s E − A)⁻¹ = Σ sᵏ G[k] + a strictly proper part.
+
+        So f enters x as Σ G[k] f⁽ᵏ⁾. An entry of G[k] is set to zero if, in balanced units, it is
+        at most `cutoff` times the largest entry of the algebraic rows of S, N S, …, Nᵏ S.
+        """
+        rows, columns, rate = self.scaling.rows, self.scaling.columns[:, None], self.scaling.rate
+        terms, largest = [], 0.0
+        for k, S in enumerate(self.nilpotent_powers(self.S[self.order :])):
+            term, to_balanced = -self.T[:, self.order :] @ S, rate ** (k + 1) / rows
+            largest = max(largest, np.abs(S * to_balanced).max(initial=0.0))
+            term[np.abs(term * to_balanced / columns) <= cutoff * largest] = 0
+            terms.append(term)
+        return np.array(terms)
+
+    def algebraic_rows(self, M: Array | sparse.sparray, *, derivative: int = 0) -> Array:
         """N^derivative (S M T)[order:] for a dense or sparse M, with rounding set to exact zero.
 
         For a delayed term M x(t − τ), this is how its derivative of that order enters w.

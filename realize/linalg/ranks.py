@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import qr
 
 from realize._core.arrays import Array
+from realize.linalg.equilibrate import largest_entries, nearest_power_of_two, ruiz_factors
 
 EPSILON = float(np.finfo(float).eps)
 
@@ -16,6 +17,8 @@ RANK_TOLERANCE = 1e-11
 _PRIORITIES = np.array([16.0, 1.0, 1e-3])
 # In powers of two: how far an entry may lie below 1 before it counts as an outlier.
 _HUBER = 5.0
+# Of Ruiz's iteration, after the logarithmic fit has removed the units.
+_SWEEPS = 4
 
 
 @dataclass(frozen=True)
@@ -45,20 +48,17 @@ def balance(E: Array, A: Array, delayed: Array | None = None) -> Scaling:
     """
     E, A = np.abs(E), np.abs(A)
     rows, columns, rate = _logarithmic_fit(np.array([E, A, 0 * A if delayed is None else delayed]))
-    for _ in range(4):
-        scaled = rows[:, None] * E * columns
-        rows = rows / np.sqrt(_largest(scaled, 1))
-        columns = columns / np.sqrt(_largest(scaled, 0))
-    rows = rows / _largest(rows[:, None] * E * columns, 1)
-    free_rows, free_columns = ~E.any(axis=1), ~E.any(axis=0)
-    scaled = rows[:, None] * A * columns
-    fastest = scaled[np.ix_(~free_rows, ~free_columns)].max(initial=0.0)
-    rate = max(rate, fastest)
-    for _ in range(4):
-        scaled = rows[:, None] * A * columns / rate
-        rows = np.where(free_rows, rows / np.sqrt(_largest(scaled, 1)), rows)
-        columns = np.where(free_columns, columns / np.sqrt(_largest(scaled, 0)), columns)
-    return Scaling(_power_of_two(rows), _power_of_two(columns), float(_power_of_two(rate)))
+    rows, columns = ruiz_factors(E, _SWEEPS, (rows[:, None], columns[None]))
+    rows = rows / largest_entries(rows * E * columns, 1)
+    # Rows and columns that are empty in E are still free, and A settles them.
+    free_rows, free_columns = ~E.any(axis=1, keepdims=True), ~E.any(axis=0, keepdims=True)
+    rate = max(rate, (rows * A * columns).max(where=~free_rows & ~free_columns, initial=0.0))
+    for _ in range(_SWEEPS):
+        scaled = rows * A * columns / rate
+        rows = np.where(free_rows, rows / np.sqrt(largest_entries(scaled, 1)), rows)
+        columns = np.where(free_columns, columns / np.sqrt(largest_entries(scaled, 0)), columns)
+    rows, columns = nearest_power_of_two(rows[:, 0]), nearest_power_of_two(columns[0])
+    return Scaling(rows, columns, float(nearest_power_of_two(rate)))
 
 
 def _logarithmic_fit(magnitudes: Array) -> tuple[Array, Array, float]:
@@ -96,17 +96,8 @@ def _weighted_fit(logs: Array, weights: Array) -> tuple[Array, Array, float]:
 
 def _significant(magnitudes: Array) -> Array:
     """Entries that are not mere rounding beside both their row and their column."""
-    neighbours = np.minimum(_largest(magnitudes, 1)[:, None], _largest(magnitudes, 0))
+    neighbours = np.minimum(largest_entries(magnitudes, 1), largest_entries(magnitudes, 0))
     return magnitudes > 16 * EPSILON * neighbours
-
-
-def _largest(magnitudes: Array, axis: int) -> Array:
-    largest = magnitudes.max(axis=axis, initial=0.0)
-    return np.where(largest > 0, largest, 1.0)
-
-
-def _power_of_two(value: Array | float) -> Array:
-    return np.exp2(np.round(np.log2(value)))
 
 
 def split_rows(matrix: Array, threshold: float) -> tuple[Array, Array]:

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import splu
 from realize._core.arrays import Array, chunks
 from realize.errors import SingularError
 from realize.linalg.blocks import diagonal_blocks
-from realize.linalg.componentwise import equilibration
+from realize.linalg.equilibrate import ruiz_powers_of_two
 from realize.models._stack import MatrixStack
 
 # A block is factored as a sparse matrix from this size up, if at most this share is filled.
@@ -74,7 +74,7 @@ class _BlockGroup:
             pencils = entries.reshape(*B.shape[:3], self.states)
             if self.equilibrates and self.states > 2:
                 # Only the scales of the rows bear on the choice of pivots.
-                rows = equilibration(np.abs(pencils).reshape(-1, self.states, self.states))[0]
+                rows = ruiz_powers_of_two(np.abs(pencils).reshape(-1, self.states, self.states))[0]
                 rows = rows.reshape(*B.shape[:3], 1)
                 pencils, B = rows * pencils, rows * B
             return solve_at(s, pencils, B)

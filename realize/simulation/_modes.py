@@ -65,18 +65,13 @@ def algebraic_block(A: Array) -> Block:
 
 def implicit_block(part: Equations) -> Block:
     """For any regular pencil. Raises SingularError for any other."""
-    scaling = part.scaling
-    form = quasi_weierstrass(part.E, part.undelayed, scaling=scaling)
-    d = form.order
-    G: list[Array] = []
-    rows = form.S[d:]
-    units = np.outer(scaling.columns, scaling.rows)
-    for _ in range(form.index):
-        product = -form.T[:, d:] @ rows
+    form = quasi_weierstrass(part.E, part.undelayed, scaling=part.scaling)
+    d, units = form.order, np.outer(form.scaling.columns, form.scaling.rows)
+    G = list(form.polynomial_part()[: form.index])
+    for order, term in enumerate(G):
         # Rounding must not pass for a derivative that the solution needs.
-        share = RANK_TOLERANCE if G else 8 * EPSILON
-        G.append(product * (np.abs(product) > share * np.abs(product / units).max() * units))
-        rows = form.N @ rows
+        share = RANK_TOLERANCE if order else 8 * EPSILON
+        term *= np.abs(term) > share * np.abs(term / units).max() * units
     return _in_modes(form.J, form.S[:d], form.T[:, :d], G)
 
 

@@ -49,3 +49,12 @@ def test_nilpotency_is_seen_where_eigenvalues_miss_it():
     assert np.abs(np.linalg.eigvals(shift)).max() > 1e-4
     assert is_nilpotent(shift, 1e-11)
     assert not is_nilpotent(shift + 1e-8 * well_conditioned(np.random.default_rng(1), 6), 1e-11)
+
+
+def test_the_polynomial_part_is_what_the_resolvent_keeps_at_infinity():
+    S, T = (well_conditioned(np.random.default_rng(seed), 4) for seed in (0, 1))
+    E, A = 1e-3 * S @ block_diag(1.0, np.eye(3, k=1)) @ T, S @ np.diag([-1.0, 1, 1, 1]) @ T
+    form, s = quasi_weierstrass(E, A), 700j
+    proper = form.T[:, :1] @ form.S[:1] / (s - form.J)
+    polynomial = sum(s**k * G for k, G in enumerate(form.polynomial_part(1e-13)))
+    np.testing.assert_allclose(proper + polynomial, np.linalg.inv(s * E - A), atol=1e-10)
