@@ -10,7 +10,7 @@ from scipy.ndimage import uniform_filter1d
 
 from realize._core.arrays import Array
 from realize.fitting._noise import ROUNDING, Noise, estimate_noise, roughness
-from realize.fitting._problem import Problem
+from realize.fitting._problem import ResponseProblem
 from realize.models import DDAE, StructuredModel
 
 _PROBE_WEIGHT = 1e-7
@@ -31,7 +31,7 @@ class FoundDelay:
 class Candidate(ABC):
     """A model fitted to `problem`. `residual` is weighted, with one row for each entry."""
 
-    problem: Problem
+    problem: ResponseProblem
     residual: Array
 
     @property
@@ -63,11 +63,11 @@ class Candidate(ABC):
         """The delays with their standard errors."""
 
     @abstractmethod
-    def on(self, problem: Problem) -> Self:
+    def on(self, problem: ResponseProblem) -> Self:
         """The same poles and delays on other samples of the same data."""
 
     @abstractmethod
-    def polished(self, problem: Problem) -> Self:
+    def polished(self, problem: ResponseProblem) -> Self:
         """The same form of model, refined to convergence on other samples of the same data."""
 
     @abstractmethod

@@ -4,12 +4,12 @@ from dataclasses import dataclass, replace
 
 from realize.errors import FitError
 from realize.fitting._candidate import Candidate
-from realize.fitting._goal import Goal
-from realize.fitting._problem import Problem
+from realize.fitting._paths._search import PathSearch
+from realize.fitting._paths._solution import PathFit
+from realize.fitting._problem import ResponseProblem
+from realize.fitting._ranking import Goal
 from realize.fitting._stabilization import is_acceptable, stabilized
 from realize.fitting._strategy import Strategy, size_limit
-from realize.fitting.paths._search import PathSearch
-from realize.fitting.paths._solution import PathFit
 from realize.models import Structure
 
 # The search runs on at least this many samples, if the data has more than it needs.
@@ -31,7 +31,7 @@ class Choice:
     unstable: Candidate | None
 
 
-def choose(problem: Problem, goal: Goal, structure: str | Structure) -> Choice:
+def choose(problem: ResponseProblem, goal: Goal, structure: str | Structure) -> Choice:
     """Search, polish the finalists, and pick one."""
     strategy = Strategy(problem.thinned(_SEARCH_SAMPLES, 0.2 * goal.enough**0.5), goal)
     if isinstance(structure, Structure):
@@ -53,7 +53,7 @@ def choose(problem: Problem, goal: Goal, structure: str | Structure) -> Choice:
 
 
 def _finished(
-    candidate: Candidate, problem: Problem, goal: Goal, structure: str | Structure
+    candidate: Candidate, problem: ResponseProblem, goal: Goal, structure: str | Structure
 ) -> Candidate:
     polished = candidate.polished(problem)
     # What hid in the noise of a subset, or between its samples, may show in all of them.
@@ -90,7 +90,10 @@ def _rivals(best: Candidate, pool: list[Candidate], goal: Goal) -> list[Candidat
 
 
 def _stable_instead(
-    strategy: Strategy, finalists: list[Candidate], problem: Problem, structure: str | Structure
+    strategy: Strategy,
+    finalists: list[Candidate],
+    problem: ResponseProblem,
+    structure: str | Structure,
 ) -> Candidate:
     """The best of the stable candidates and of constrained refits of the best unstable ones."""
     goal, stable, refits = strategy.goal, [], 0

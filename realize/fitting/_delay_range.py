@@ -6,7 +6,7 @@ from scipy.ndimage import uniform_filter1d
 
 from realize._core.arrays import Array
 from realize._estimation.delay_grid import nyquist_delay, spacing
-from realize.fitting._problem import Problem
+from realize.fitting._problem import ResponseProblem
 
 
 def _is_uneven(omega: Array) -> bool:
@@ -14,14 +14,14 @@ def _is_uneven(omega: Array) -> bool:
     return bool(np.ptp(np.quantile(steps, [0.05, 0.95])) > 0.5 * np.median(steps))
 
 
-def resolved_delay(problem: Problem) -> float:
+def resolved_delay(problem: ResponseProblem) -> float:
     """The longest delay that the coarse part of an uneven grid follows from sample to sample."""
     if not _is_uneven(problem.omega):
         return np.inf
     return nyquist_delay(problem.omega, 0.9, problem.energy * spacing(problem.omega))
 
 
-def echo_reach(problem: Problem, negligible: float) -> float:
+def echo_reach(problem: ResponseProblem, negligible: float) -> float:
     """The longest delay at which a peak of the impulse response can be trusted to be an echo.
 
     What a measurement shows before time zero wraps round to the end of the grid's period. The last

@@ -6,14 +6,14 @@ from functools import cached_property
 import numpy as np
 
 from realize.fitting._candidate import Candidate
-from realize.fitting._goal import Goal, behind
-from realize.fitting._problem import Problem
-from realize.fitting.paths._search import PathSearch
-from realize.fitting.paths._solution import PathFit
-from realize.fitting.quotients._form import Bounds
-from realize.fitting.quotients._search import MOST_ORDER, QuotientSearch
-from realize.fitting.quotients._solution import QuotientFit
-from realize.fitting.quotients._starts import DelayFinder
+from realize.fitting._paths._search import PathSearch
+from realize.fitting._paths._solution import PathFit
+from realize.fitting._problem import ResponseProblem
+from realize.fitting._quotients._form import Bounds
+from realize.fitting._quotients._search import MOST_ORDER, QuotientSearch
+from realize.fitting._quotients._solution import QuotientFit
+from realize.fitting._quotients._starts import DelayFinder
+from realize.fitting._ranking import Goal, behind
 from realize.models import Parameter
 
 _FREE = (0.0, np.inf)
@@ -50,7 +50,7 @@ def kinds_of(name: str, delays: tuple[Parameter, ...] | None) -> list[Kind]:
     return kinds["dead_time" if name == "paths" else name]
 
 
-def strongest_entries(problem: Problem) -> list[tuple[int, Problem]]:
+def strongest_entries(problem: ResponseProblem) -> list[tuple[int, ResponseProblem]]:
     """The entries that are not zero, each as a problem, the strongest first."""
     if problem.entries == 1:
         return [(0, problem)]
@@ -63,7 +63,7 @@ def strongest_entries(problem: Problem) -> list[tuple[int, Problem]]:
 class EntrySearch:
     """Quotients for a single entry. With `has_rival`, those that lose to paths are cut short."""
 
-    problem: Problem
+    problem: ResponseProblem
     goal: Goal
     has_rival: bool
 

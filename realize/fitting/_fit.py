@@ -17,14 +17,14 @@ from realize.analysis.internal import verdicts_on_fit
 from realize.errors import RealizeWarning
 from realize.fitting._band import response_std
 from realize.fitting._candidate import Candidate
-from realize.fitting._caveats import caveats
 from realize.fitting._choice import choose
 from realize.fitting._delays import described_delays
 from realize.fitting._glitches import without_glitches
-from realize.fitting._goal import Goal
+from realize.fitting._notes import caveats
 from realize.fitting._passive import require_network, with_passivity
 from realize.fitting._pinning import checked_dc, pinned
-from realize.fitting._problem import pose
+from realize.fitting._problem import scaled_problem
+from realize.fitting._ranking import Goal
 from realize.fitting._result import FitResult
 from realize.fitting._threads import entry_threads
 from realize.measurements import as_response
@@ -51,7 +51,7 @@ def fit(
     options = FitOptions.checked(
         structure, tol=tol, order=order, delays=delays, stable=stable, progress=progress
     )
-    family, problem = options.structure, pose(response, weight)
+    family, problem = options.structure, scaled_problem(response, weight)
     goal = Goal(
         tol=options.tol,
         order=options.order,

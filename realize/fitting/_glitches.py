@@ -12,7 +12,7 @@ from realize._core.text import engineering
 from realize.fitting._band import response_std
 from realize.fitting._choice import Choice
 from realize.fitting._noise import ROUNDING
-from realize.fitting._problem import Problem, as_rows
+from realize.fitting._problem import ResponseProblem, as_rows
 
 # Complex Gaussian noise exceeds this multiple of its median size once in 30 million samples.
 _THRESHOLD = 5.0
@@ -23,8 +23,8 @@ _LISTED = 3
 
 
 def without_glitches(
-    problem: Problem, choose: Callable[[Problem], Choice]
-) -> tuple[Problem, Choice, list[str]]:
+    problem: ResponseProblem, choose: Callable[[ResponseProblem], Choice]
+) -> tuple[ResponseProblem, Choice, list[str]]:
     """The problem less its glitches, the choice for it, and a note on what was left out.
 
     A model would spend a sharp resonance on each glitch, so suspects are left out before the first
@@ -88,14 +88,14 @@ def _predictions(values: Array) -> tuple[Array, Array]:
     return values - errors[window, place], np.sqrt(pivots[place] / pivots[_NEIGHBOURS])
 
 
-def _leaving_out(problem: Problem, glitches: Array, stand_ins: Array) -> Problem:
+def _leaving_out(problem: ResponseProblem, glitches: Array, stand_ins: Array) -> ResponseProblem:
     # Starting guesses look at values without their weights, so those are replaced too.
     values, weights = np.where(glitches, stand_ins, problem.values), problem.weights * ~glitches
     size = np.linalg.norm(weights * values)
     return replace(problem, values=values, weights=weights / size) if size else problem
 
 
-def _notes(problem: Problem, glitches: Array) -> list[str]:
+def _notes(problem: ResponseProblem, glitches: Array) -> list[str]:
     hz = problem.omega[glitches.any(axis=0)] * problem.omega_unit / (2 * np.pi)
     if not hz.size:
         return []

@@ -7,10 +7,10 @@ import numpy as np
 from realize._core.arrays import Array
 from realize._core.text import engineering
 from realize.fitting._candidate import Candidate
-from realize.fitting._goal import Goal
-from realize.fitting._problem import Problem
-from realize.fitting.quotients._search import QuotientSearch
-from realize.fitting.quotients._starts import DelayFinder
+from realize.fitting._problem import ResponseProblem
+from realize.fitting._quotients._search import QuotientSearch
+from realize.fitting._quotients._starts import DelayFinder
+from realize.fitting._ranking import Goal
 
 # Only entries with this share of the squared response are examined.
 _LEAST_SHARE = 0.1
@@ -59,7 +59,7 @@ def lead_note(winner: Candidate) -> str | None:
     )
 
 
-def _mean_group_delays(problem: Problem) -> Array:
+def _mean_group_delays(problem: ResponseProblem) -> Array:
     """Of each entry, averaged with its energy."""
     turns = problem.target[:, 1:] * problem.target[:, :-1].conj()
     totals = np.abs(turns) @ np.diff(problem.omega)

@@ -7,7 +7,7 @@ from scipy import fft
 from scipy.ndimage import uniform_filter1d
 
 from realize._core.arrays import Array
-from realize.fitting._problem import Problem
+from realize.fitting._problem import ResponseProblem
 
 # Relative errors below this are rounding, and count as equal.
 ROUNDING = 1e-10
@@ -27,7 +27,7 @@ class Noise:
     variances: Array
 
 
-def estimate_noise(problem: Problem, residual: Array, parameter_count: int) -> Noise:
+def estimate_noise(problem: ResponseProblem, residual: Array, parameter_count: int) -> Noise:
     """White noise has a flat spectrum over the sample index; what a model missed stands out."""
     count = residual.shape[1]
     spectrum = fft.fft(residual, axis=1, norm="ortho")

@@ -9,11 +9,11 @@ from realize._core.arrays import Array, real
 from realize._core.text import percent
 from realize.errors import FitError, InputError
 from realize.fitting._candidate import Candidate
-from realize.fitting._goal import Goal
-from realize.fitting._problem import Problem
+from realize.fitting._paths._layout import DELAY, ENTRY
+from realize.fitting._paths._solution import PathFit
+from realize.fitting._problem import ResponseProblem
+from realize.fitting._ranking import Goal
 from realize.fitting._stabilization import is_acceptable
-from realize.fitting.paths._layout import DELAY, ENTRY
-from realize.fitting.paths._solution import PathFit
 from realize.measurements import FrequencyResponse
 from realize.models import DDAE, StructuredModel
 
@@ -86,7 +86,7 @@ def _refitted(fit: Candidate, dc: Array, stable: bool) -> Candidate | None:
     return None
 
 
-def _with_pin(problem: Problem, value: Array) -> Problem:
+def _with_pin(problem: ResponseProblem, value: Array) -> ResponseProblem:
     sizes = np.linalg.norm(problem.weights, axis=1)
     weights = _STIFFNESS * np.where(sizes > 0, sizes, sizes.max())
     return replace(

@@ -17,7 +17,7 @@ _MOST_TURNS = 10_000
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
+class ResponseProblem:
     """Minimise ‖weights · model − target‖², where ‖target‖ = 1.
 
     Entries of the response are rows, in row-major order. `omega` is in units of `omega_unit`
@@ -100,7 +100,7 @@ class Problem:
 
     def part(
         self, entries: Array | slice = slice(None), samples: Array | slice = slice(None)
-    ) -> "Problem":
+    ) -> "ResponseProblem":
         """The problem on some entries, taken as one column, or on some samples."""
         values = np.ascontiguousarray(self.values[entries][:, samples])
         weights = np.ascontiguousarray(self.weights[entries][:, samples])
@@ -114,7 +114,7 @@ class Problem:
             stated_variance=None if variance is None else variance[entries][:, samples],
         )
 
-    def with_probes(self, omega: Array, weight: float) -> "Problem":
+    def with_probes(self, omega: Array, weight: float) -> "ResponseProblem":
         """With samples of zero value and this weight appended, at the frequencies `omega`."""
         probes = np.zeros((self.entries, len(omega)))
         return replace(
@@ -125,7 +125,7 @@ class Problem:
             stated_variance=None,
         )
 
-    def thinned(self, at_least: int, negligible: float) -> "Problem":
+    def thinned(self, at_least: int, negligible: float) -> "ResponseProblem":
         """Every k-th sample, with k as large as still lets a spline restore the others.
 
         The spline may add the error `negligible`, or a little to the error that noise gives it.
@@ -156,7 +156,7 @@ def _strided(samples: Array, stride: int) -> Array:
     return np.unique(np.concatenate([samples[:stride], samples[::stride], samples[-1:]]))
 
 
-def pose(data: FrequencyResponse, weight: str | ArrayLike | None) -> Problem:
+def scaled_problem(data: FrequencyResponse, weight: str | ArrayLike | None) -> ResponseProblem:
     """Scale and weight the data."""
     distinct = len(np.unique(data.omega))
     if distinct < 3:
@@ -172,7 +172,7 @@ def pose(data: FrequencyResponse, weight: str | ArrayLike | None) -> Problem:
     if not (weights * values).any():
         raise InputError("weight is zero wherever the response is not. Give some samples a weight.")
     weights = weights / weights.max()
-    return Problem(
+    return ResponseProblem(
         omega=data.omega / data.omega[-1],
         values=values,
         weights=weights / np.linalg.norm(weights * values),

@@ -12,7 +12,7 @@ from realize._core.arrays import Array
 from realize._estimation.covariance import inverse_gram, inverse_root, sandwich_variances
 from realize._estimation.gauss_newton import Box, minimize
 from realize.fitting._candidate import Candidate
-from realize.fitting._problem import Problem
+from realize.fitting._problem import ResponseProblem
 
 
 class SmallFit(Candidate):
@@ -61,7 +61,7 @@ class SmallFit(Candidate):
     def refined(self, iterations: int = 25, ftol: float = 1e-4) -> Self:
         return minimize(self, self.tried, self.box, iterations=iterations, ftol=ftol).point
 
-    def polished(self, problem: Problem) -> Self:
+    def polished(self, problem: ResponseProblem) -> Self:
         return self.on(problem).refined(60, 1e-7)
 
     @cached_property

@@ -10,8 +10,8 @@ from realize._estimation.gauss_newton import minimize
 from realize.analysis import Stability, stability
 from realize.errors import RealizeError
 from realize.fitting._candidate import Candidate
+from realize.fitting._quotients._combination import EntrywiseFit
 from realize.fitting._small import SmallFit
-from realize.fitting.quotients._combination import EntrywiseFit
 from realize.models import StructuredModel
 
 

@@ -14,15 +14,15 @@ from realize.fitting._entries import (
     shows_loop,
     strongest_entries,
 )
-from realize.fitting._goal import Goal, behind
-from realize.fitting._problem import Problem
-from realize.fitting.matrices._search import MatrixSearch, framed
-from realize.fitting.matrices._solution import MatrixFit
-from realize.fitting.paths._search import PathSearch
-from realize.fitting.paths._solution import PathFit
-from realize.fitting.paths._start import interpolated_fits
-from realize.fitting.quotients._combination import EntrywiseFit, with_common_denominator
-from realize.fitting.quotients._solution import QuotientFit
+from realize.fitting._matrices._search import MatrixSearch, framed
+from realize.fitting._matrices._solution import MatrixFit
+from realize.fitting._paths._search import PathSearch
+from realize.fitting._paths._solution import PathFit
+from realize.fitting._paths._start import interpolated_fits
+from realize.fitting._problem import ResponseProblem
+from realize.fitting._quotients._combination import EntrywiseFit, with_common_denominator
+from realize.fitting._quotients._solution import QuotientFit
+from realize.fitting._ranking import Goal, behind
 from realize.models import Structure, structures
 
 # Models with dense Jacobians, or with a search for each entry, stop at this many entries.
@@ -31,7 +31,7 @@ _SMALL_ENTRIES = 16
 _GLANCE_SAMPLES = 750
 
 
-def size_limit(problem: Problem, goal: Goal) -> int:
+def size_limit(problem: ResponseProblem, goal: Goal) -> int:
     """The most parameters of any model. It is lower when the user has not asked for accuracy."""
     limit = max(4000, 250 * problem.entries) if goal.tol is None else np.inf
     return int(min(limit, 1200 * problem.entries, 0.5 * problem.observations))
@@ -41,7 +41,7 @@ def size_limit(problem: Problem, goal: Goal) -> int:
 class Strategy:
     """Collects candidates in `pool`. Cheap families go first, and bound the size of the others."""
 
-    problem: Problem
+    problem: ResponseProblem
     goal: Goal
     pool: list[Candidate] = field(default_factory=list)
     _front: list[tuple[int, float]] = field(default_factory=list)
@@ -230,7 +230,7 @@ class Strategy:
             )
 
 
-def _strongest_stretch(problem: Problem) -> Problem:
+def _strongest_stretch(problem: ResponseProblem) -> ResponseProblem:
     """The run of samples with the most energy. A quotient that fits the band fits there too."""
     total = np.cumsum(problem.energy)
     if len(total) <= _GLANCE_SAMPLES:

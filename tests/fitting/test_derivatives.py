@@ -7,13 +7,13 @@ import pytest
 
 import realize
 from realize import DDAE, FrequencyResponse, TimeRecord, structures
+from realize.fitting._matrices._solution import Frame, Matrices, MatrixFit
 from realize.fitting._passive._readout import Readout
-from realize.fitting._problem import pose
-from realize.fitting.matrices._solution import Frame, Matrices, MatrixFit
-from realize.fitting.paths._layout import Layout
-from realize.fitting.paths._solution import PathFit
-from realize.fitting.quotients._form import Form
-from realize.fitting.quotients._solution import QuotientFit
+from realize.fitting._paths._layout import Layout
+from realize.fitting._paths._solution import PathFit
+from realize.fitting._problem import scaled_problem
+from realize.fitting._quotients._form import Form
+from realize.fitting._quotients._solution import QuotientFit
 from realize.records import _channel, _network
 
 OMEGA = np.linspace(0.1, 3, 40)
@@ -37,7 +37,7 @@ def assert_rows_match(found, expected, tolerance=1e-6):
 
 def random_problem(rng, shape):
     values = rng.normal(size=(len(OMEGA), *shape, 2)) @ [1, 1j]
-    return pose(FrequencyResponse(values, omega=OMEGA), rng.uniform(0.5, 2, values.shape))
+    return scaled_problem(FrequencyResponse(values, omega=OMEGA), rng.uniform(0.5, 2, values.shape))
 
 
 def without_residual(fit):

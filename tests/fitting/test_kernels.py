@@ -5,9 +5,9 @@ import pytest
 
 from realize import FrequencyResponse
 from realize._estimation.delay_grid import DelayGrid
-from realize.fitting._problem import pose
-from realize.fitting.paths._columns import Columns, Tables
-from realize.fitting.paths._layout import Layout
+from realize.fitting._paths._columns import Columns, Tables
+from realize.fitting._paths._layout import Layout
+from realize.fitting._problem import scaled_problem
 
 GRIDS = {
     "even": np.linspace(0, 1, 5000),
@@ -17,7 +17,7 @@ GRIDS = {
 
 
 def problem_on(omega):
-    return pose(FrequencyResponse(1 / (1j * omega + 0.3), omega=omega), "relative")
+    return scaled_problem(FrequencyResponse(1 / (1j * omega + 0.3), omega=omega), "relative")
 
 
 @pytest.mark.parametrize("grid", GRIDS)

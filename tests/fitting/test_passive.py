@@ -7,9 +7,9 @@ import realize
 from realize import DDAE, FrequencyResponse, Ports, StructuredModel, structures
 from realize.errors import InputError, RealizeWarning
 from realize.fitting import fit
-from realize.fitting._goal import Goal
 from realize.fitting._passive import with_passivity
-from realize.fitting._problem import pose
+from realize.fitting._problem import scaled_problem
+from realize.fitting._ranking import Goal
 
 OMEGA = np.linspace(0.05, 10, 200)
 DENSE = np.append(np.linspace(0, 100, 20_000), np.geomspace(1e-4, 1e7, 5000))
@@ -31,7 +31,7 @@ def measured(values, kind, noise=0.0, seed=0, unit=1.0):
 
 def mended(model, data):
     """Enforcement alone, on a model that no fit would give."""
-    problem = pose(data, None)
+    problem = scaled_problem(data, None)
     outcome = with_passivity(model, 0, data, problem, Goal(), required=True)
     return outcome, *(problem.error_of(each(1j * data.omega)) for each in (model, outcome.model))
 
@@ -145,7 +145,7 @@ def test_a_line_whose_resistance_dips_below_zero(kind, size, weight):
     assert (result.passivity.kind, result.as_json()["passive"]) == (kind, True)
     assert excess(result.model) <= 0
     # The line without its negative resistance is passive, so the best model is no worse than that.
-    rival = pose(data, weight).error_of(lossless.reshape(-1, 1, 1))
+    rival = scaled_problem(data, weight).error_of(lossless.reshape(-1, 1, 1))
     assert result.error <= 1.15 * rival
 
 

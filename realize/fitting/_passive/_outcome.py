@@ -9,12 +9,12 @@ from realize.analysis import Passivity, passivity
 from realize.analysis.internal import confirmed_passivity
 from realize.errors import FitError, InputError, RealizeError
 from realize.fitting._candidate import Candidate
-from realize.fitting._caveats import shortfall
-from realize.fitting._goal import Goal
+from realize.fitting._notes import shortfall
 from realize.fitting._passive._enforce import enforce
 from realize.fitting._passive._solve import LEAST_ERROR
 from realize.fitting._passive._target import Target
-from realize.fitting._problem import Problem
+from realize.fitting._problem import ResponseProblem
+from realize.fitting._ranking import Goal
 from realize.measurements import FrequencyResponse
 from realize.models import DDAE, StructuredModel, as_ddae
 
@@ -56,7 +56,7 @@ def with_passivity(
     model: DDAE | StructuredModel,
     parameter_count: int,
     data: FrequencyResponse,
-    problem: Problem,
+    problem: ResponseProblem,
     goal: Goal,
     *,
     required: bool,

@@ -7,7 +7,7 @@ import numpy as np
 
 from realize._core.arrays import Array
 from realize.analysis.internal import hermitian
-from realize.fitting._problem import Problem
+from realize.fitting._problem import ResponseProblem
 from realize.models import DDAE
 
 
@@ -21,7 +21,7 @@ class Target:
     kind: str
 
     @classmethod
-    def of(cls, problem: Problem, kind: str) -> "Target":
+    def of(cls, problem: ResponseProblem, kind: str) -> "Target":
         values, weights = (
             rows.T.reshape(-1, *problem.shape)
             for rows in (problem.values * problem.gain, problem.weights / problem.gain)

@@ -8,21 +8,21 @@ from scipy.linalg import block_diag
 
 from realize._core.arrays import Array
 from realize.fitting._candidate import Candidate, FoundDelay
-from realize.fitting._goal import Goal
-from realize.fitting._problem import Problem
+from realize.fitting._problem import ResponseProblem
+from realize.fitting._quotients._form import Form
+from realize.fitting._quotients._reduction import simplified
+from realize.fitting._quotients._search import MOST_ORDER, finished, forms_of
+from realize.fitting._quotients._solution import QuotientFit
+from realize.fitting._quotients._starts import first_weighting, linearized, raised_weighting
+from realize.fitting._ranking import Goal
 from realize.fitting._small import best_refined
-from realize.fitting.quotients._form import Form
-from realize.fitting.quotients._reduction import simplified
-from realize.fitting.quotients._search import MOST_ORDER, finished, forms_of
-from realize.fitting.quotients._solution import QuotientFit
-from realize.fitting.quotients._starts import first_weighting, linearized, raised_weighting
 from realize.models import DDAE
 
 
 class EntrywiseFit(Candidate):
     """Independent models of single entries. Entries that are missing from `parts` are zero."""
 
-    def __init__(self, problem: Problem, parts: dict[int, QuotientFit]) -> None:
+    def __init__(self, problem: ResponseProblem, parts: dict[int, QuotientFit]) -> None:
         self.problem, self.parts = problem, parts
         self._shares = np.linalg.norm(problem.target, axis=1)
         self.residual = problem.target.copy()
@@ -84,17 +84,17 @@ class EntrywiseFit(Candidate):
             leverages[entry] = part.leverages()[0]
         return leverages
 
-    def on(self, problem: Problem) -> "EntrywiseFit":
+    def on(self, problem: ResponseProblem) -> "EntrywiseFit":
         parts = {e: part.on(problem.part(np.array([e]))) for e, part in self.parts.items()}
         return EntrywiseFit(problem, parts)
 
-    def polished(self, problem: Problem) -> "EntrywiseFit":
+    def polished(self, problem: ResponseProblem) -> "EntrywiseFit":
         parts = self.on(problem).parts
         return EntrywiseFit(problem, {e: part.polished(part.problem) for e, part in parts.items()})
 
 
 def with_common_denominator(
-    problem: Problem, parts: dict[int, QuotientFit], goal: Goal, most_parameters: float
+    problem: ResponseProblem, parts: dict[int, QuotientFit], goal: Goal, most_parameters: float
 ) -> list[QuotientFit]:
     """One denominator for all entries, order by order, from the delays that `parts` found alone."""
     form, times = _joint_form(problem, parts, goal)
@@ -122,7 +122,7 @@ def with_common_denominator(
 
 
 def _joint_form(
-    problem: Problem, parts: dict[int, QuotientFit], goal: Goal
+    problem: ResponseProblem, parts: dict[int, QuotientFit], goal: Goal
 ) -> tuple[Form, np.ndarray]:
     """The loop delays of the entry that pins them best, and each entry's dead time."""
     lead = min(

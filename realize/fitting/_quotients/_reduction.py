@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from realize._core.arrays import Array
-from realize.fitting._goal import DELAY_SURCHARGE, Goal
-from realize.fitting.quotients._form import Form, monomials
-from realize.fitting.quotients._solution import QuotientFit
+from realize.fitting._quotients._form import Form, monomials
+from realize.fitting._quotients._solution import QuotientFit
+from realize.fitting._ranking import DELAY_SURCHARGE, Goal
 
 # Each simpler form comes with its parameters and the loss per parameter that a quadratic predicts.
 _Option = tuple[float, Form, Array]

@@ -7,18 +7,18 @@ from functools import cached_property
 import numpy as np
 
 from realize._core.arrays import Array
-from realize.fitting._goal import Goal
-from realize.fitting._problem import Problem
-from realize.fitting._small import best_refined
-from realize.fitting.quotients._form import Bounds, Form
-from realize.fitting.quotients._reduction import simplified
-from realize.fitting.quotients._solution import QuotientFit
-from realize.fitting.quotients._starts import (
+from realize.fitting._problem import ResponseProblem
+from realize.fitting._quotients._form import Bounds, Form
+from realize.fitting._quotients._reduction import simplified
+from realize.fitting._quotients._solution import QuotientFit
+from realize.fitting._quotients._starts import (
     DelayFinder,
     first_weighting,
     linearized,
     raised_weighting,
 )
+from realize.fitting._ranking import Goal
+from realize.fitting._small import best_refined
 
 MOST_ORDER = 10
 # Up to this order the delays are scanned afresh; beyond it, only from the best model so far.
@@ -44,7 +44,7 @@ class QuotientSearch:
     behind: Callable[[QuotientFit], float] = lambda fit: 0.0
 
     @cached_property
-    def _problem(self) -> Problem:
+    def _problem(self) -> ResponseProblem:
         return self.finder.problem
 
     @cached_property
@@ -167,7 +167,7 @@ class QuotientSearch:
                     yield linearized(self._problem, form, times, weighting, 2)
 
 
-def forms_of(form: Form, order: int, problem: Problem) -> list[Form]:
+def forms_of(form: Form, order: int, problem: ResponseProblem) -> list[Form]:
     """The forms to try at an order: the common one first, and the fullest last.
 
     A form with spare coefficients can hide a delay in them, so a lean one is tried as well.
@@ -191,7 +191,7 @@ def finished(found: Sequence[QuotientFit], goal: Goal) -> bool:
     return len(found) > 4 and found[-1].cost > (0.6 if best.form.bounds else 0.9) * found[-4].cost
 
 
-def _distinct(seeds: Iterable[Array | list[float]], problem: Problem) -> list[Array]:
+def _distinct(seeds: Iterable[Array | list[float]], problem: ResponseProblem) -> list[Array]:
     kept: list[Array] = []
     for seed in map(np.asarray, seeds):
         if not any((np.abs(seed - other) * problem.typical_omega < 0.1).all() for other in kept):

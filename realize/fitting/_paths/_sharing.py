@@ -3,8 +3,8 @@
 import numpy as np
 
 from realize._core.arrays import Array
-from realize.fitting.paths._layout import DELAY, ENTRY, SECTION, Layout
-from realize.fitting.paths._solution import PathFit
+from realize.fitting._paths._layout import DELAY, ENTRY, SECTION, Layout
+from realize.fitting._paths._solution import PathFit
 
 
 def tied(fit: PathFit, price: float) -> Layout:

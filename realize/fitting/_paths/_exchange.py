@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from realize._core.arrays import Array
+from realize.fitting._paths._columns import Columns, Tables
+from realize.fitting._paths._layout import DELAY, ENTRY, SECTION, Layout
+from realize.fitting._paths._solution import PathFit
 from realize.fitting._threads import map_entries
-from realize.fitting.paths._columns import Columns, Tables
-from realize.fitting.paths._layout import DELAY, ENTRY, SECTION, Layout
-from realize.fitting.paths._solution import PathFit
 
 # A new pole is refined and shared later, so it is charged less than its count. A new delay is
 # charged more, since each one slows down a simulation.

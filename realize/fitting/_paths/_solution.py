@@ -12,11 +12,11 @@ from realize._estimation.covariance import inverse_root
 from realize._estimation.delay_grid import spacing
 from realize._estimation.gauss_newton import minimize
 from realize.fitting._candidate import Candidate, FoundDelay
-from realize.fitting._problem import Problem
+from realize.fitting._paths._columns import Columns, Tables
+from realize.fitting._paths._layout import DELAY, ENTRY, Layout
+from realize.fitting._paths._realization import path_model, state_count
+from realize.fitting._problem import ResponseProblem
 from realize.fitting._threads import map_entries
-from realize.fitting.paths._columns import Columns, Tables
-from realize.fitting.paths._layout import DELAY, ENTRY, Layout
-from realize.fitting.paths._realization import path_model, state_count
 from realize.models import DDAE
 
 # A coefficient as large as the response's peak costs this share of the model error, and this
@@ -67,7 +67,11 @@ class PathFit(Candidate):
     """A layout with its least-squares coefficients."""
 
     def __init__(
-        self, problem: Problem, layout: Layout, ridge: float, columns: list[Columns] | None = None
+        self,
+        problem: ResponseProblem,
+        layout: Layout,
+        ridge: float,
+        columns: list[Columns] | None = None,
     ) -> None:
         """`columns` may come from another fit with the same terms."""
         self.problem, self.layout, self.ridge = problem, layout, ridge
@@ -115,10 +119,10 @@ class PathFit(Candidate):
             ftol=ftol,
         ).point
 
-    def on(self, problem: Problem) -> "PathFit":
+    def on(self, problem: ResponseProblem) -> "PathFit":
         return PathFit(problem, self.layout, self.next_ridge, self._columns)
 
-    def polished(self, problem: Problem) -> "PathFit":
+    def polished(self, problem: ResponseProblem) -> "PathFit":
         iterations = 30 if self.parameter_count < 200 else 4
         start = self.on(problem)
         return start.or_better(start.refined(iterations, 1e-4))

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from realize._core.arrays import Array
-from realize.fitting._problem import Problem
-from realize.fitting.quotients._form import Form, monomials
+from realize.fitting._problem import ResponseProblem
+from realize.fitting._quotients._form import Form, monomials
 from realize.models import DDAE
 
 
@@ -17,7 +17,7 @@ def quotient_model(
     numerators: Sequence[Array],
     loop_delays: Array,
     dead_times: Sequence[float],
-    problem: Problem,
+    problem: ResponseProblem,
 ) -> DDAE:
     """Each input u has the variables sʲ u / D(s), or each output the transposed ones if fewer.
 

@@ -8,9 +8,9 @@ from scipy.linalg import eigvals, qr
 from realize._core.arrays import Array
 from realize._estimation.delay_grid import highest_peaks, spacing
 from realize.errors import RealizeError
-from realize.fitting._problem import Problem
-from realize.fitting.paths._layout import Layout
-from realize.fitting.paths._solution import PathFit
+from realize.fitting._paths._layout import Layout
+from realize.fitting._paths._solution import PathFit
+from realize.fitting._problem import ResponseProblem
 from realize.interpolation import interpolate
 from realize.measurements import FrequencyResponse
 
@@ -19,7 +19,7 @@ _RELOCATIONS = 8
 
 
 def interpolated_fits(
-    problem: Problem, orders: list[int], stable: bool, ridge: float
+    problem: ResponseProblem, orders: list[int], stable: bool, ridge: float
 ) -> Iterator[PathFit]:
     """For each of the rising `orders`: every entry with every pole, relocated to suit all samples.
 
@@ -41,7 +41,7 @@ def interpolated_fits(
             yield fit
 
 
-def _interpolated_poles(problem: Problem, order: int) -> Array:
+def _interpolated_poles(problem: ResponseProblem, order: int) -> Array:
     data = FrequencyResponse(problem.values.T.reshape(-1, *problem.shape), omega=problem.omega)
     try:
         E, A = interpolate(data, order=order).A
@@ -58,7 +58,7 @@ def _further_poles(fit: PathFit, states: int) -> Array:
     return np.append(1j * np.maximum(omega[peaks], widths) - widths, [-1.0] * (states % 2))
 
 
-def _shared_by_all(problem: Problem, poles: Array) -> Layout:
+def _shared_by_all(problem: ResponseProblem, poles: Array) -> Layout:
     orders = np.where(poles.imag > 0, 2, 1)
     none = np.zeros(0)
     layout = Layout.empty().extended(orders, -orders * poles.real, np.abs(poles), none, none)
@@ -73,7 +73,7 @@ def _usable(poles: Array, stable: bool) -> Array:
     return -np.abs(poles.real) + 1j * poles.imag if stable else poles
 
 
-def _relocated(problem: Problem, poles: Array) -> Array:
+def _relocated(problem: ResponseProblem, poles: Array) -> Array:
     """One step of relaxed vector fitting (Gustavsen, 2006): the zeros of σ in σ·data ≈ rational."""
     paired = poles.imag > 0
     near, far = 1 / (problem.s[:, None] - poles), 1 / (problem.s[:, None] - poles.conj())

@@ -8,18 +8,18 @@ from scipy.linalg import solve_triangular
 from realize._core.arrays import Array
 from realize._estimation.gauss_newton import Box
 from realize.fitting._candidate import FoundDelay
-from realize.fitting._problem import Problem
+from realize.fitting._problem import ResponseProblem
+from realize.fitting._quotients._form import Form, monomials
+from realize.fitting._quotients._realization import quotient_model
+from realize.fitting._quotients._rows import orthonormal, solve_upper
 from realize.fitting._small import SmallFit
-from realize.fitting.quotients._form import Form, monomials
-from realize.fitting.quotients._realization import quotient_model
-from realize.fitting.quotients._rows import orthonormal, solve_upper
 from realize.models import DDAE
 
 
 class QuotientFit(SmallFit):
     """`x` holds the denominator's free coefficients, then the delays in the order of the bounds."""
 
-    def __init__(self, problem: Problem, form: Form, x: Array) -> None:
+    def __init__(self, problem: ResponseProblem, form: Form, x: Array) -> None:
         self.problem, self.form, self.x = problem, form, x
         count = len(x) - len(form.bounds)
         self.coefficients, self.times = x[:count], x[count:]
@@ -53,7 +53,7 @@ class QuotientFit(SmallFit):
     def moved(self, x: Array) -> "QuotientFit":
         return QuotientFit(self.problem, self.form, x)
 
-    def on(self, problem: Problem) -> "QuotientFit":
+    def on(self, problem: ResponseProblem) -> "QuotientFit":
         return QuotientFit(problem, self.form, self.x)
 
     @property

@@ -8,13 +8,13 @@ import numpy as np
 
 from realize._core.arrays import Array
 from realize.fitting._delay_range import echo_reach, resolved_delay
-from realize.fitting._goal import Goal
-from realize.fitting._problem import Problem
-from realize.fitting.paths._exchange import Limits, add_terms, drop_terms
-from realize.fitting.paths._layout import DELAY, ENTRY, Layout
-from realize.fitting.paths._proposals import Proposer
-from realize.fitting.paths._sharing import tied
-from realize.fitting.paths._solution import PathFit
+from realize.fitting._paths._exchange import Limits, add_terms, drop_terms
+from realize.fitting._paths._layout import DELAY, ENTRY, Layout
+from realize.fitting._paths._proposals import Proposer
+from realize.fitting._paths._sharing import tied
+from realize.fitting._paths._solution import PathFit
+from realize.fitting._problem import ResponseProblem
+from realize.fitting._ranking import Goal
 
 Bounds = tuple[float, float]
 
@@ -44,7 +44,7 @@ def entry_prices(fit: PathFit) -> Array:
 class Grower:
     """`slots` holds the bounds of each delay that may be estimated; None allows any number."""
 
-    problem: Problem
+    problem: ResponseProblem
     goal: Goal
     slots: tuple[Bounds, ...] | None
     one_delay_each: bool

@@ -8,14 +8,14 @@ import numpy as np
 from realize._core.arrays import Array
 from realize._estimation.delay_grid import alias_period, nyquist_delay
 from realize.fitting._delay_range import echo_reach
-from realize.fitting._problem import Problem
-from realize.fitting.quotients._form import Bounds, Form, monomials
-from realize.fitting.quotients._rows import orthonormal, triangle_of
-from realize.fitting.quotients._scan import Scanner
-from realize.fitting.quotients._solution import QuotientFit
+from realize.fitting._problem import ResponseProblem
+from realize.fitting._quotients._form import Bounds, Form, monomials
+from realize.fitting._quotients._rows import orthonormal, triangle_of
+from realize.fitting._quotients._scan import Scanner
+from realize.fitting._quotients._solution import QuotientFit
 
 
-def _advanced(problem: Problem, form: Form, times: Array, entry: int) -> Array:
+def _advanced(problem: ResponseProblem, form: Form, times: Array, entry: int) -> Array:
     """The weighted data of an entry, without its dead time."""
     number = form.dead_time_of[entry]
     lead = 0 if number < 0 else times[form.loops + number]
@@ -23,7 +23,7 @@ def _advanced(problem: Problem, form: Form, times: Array, entry: int) -> Array:
 
 
 def linearized(
-    problem: Problem, form: Form, times: Array, weighting: Array, passes: int = 3
+    problem: ResponseProblem, form: Form, times: Array, weighting: Array, passes: int = 3
 ) -> QuotientFit | None:
     """Sanathanan and Koerner's iteration: minimise ‖(H·D − N) · weighting‖, then weight by 1/D."""
     echoes, powers = problem.shifts(times[: form.loops]), problem.powers(form.order)
@@ -60,7 +60,7 @@ def _normalized(weighting: Array) -> Array:
     return weighting / np.abs(weighting).max()
 
 
-def first_weighting(problem: Problem, order: int) -> Array:
+def first_weighting(problem: ResponseProblem, order: int) -> Array:
     """A stand-in for 1/D before anything is known: all poles where the data's energy is."""
     return _normalized((problem.s + problem.typical_omega) ** -order)
 
@@ -74,7 +74,7 @@ def raised_weighting(fit: QuotientFit, order: int) -> Array:
 class DelayFinder:
     """Scans for the delays of a single entry."""
 
-    problem: Problem
+    problem: ResponseProblem
     _scanners: dict[Bounds, Scanner] = field(default_factory=dict)
 
     def _scanner(self, bounds: Bounds, in_loop: bool = False) -> Scanner:

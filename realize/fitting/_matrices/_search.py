@@ -8,11 +8,8 @@ import numpy as np
 from realize._core.arrays import Array
 from realize._estimation.delay_grid import alias_period, highest_peaks, nyquist_delay
 from realize.errors import FitError
-from realize.fitting._goal import WORTHWHILE, Goal
-from realize.fitting._problem import Problem
-from realize.fitting._small import best_refined
-from realize.fitting.matrices._solution import Frame, MatrixFit
-from realize.fitting.matrices._starts import (
+from realize.fitting._matrices._solution import Frame, MatrixFit
+from realize.fitting._matrices._starts import (
     decoupled,
     dominant_series,
     interpolant,
@@ -23,6 +20,9 @@ from realize.fitting.matrices._starts import (
     with_mode,
     with_split_mode,
 )
+from realize.fitting._problem import ResponseProblem
+from realize.fitting._ranking import WORTHWHILE, Goal
+from realize.fitting._small import best_refined
 from realize.models import Parameter, Structure
 
 _MOST_SIZE = 24
@@ -36,7 +36,7 @@ class MatrixSearch:
     `behind` gives a fit's squared error over that of the best other model of its size.
     """
 
-    problem: Problem
+    problem: ResponseProblem
     goal: Goal
     frame: Frame
     seeds: Sequence[Array]
@@ -138,7 +138,7 @@ def _with_looser(fit: MatrixFit) -> tuple[MatrixFit, list[MatrixFit]]:
 
 
 def framed(
-    problem: Problem, structure: Structure, hints: Sequence[Array]
+    problem: ResponseProblem, structure: Structure, hints: Sequence[Array]
 ) -> tuple[Frame, list[Array]]:
     """The frame of a user's structure, and the values of its parameters to start from."""
     grids = [_grid(problem, parameter) for parameter in structure.parameters]
@@ -173,7 +173,7 @@ def framed(
     return frame, seeds
 
 
-def _grid(problem: Problem, parameter: Parameter) -> Array:
+def _grid(problem: ResponseProblem, parameter: Parameter) -> Array:
     """Values of a parameter to scan, in the user's units."""
     (lower, upper), omega = parameter.bounds, problem.omega * problem.omega_unit
     if parameter.fixed:
@@ -198,7 +198,7 @@ def _grid(problem: Problem, parameter: Parameter) -> Array:
     return np.concatenate([-sizes[::-1], sizes])
 
 
-def _scanned(problem: Problem, frame: Frame, grids: list[Array]) -> list[Array]:
+def _scanned(problem: ResponseProblem, frame: Frame, grids: list[Array]) -> list[Array]:
     """The best minima of a one-mode fit, scanning one parameter at a time."""
     series, weights = dominant_series(problem, problem.target)
 

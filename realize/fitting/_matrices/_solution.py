@@ -8,7 +8,7 @@ import numpy as np
 from realize._core.arrays import Array
 from realize._estimation.gauss_newton import Box
 from realize.fitting._candidate import FoundDelay
-from realize.fitting._problem import Problem
+from realize.fitting._problem import ResponseProblem
 from realize.fitting._small import SmallFit
 from realize.models import DDAE, MatrixStack, Structure, StructuredModel
 
@@ -34,7 +34,7 @@ class Frame:
     anchor: Array | None = None
 
     @classmethod
-    def of(cls, structure: Structure, problem: Problem, values: Array) -> "Frame":
+    def of(cls, structure: Structure, problem: ResponseProblem, values: Array) -> "Frame":
         terms = np.abs(structure(problem.s * problem.omega_unit, values))
         sizes = np.sqrt(problem.energy @ terms**2)
         return cls(structure, problem.omega_unit, np.where(sizes > 0, sizes, 1.0))
@@ -121,7 +121,9 @@ class Matrices:
 class MatrixFit(SmallFit):
     """`x` holds the free matrix entries, then the parameters `p` of the frame."""
 
-    def __init__(self, problem: Problem, frame: Frame, matrices: Matrices, p: Array) -> None:
+    def __init__(
+        self, problem: ResponseProblem, frame: Frame, matrices: Matrices, p: Array
+    ) -> None:
         self.problem, self.frame, self.matrices, self.p = problem, frame, matrices, p
         self._free = matrices.free(frame.pivot)
         self.x = np.concatenate([matrices.layers[self._free], p])
@@ -138,10 +140,10 @@ class MatrixFit(SmallFit):
         layers[self._free] = x[:count]
         return MatrixFit(self.problem, self.frame, replace(self.matrices, layers=layers), x[count:])
 
-    def on(self, problem: Problem) -> "MatrixFit":
+    def on(self, problem: ResponseProblem) -> "MatrixFit":
         return MatrixFit(problem, self.frame, self.matrices, self.p)
 
-    def polished(self, problem: Problem) -> "MatrixFit":
+    def polished(self, problem: ResponseProblem) -> "MatrixFit":
         frame = replace(self.frame, anchor=None)
         return MatrixFit(problem, frame, self.matrices, self.p).refined(60, 1e-7)
 

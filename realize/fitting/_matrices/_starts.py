@@ -8,8 +8,8 @@ from scipy.linalg import block_diag, cdf2rdf
 
 from realize._core.arrays import Array
 from realize.errors import RealizeError
-from realize.fitting._problem import Problem
-from realize.fitting.matrices._solution import Frame, Matrices, MatrixFit
+from realize.fitting._matrices._solution import Frame, Matrices, MatrixFit
+from realize.fitting._problem import ResponseProblem
 from realize.interpolation import interpolate
 from realize.measurements import FrequencyResponse
 
@@ -49,14 +49,14 @@ def scalar_mode(
     return best, cost
 
 
-def dominant_series(problem: Problem, weighted: Array) -> tuple[Array, Array]:
+def dominant_series(problem: ResponseProblem, weighted: Array) -> tuple[Array, Array]:
     """The strongest entry of a weighted response, and its weights."""
     entry = int(np.linalg.norm(weighted, axis=1).argmax())
     return weighted[entry], problem.weights[entry]
 
 
 def with_mode(
-    problem: Problem, frame: Frame, p: Array, base: MatrixFit | None, mode: Array
+    problem: ResponseProblem, frame: Frame, p: Array, base: MatrixFit | None, mode: Array
 ) -> MatrixFit | None:
     """`base` plus a decoupled mode with these coefficients; complex ones make it a pair."""
     if not np.isfinite(mode).all() or abs(mode[frame.pivot]) < 1e-9 * np.abs(mode).max():
@@ -89,7 +89,7 @@ def with_mode(
     return built(problem, frame, Matrices.of(A, b, c, kept, blocks), p)
 
 
-def built(problem: Problem, frame: Frame, matrices: Matrices, p: Array) -> MatrixFit | None:
+def built(problem: ResponseProblem, frame: Frame, matrices: Matrices, p: Array) -> MatrixFit | None:
     """The fit, or None if it has a pole on the grid."""
     try:
         with np.errstate(all="ignore"):
@@ -100,7 +100,7 @@ def built(problem: Problem, frame: Frame, matrices: Matrices, p: Array) -> Matri
 
 
 def new_modes(
-    problem: Problem, frame: Frame, p: Array, base: MatrixFit | None, *, pair: bool
+    problem: ResponseProblem, frame: Frame, p: Array, base: MatrixFit | None, *, pair: bool
 ) -> Iterator[Array]:
     """Modes that fit the residual, and faster and slower kin of the single ones in `base`."""
     terms = frame.terms(problem.s, p)
@@ -124,7 +124,7 @@ def new_modes(
 
 
 def interpolant(
-    problem: Problem, frame: Frame, p: Array, size: int, values: Array
+    problem: ResponseProblem, frame: Frame, p: Array, size: int, values: Array
 ) -> MatrixFit | None:
     """The structured Loewner realization of `values` at greedily chosen points."""
     advanced = (values / frame.lag(problem.s, p)).T.reshape(-1, *problem.shape)

@@ -6,12 +6,12 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from realize._core.arrays import Array
-from realize.fitting._goal import Goal
-from realize.fitting._problem import Problem
-from realize.fitting.paths._exchange import drop_terms
-from realize.fitting.paths._growth import Grower, entry_prices, refined
-from realize.fitting.paths._layout import DELAY, Layout
-from realize.fitting.paths._solution import PathFit
+from realize.fitting._paths._exchange import drop_terms
+from realize.fitting._paths._growth import Grower, entry_prices, refined
+from realize.fitting._paths._layout import DELAY, Layout
+from realize.fitting._paths._solution import PathFit
+from realize.fitting._problem import ResponseProblem
+from realize.fitting._ranking import Goal
 
 _PATIENCE = 3
 # Delays are merged and retimed one at a time, which only a small model can afford.
@@ -30,7 +30,7 @@ class PathSearch:
     `trail` collects (parameters, squared error) after each round.
     """
 
-    problem: Problem
+    problem: ResponseProblem
     goal: Goal
     structure: str
     most_parameters: int

@@ -6,10 +6,10 @@ import numpy as np
 
 from realize._core.arrays import Array
 from realize._estimation.delay_grid import DelayGrid, highest_peaks, peak_position
-from realize.fitting._problem import Problem
+from realize.fitting._paths._layout import Layout, section_basis
+from realize.fitting._paths._solution import PathFit
+from realize.fitting._problem import ResponseProblem
 from realize.fitting._threads import map_entries
-from realize.fitting.paths._layout import Layout, section_basis
-from realize.fitting.paths._solution import PathFit
 
 _MOST_BANDS = 128
 _MOST_SCANNED_BANDS = 16
@@ -54,7 +54,7 @@ class _Shortlist:
 class Proposer:
     """Correlates residuals with a fixed bank of sections and with the model's own."""
 
-    def __init__(self, problem: Problem, reach: float) -> None:
+    def __init__(self, problem: ResponseProblem, reach: float) -> None:
         self._problem, self._reach = problem, reach
         *self._bank, self._scanned = _bank(problem.omega)
         self._bank_probes = _probes(section_basis(problem.omega, *self._bank))

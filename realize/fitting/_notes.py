@@ -8,8 +8,8 @@ from realize._core.text import engineering, percent
 from realize.fitting._candidate import Candidate, FoundDelay
 from realize.fitting._choice import Choice
 from realize.fitting._delays import Delay
-from realize.fitting._goal import Goal
 from realize.fitting._lead import lead_note
+from realize.fitting._ranking import Goal
 from realize.fitting._strategy import size_limit
 
 # Caveats are about the delays that shape the response, not about each faint echo.

@@ -13,9 +13,9 @@ from realize._estimation.delay_grid import (
     peak_position,
     weighted_quantile,
 )
-from realize.fitting._problem import Problem
-from realize.fitting.quotients._form import Bounds
-from realize.fitting.quotients._rows import orthonormal
+from realize.fitting._problem import ResponseProblem
+from realize.fitting._quotients._form import Bounds
+from realize.fitting._quotients._rows import orthonormal
 
 _MOST_DELAYS = 1 << 13
 _MOST_LEVELS = 3
@@ -28,7 +28,7 @@ class Scanner:
     for among the low frequencies alone, where a coarser step will do.
     """
 
-    def __init__(self, problem: Problem, bounds: Bounds) -> None:
+    def __init__(self, problem: ResponseProblem, bounds: Bounds) -> None:
         self._problem, self._bounds = problem, bounds
 
     @cached_property

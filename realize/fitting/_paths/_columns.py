@@ -9,8 +9,8 @@ import numpy as np
 from scipy import sparse
 
 from realize._core.arrays import Array
-from realize.fitting._problem import Problem
-from realize.fitting.paths._layout import ENTRY, Layout, section_basis
+from realize.fitting._paths._layout import ENTRY, Layout, section_basis
+from realize.fitting._problem import ResponseProblem
 
 # Up to this many multiplications, a dense product is quicker than setting up a sparse one.
 _DENSE_PRODUCT = 3_000_000
@@ -19,7 +19,7 @@ _DENSE_PRODUCT = 3_000_000
 class Tables:
     """The sections and delays of a layout, with one row for each function of frequency."""
 
-    def __init__(self, layout: Layout, problem: Problem) -> None:
+    def __init__(self, layout: Layout, problem: ResponseProblem) -> None:
         self.layout, self.s = layout, problem.s
         self.sections = section_basis(problem.omega, layout.orders, layout.widths, layout.centres)
         self.shifts = problem.shifts(layout.delays)[1:]

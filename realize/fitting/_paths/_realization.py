@@ -3,8 +3,8 @@
 import numpy as np
 
 from realize._core.arrays import Array
-from realize.fitting._problem import Problem
-from realize.fitting.paths._layout import DELAY, ENTRY, SECTION, Layout
+from realize.fitting._paths._layout import DELAY, ENTRY, SECTION, Layout
+from realize.fitting._problem import ResponseProblem
 from realize.models import DDAE, MatrixStack
 
 
@@ -18,7 +18,7 @@ def state_count(layout: Layout, shape: tuple[int, int]) -> int:
     return min(_state_counts(layout, shape))
 
 
-def path_model(layout: Layout, coefficients: Array, problem: Problem) -> DDAE:
+def path_model(layout: Layout, coefficients: Array, problem: ResponseProblem) -> DDAE:
     """Each input drives its own copy of the sections, and the outputs read them with delays.
 
     If that takes fewer states, the transposed form is used: each output has a copy.
