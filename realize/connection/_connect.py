@@ -1,13 +1,12 @@
-"""The three elementary connections."""
+"""Series, parallel and feedback: each checks its operands and lays out a `Wiring`."""
 
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
-from realize._core.ports import Ports
-from realize.connection._operands import as_operand, is_number
+from realize._core.text import plural
+from realize.connection._operands import Operand, as_operand, is_number
 from realize.connection._wiring import Wiring
 from realize.errors import InputError, RealizeWarning, SingularError
 from realize.models import DDAE
@@ -16,7 +15,7 @@ from realize.models import DDAE
 _PROBES = np.logspace(-9, 15, 9) * np.exp(1.1j)
 
 
-def series(*systems: Any, merge_delays: bool = True) -> DDAE:
+def series(*systems: Operand, merge_delays: bool = True) -> DDAE:
     """Connect systems in a chain: the output of each drives the next.
 
     Parameters
@@ -47,30 +46,23 @@ def series(*systems: Any, merge_delays: bool = True) -> DDAE:
     >>> series(3.0, dead_time, lag)
     <DDAE: 1×1, order 1, 1 delay>
     """
-    models = _chain(systems)
+    models = _chained_operands(systems)
     if kind := _repeated_kind(models):
         _warn(
             f"series multiplies the {kind} matrices, which is not the cascade of the networks. For "
             "the cascade of two-ports, take to_network from realize.export, and write "
             "to_network(a, hz=hz) ** to_network(b, hz=hz)."
         )
-    first, last = models[0], models[-1]
     widths = [model.outputs for model in models[:-1]]
-    wiring = Wiring(
-        models,
-        links=sum(widths),
-        outputs=last.outputs,
-        inputs=first.inputs,
-        merge_delays=merge_delays,
-    )
+    wiring = Wiring(models, sum(widths), models[0], models[-1], merge_delays)
     between = np.split(wiring.links, np.cumsum(widths, dtype=int))[:-1]
     signals = [wiring.inputs, *between, wiring.outputs]
     for number in range(len(models)):
         wiring.place(number, signals[number], signals[number + 1])
-    return wiring.model(_ports(first.ports, last.ports))
+    return wiring.model()
 
 
-def parallel(*systems: Any, merge_delays: bool = True) -> DDAE:
+def parallel(*systems: Operand, merge_delays: bool = True) -> DDAE:
     """Drive systems with the same input and add their outputs.
 
     Parameters
@@ -107,16 +99,14 @@ def parallel(*systems: Any, merge_delays: bool = True) -> DDAE:
             f"parallel adds the {kind} matrices, which does not put the networks in parallel. For "
             "that, add models of their Y parameters."
         )
-    wiring = Wiring(
-        models, links=0, outputs=first.outputs, inputs=first.inputs, merge_delays=merge_delays
-    )
+    wiring = Wiring(models, 0, first, first, merge_delays)
     for number in range(len(models)):
         wiring.place(number, wiring.inputs, wiring.outputs)
-    return wiring.model(_ports(first.ports, first.ports))
+    return wiring.model()
 
 
 def feedback(
-    forward: Any, backward: Any = 1.0, *, sign: int = -1, merge_delays: bool = True
+    forward: Operand, backward: Operand = 1.0, *, sign: int = -1, merge_delays: bool = True
 ) -> DDAE:
     """Close a loop: y = forward(u + sign · backward(y)).
 
@@ -154,28 +144,21 @@ def feedback(
     """
     if not is_number(sign) or sign not in (-1, 1):
         raise InputError(f"sign is {sign!r}. Use -1 or 1, and put any gain into `backward`.")
-    ahead, back = _chain([forward, backward])
+    ahead, back = _chained_operands([forward, backward])
     if back.outputs != ahead.inputs:
         raise InputError(
             f"The forward system is {ahead.outputs}×{ahead.inputs}, so the backward one must be "
             f"{ahead.inputs}×{ahead.outputs}, not {back.outputs}×{back.inputs}. "
             "Pass a matrix or a system of that shape."
         )
-    links = ahead.inputs + ahead.outputs
-    wiring = Wiring(
-        [ahead, back],
-        links=links,
-        outputs=ahead.outputs,
-        inputs=ahead.inputs,
-        merge_delays=merge_delays,
-    )
+    wiring = Wiring([ahead, back], ahead.inputs + ahead.outputs, ahead, ahead, merge_delays)
     measured, drive = np.split(wiring.links, [ahead.outputs])
     wiring.place(0, drive, measured)
     wiring.place(1, measured, drive, sign)
     wiring.copy(wiring.inputs, drive)
     wiring.copy(measured, wiring.outputs)
-    closed = wiring.model(_ports(ahead.ports, ahead.ports))
-    if closed.size > ahead.size + back.size and _is_degenerate(ahead, back, sign):
+    closed = wiring.model()
+    if closed.size > ahead.size + back.size and _has_unit_loop_gain(ahead, back, sign):
         raise SingularError(
             "The loop does not determine its signals: its gain is 1 at every frequency. "
             "Change the gain or the sign, or add a lag or a delay to the loop."
@@ -193,12 +176,12 @@ def _warn(message: str) -> None:
     warnings.warn(message, RealizeWarning, stacklevel=3)
 
 
-def _require_operands(systems: Sequence[Any]) -> None:
+def _require_operands(systems: Sequence[Operand]) -> None:
     if not systems:
         raise InputError("There is nothing to connect. Pass one system or more.")
 
 
-def _chain(systems: Sequence[Any]) -> list[DDAE]:
+def _chained_operands(systems: Sequence[Operand]) -> list[DDAE]:
     """Operands that each fit the one before, with numbers sized to fit."""
     _require_operands(systems)
     sized = {k: as_operand(system) for k, system in enumerate(systems) if not is_number(system)}
@@ -208,15 +191,15 @@ def _chain(systems: Sequence[Any]) -> list[DDAE]:
         model = sized[number] if number in sized else as_operand(system, width)
         if model.inputs != width:
             raise InputError(
-                f"System {number + 1} has {model.inputs} input(s), but the one before it has "
-                f"{width} output(s). Put a matrix between them that picks the channels."
+                f"System {number + 1} has {plural(model.inputs, 'input')}, but the one before it "
+                f"has {plural(width, 'output')}. Put a matrix between them that picks the channels."
             )
         models.append(model)
         width = model.outputs
     return models
 
 
-def _is_degenerate(ahead: DDAE, back: DDAE, sign: int) -> bool:
+def _has_unit_loop_gain(ahead: DDAE, back: DDAE, sign: int) -> bool:
     """Whether I − sign · backward · forward is singular wherever it has a value."""
     verdict = False
     for point in _PROBES:
@@ -228,13 +211,3 @@ def _is_degenerate(ahead: DDAE, back: DDAE, sign: int) -> bool:
             return False
         verdict = True
     return verdict
-
-
-def _ports(entry: Ports, exit: Ports) -> Ports:
-    """Names and units carry over. The meaning as network parameters does not."""
-    return Ports(
-        input_names=entry.input_names,
-        input_units=entry.input_units,
-        output_names=exit.output_names,
-        output_units=exit.output_units,
-    )

@@ -1,31 +1,41 @@
-"""Gains and python-control systems as DDAEs."""
+"""The operands of a connection as DDAEs: models, gains and python-control systems."""
 
 import numbers
 import sys
-from typing import Any
+from typing import Any, Protocol, TypeAlias, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from realize._core.arrays import Array, real
 from realize.errors import InputError
 from realize.models import DDAE, as_ddae
+from realize.models.internal import ModelLike
 
+
+class ControlSystem(Protocol):
+    """A `control.StateSpace` or a `control.TransferFunction`."""
+
+    def isdtime(self, strict: bool = ...) -> bool: ...
+
+
+Operand: TypeAlias = ModelLike | ControlSystem | ArrayLike | sparse.sparray
 # E, A, the column of B and the row of C of a system with one input and one output.
 _Part = tuple[Array, Array, Array, Array]
 
 
-def is_number(operand: Any) -> bool:
+def is_number(operand: object) -> bool:
     """Whether the operand is a bare gain, which takes its size from its neighbours."""
     return isinstance(operand, numbers.Number) or (
         isinstance(operand, np.ndarray) and operand.ndim == 0
     )
 
 
-def as_operand(operand: Any, size: int = 1) -> DDAE:
+def as_operand(operand: Operand, size: int = 1) -> DDAE:
     """The DDAE of an operand. A number becomes that multiple of the identity of `size`."""
     if is_number(operand):
-        return DDAE(D=real(operand, "The gain") * np.eye(size))
+        return DDAE(D=real(cast(ArrayLike, operand), "The gain") * np.eye(size))
     if sparse.issparse(operand):
         return DDAE(D=operand)
     if isinstance(operand, np.ndarray | list | tuple):
@@ -40,7 +50,7 @@ def as_operand(operand: Any, size: int = 1) -> DDAE:
     control = sys.modules.get("control")
     if control is not None and isinstance(operand, control.InputOutputSystem):
         return _from_control(operand, control)
-    return as_ddae(operand)
+    return as_ddae(cast(ModelLike, operand))
 
 
 def _from_control(system: Any, control: Any) -> DDAE:
@@ -68,10 +78,14 @@ def _from_transfer_function(system: Any) -> DDAE:
     for row, column in np.ndindex(D.shape):
         numerator = real(system.num[row][column], "The numerator")
         denominator = real(system.den[row][column], "The denominator")
-        polynomial, remainder = _divided(numerator / denominator[0], denominator / denominator[0])
+        polynomial, remainder = _quotient_and_remainder(
+            numerator / denominator[0], denominator / denominator[0]
+        )
         D[row, column] = polynomial[-1]
-        parts = [_lags(remainder, denominator / denominator[0])] if remainder.any() else []
-        parts += [_derivatives(polynomial)] if len(polynomial) > 1 else []
+        parts = (
+            [_companion_form(remainder, denominator / denominator[0])] if remainder.any() else []
+        )
+        parts += [_differentiator_chain(polynomial)] if len(polynomial) > 1 else []
         for mass, dynamics, drive, read in parts:
             E.append(mass)
             A.append(dynamics)
@@ -82,8 +96,8 @@ def _from_transfer_function(system: Any) -> DDAE:
     return DDAE(E=sparse.block_diag(E), A=sparse.block_diag(A), B=np.vstack(B), C=np.hstack(C), D=D)
 
 
-def _divided(numerator: Array, monic: Array) -> tuple[Array, Array]:
-    """Quotient and remainder. `numpy.polydiv` drops coefficients below 1e-8, whatever the unit."""
+def _quotient_and_remainder(numerator: Array, monic: Array) -> tuple[Array, Array]:
+    """Polynomial division. `numpy.polydiv` drops coefficients below 1e-8, whatever the unit."""
     order = len(monic) - 1
     work = np.pad(numerator, (max(order + 1 - len(numerator), 0), 0))
     count = len(work) - order
@@ -92,7 +106,7 @@ def _divided(numerator: Array, monic: Array) -> tuple[Array, Array]:
     return work[:count], work[count:]
 
 
-def _lags(numerator: Array, monic: Array) -> _Part:
+def _companion_form(numerator: Array, monic: Array) -> _Part:
     """The companion form of a strictly proper function, with states of like size."""
     order = len(numerator)
     powers = np.arange(1, order + 1)
@@ -108,7 +122,7 @@ def _typical_rate(polynomial: Array) -> float:
     return float(abs(polynomial[last] / polynomial[0]) ** (1 / last)) if last else 0.0
 
 
-def _derivatives(polynomial: Array) -> _Part:
+def _differentiator_chain(polynomial: Array) -> _Part:
     """A polynomial without its constant term. Variable k is derivative k of the input, scaled."""
     size = len(polynomial)
     rate = _typical_rate(polynomial) or abs(polynomial[0]) ** (-1 / (size - 1))

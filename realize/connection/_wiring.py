@@ -1,4 +1,4 @@
-"""Models side by side, joined through link signals."""
+"""Models side by side, joined through link signals that are then eliminated where that is cheap."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -28,7 +28,7 @@ class _Entries(NamedTuple):
         return _Entries(*(field[keep] for field in self))
 
 
-def _joined(parts: Sequence[_Entries]) -> _Entries:
+def _concatenate(parts: Sequence[_Entries]) -> _Entries:
     return _Entries(*(np.concatenate(fields) for fields in zip(*parts, strict=True)))
 
 
@@ -36,16 +36,24 @@ class Wiring:
     """Collects the equations of a connection.
 
     Rows and columns are numbered alike: states, then links, then outputs (rows) or inputs
-    (columns). A link's row says what the link equals.
+    (columns). A link's row says what the link equals. The connection has the inputs of the model
+    `first` and the outputs of the model `last`.
     """
 
     def __init__(
-        self, models: Sequence[DDAE], *, links: int, outputs: int, inputs: int, merge_delays: bool
+        self, models: Sequence[DDAE], links: int, first: DDAE, last: DDAE, merge_delays: bool
     ) -> None:
         self._models = models
+        # Names and units carry over. The meaning as network parameters does not.
+        self._ports = Ports(
+            input_names=first.ports.input_names,
+            input_units=first.ports.input_units,
+            output_names=last.ports.output_names,
+            output_units=last.ports.output_units,
+        )
         given = np.concatenate([[0.0], *(model.delays for model in models)])
         # With a key of its own, a delay stays apart from equal ones.
-        keys = np.arange(len(given)) * (given > 0) * (not merge_delays)
+        keys = np.where(bool(merge_delays) | (given == 0), 0, np.arange(len(given)))
         pairs, places = np.unique(np.column_stack([given, keys]), axis=0, return_inverse=True)
         self._delays, places = pairs[:, 0], places.ravel()
         self._terms = np.split(places[1:], np.cumsum([len(model.delays) for model in models])[:-1])
@@ -54,8 +62,8 @@ class Wiring:
         self._starts = np.cumsum([0, *(model.size for model in models)])
         states = self._starts[-1]
         self.links = states + np.arange(links)
-        self.outputs = states + links + np.arange(outputs)
-        self.inputs = states + links + np.arange(inputs)
+        self.outputs = states + links + np.arange(last.outputs)
+        self.inputs = states + links + np.arange(first.inputs)
         self._parts: list[_Entries] = []
 
     def place(self, number: int, sources: Array, targets: Array, gain: float = 1.0) -> None:
@@ -77,18 +85,18 @@ class Wiring:
             _Entries(np.zeros(len(sources), dtype=int), targets, sources, np.ones(len(sources)))
         )
 
-    def model(self, ports: Ports) -> DDAE:
+    def model(self) -> DDAE:
         """The connection, with the links that cannot be substituted as algebraic variables."""
-        entries, kept = _joined(self._parts), []
+        entries, kept = _concatenate(self._parts), []
         for link in self.links:
-            if (substituted := _without(entries, link)) is None:
+            if (substituted := _eliminate_link(entries, link)) is None:
                 kept.append(link)
             else:
                 entries = substituted
         links = np.array(kept, dtype=int)
         own = _Entries(np.zeros(len(links), dtype=int), links, links, -np.ones(len(links)))
         variables = np.concatenate([np.arange(self._starts[-1]), links])
-        entries, delays = _joined([entries, own]), self._delays
+        entries, delays = _concatenate([entries, own]), self._delays
         masses = [model.sparse_E for model in self._models]
         model = DDAE(
             E=sparse.block_diag([*masses, sparse.coo_array((len(links), len(links)))]),
@@ -97,14 +105,14 @@ class Wiring:
             C=_stack(entries, delays, self.outputs, variables),
             D=_stack(entries, delays, self.outputs, self.inputs),
             delays=delays,
-            ports=ports,
+            ports=self._ports,
         )
         object.__setattr__(model, "_merged_delays", self._merged)
         return model
 
 
-def _without(entries: _Entries, link: int) -> _Entries | None:
-    """Substitute a link, unless that would fill the matrices or make a new delay of two."""
+def _eliminate_link(entries: _Entries, link: int) -> _Entries | None:
+    """The entries with a link substituted; None if that would fill them, or add two delays."""
     defines, uses = entries.rows == link, entries.columns == link
     loop = entries.where(defines & uses)
     pivot = 1 - loop.values.sum()
@@ -122,7 +130,7 @@ def _without(entries: _Entries, link: int) -> _Entries | None:
         np.tile(sources.columns, outs),
         np.outer(sinks.values, sources.values / pivot).ravel(),
     )
-    return _joined([entries.where(~defines & ~uses), products])
+    return _concatenate([entries.where(~defines & ~uses), products])
 
 
 def _stack(entries: _Entries, delays: Array, rows: Array, columns: Array) -> MatrixStack:

@@ -1,7 +1,6 @@
-"""Checks that all exports share."""
+"""The arguments that exports share: frequencies, network parameters and reference impedances."""
 
 import warnings
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,19 +9,16 @@ from realize._core.arrays import Array, real
 from realize._core.checks import frequency_grid
 from realize.errors import InputError, RealizeWarning
 from realize.measurements import FrequencyResponse
-from realize.models import DDAE, StructuredModel, as_ddae
+from realize.models.internal import Model, ModelLike
 
+# Stands in the first line of each export, by which `write` knows its own files.
 MARK = "Exported by realize"
-_USUAL_REFERENCE = 50.0
+_DEFAULT_OHMS = 50.0
 
 
-def as_model(model: Any) -> DDAE | StructuredModel:
-    """The model, or the one that a result carries, with or without a DDAE form."""
-    model = getattr(model, "model", model)
-    return model if isinstance(model, StructuredModel) else as_ddae(model)
-
-
-def grid(model: Any, hz: ArrayLike | None, omega: ArrayLike | None) -> tuple[Array, Array]:
+def export_frequencies(
+    model: ModelLike, hz: ArrayLike | None, omega: ArrayLike | None
+) -> tuple[Array, Array]:
     """Distinct rising frequencies in Hz and in rad/s; by default those of a result's data."""
     if hz is None and omega is None:
         data = getattr(model, "data", None)
@@ -38,7 +34,8 @@ def grid(model: Any, hz: ArrayLike | None, omega: ArrayLike | None) -> tuple[Arr
     return in_hz, in_omega[first]
 
 
-def network_kind(model: DDAE | StructuredModel) -> str:
+def network_kind(model: Model) -> str:
+    """One of "S", "Y", "Z", "G" or "H". Raises `InputError` for a model that is no network."""
     if model.ports.kind is None:
         raise InputError(
             "The model is a plain transfer function, not a network. Export it to SPICE, MATLAB or "
@@ -51,7 +48,7 @@ def network_kind(model: DDAE | StructuredModel) -> str:
     return model.ports.kind
 
 
-def references(model: DDAE | StructuredModel, given: ArrayLike | None) -> Array:
+def reference_impedances(model: Model, given: ArrayLike | None) -> Array:
     """The reference impedance of each port. It defines scattering parameters, and only those."""
     own, is_scattering = model.ports.reference_impedance, model.ports.kind == "S"
     if given is None:
@@ -62,7 +59,7 @@ def references(model: DDAE | StructuredModel, given: ArrayLike | None) -> Array:
                 RealizeWarning,
                 stacklevel=3,
             )
-        return np.array(own or [_USUAL_REFERENCE] * model.inputs, dtype=complex)
+        return np.array(own or [_DEFAULT_OHMS] * model.inputs, dtype=complex)
     ohms = np.atleast_1d(real(given, "reference"))
     if ohms.shape not in ((1,), (model.inputs,)) or ohms.min() <= 0:
         raise InputError(f"reference must be one positive resistance, or {model.inputs} of them.")
@@ -74,7 +71,8 @@ def references(model: DDAE | StructuredModel, given: ArrayLike | None) -> Array:
     return np.broadcast_to(ohms, model.inputs).astype(complex)
 
 
-def resistances(impedances: Array, target: str) -> Array:
+def reference_resistances(impedances: Array, target: str) -> Array:
+    """The impedances in ohms, for a `target` format that takes only positive real ones."""
     if impedances.imag.any() or (impedances.real <= 0).any():
         raise InputError(
             f"{target} needs positive real reference impedances, but the model has "

@@ -5,7 +5,6 @@ input takes ngspice minutes to factor, and a balanced one milliseconds. Powers o
 """
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -15,7 +14,7 @@ from realize.errors import SingularError
 from realize.models import DDAE, MatrixStack
 
 
-def balanced(model: DDAE) -> DDAE:
+def balanced_model(model: DDAE) -> DDAE:
     """The same response, with no negative entry on the diagonal of E."""
     if not model.size:
         return model
@@ -57,12 +56,12 @@ def _amplitudes(model: DDAE) -> Array:
     return np.maximum(sizes, 1e-3 * drives / np.where(own > 0, own, np.inf)).max(axis=1)
 
 
-def _magnitudes(stack: MatrixStack) -> Any:
+def _magnitudes(stack: MatrixStack) -> sparse.csr_array:
     places = stack.rows, stack.columns
     return sparse.csr_array((np.abs(stack.values), places), shape=stack.shape[1:])
 
 
-def _row_maxima(matrix: Any) -> Array:
+def _row_maxima(matrix: sparse.sparray) -> Array:
     entries, largest = sparse.coo_array(matrix), np.zeros(matrix.shape[0])
     np.maximum.at(largest, entries.row, entries.data)
     return largest

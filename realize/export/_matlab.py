@@ -1,8 +1,7 @@
-"""MAT files."""
+"""MAT files of version 5, with the variables that docs/export.md lists."""
 
 import io
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -10,10 +9,10 @@ from scipy.io import savemat
 
 from realize._core.arrays import Array
 from realize.export._arguments import MARK
-from realize.export._channels import Channels
+from realize.export._delay_lines import DelayLines
 from realize.models import DDAE
 
-_HEADER_TEXT = 116
+_HEADER_TEXT_BYTES = 116
 
 
 def mat_bytes(model: DDAE) -> bytes:
@@ -26,7 +25,7 @@ def mat_bytes(model: DDAE) -> bytes:
             for name in "ABCD"
         },
         "delays": model.delays,
-        "lft": _fractional_form(model),
+        "lft": _linear_fractional_form(model),
         "kind": ports.kind or "",
         "reference_impedance": np.real_if_close(np.array(ports.reference_impedance or ()), 0),
         **{
@@ -36,25 +35,27 @@ def mat_bytes(model: DDAE) -> bytes:
     }
     stream = io.BytesIO()
     savemat(stream, content, do_compression=True)
-    header = f"MATLAB 5.0 MAT-file, {MARK}".ljust(_HEADER_TEXT).encode()
-    return header + stream.getvalue()[_HEADER_TEXT:]
+    header = f"MATLAB 5.0 MAT-file, {MARK}".ljust(_HEADER_TEXT_BYTES).encode()
+    return header + stream.getvalue()[_HEADER_TEXT_BYTES:]
 
 
-def _fractional_form(model: DDAE) -> dict[str, Any]:
+def _linear_fractional_form(model: DDAE) -> dict[str, object]:
     """The last outputs pass through the delays `tau` to the last inputs."""
-    n, channels = model.size, Channels.of(model)
+    n, delay_lines = model.size, DelayLines.of(model)
     whole = sparse.block_array(
-        [[channels.direct, channels.outlets], [channels.inlets, None]], format="csr"
+        [[delay_lines.direct, delay_lines.outlets], [delay_lines.inlets, None]], format="csr"
     )
     parts = {"A": whole[:n, :n], "B": whole[:n, n:], "C": whole[n:, :n], "D": whole[n:, n:]}
-    return {name: _sparse(part) for name, part in parts.items()} | {"tau": channels.lags[:, None]}
+    return {name: _sparse(part) for name, part in parts.items()} | {
+        "tau": delay_lines.lags[:, None]
+    }
 
 
-def _sparse(matrix: Any) -> Any:
+def _sparse(matrix: sparse.sparray) -> sparse.csc_matrix | Array:
     return sparse.csc_matrix(matrix, dtype=float) if min(matrix.shape) else np.zeros(matrix.shape)
 
 
-def _cells(items: Iterable[Any]) -> Array:
+def _cells(items: Iterable[object]) -> Array:
     listed = list(items)
     cells = np.empty((1, len(listed)), dtype=object)
     for k, item in enumerate(listed):

@@ -1,25 +1,33 @@
-"""A state-space model without delays, by Padé approximation."""
+"""A state-space model without delays: each delay line becomes a diagonal Padé approximant.
+
+The values and the matrices of the approximants both follow the continued fraction of tanh. The
+coefficients of their polynomials would lose all accuracy from order 20 or so.
+"""
 
 import warnings
 from dataclasses import dataclass
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.linalg import block_diag
 
 from realize._core.arrays import Array
-from realize._core.text import engineering, percent
+from realize._core.checks import whole
+from realize._core.text import engineering, percent, plural
 from realize.analysis import stability
-from realize.errors import AnalysisError, InputError, RealizeWarning
-from realize.export._arguments import grid
-from realize.export._channels import Channels
-from realize.export._rational import closed, pade_values
+from realize.errors import AnalysisError, InputError, RealizeWarning, SingularError
+from realize.export._arguments import export_frequencies
+from realize.export._delay_lines import DelayLines
 from realize.export._sampled import signal_labels
+from realize.linalg.blocks import sparse_rank
+from realize.linalg.pencil import quasi_weierstrass
 from realize.models import DDAE, as_ddae
+from realize.models.internal import ModelLike
 
-MOST_STATES = 4000
-_USUAL_TOL = 1e-4
+_MOST_STATES = 4000
+_DEFAULT_TOL = 1e-4
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -31,8 +39,8 @@ class PadeApproximation:
     system : control.StateSpace
     error : float
         ‖system − model‖ / ‖model‖ over `omega`.
-    omega : ndarray
-        The frequencies at which the error was measured, in rad/s. Above them it soon is large.
+    omega, hz : ndarray
+        The frequencies at which the error was measured. Above them it grows fast.
     orders : tuple of int
         Of the approximant for each of ``model.delays``.
     """
@@ -42,14 +50,18 @@ class PadeApproximation:
     omega: Array
     orders: tuple[int, ...]
 
+    @property
+    def hz(self) -> Array:
+        """`omega` in hertz."""
+        return self.omega / (2 * np.pi)
+
     def __repr__(self) -> str:
-        top = engineering(self.omega[-1] / (2 * np.pi), "Hz")
-        states = self.system.nstates
-        return f"<PadeApproximation: {states} states, error {percent(self.error)} up to {top}>"
+        states, top = plural(self.system.nstates, "state"), engineering(self.hz[-1], "Hz")
+        return f"<PadeApproximation: {states}, error {percent(self.error)} up to {top}>"
 
 
 def to_state_space(
-    model: Any,
+    model: ModelLike,
     *,
     hz: ArrayLike | None = None,
     omega: ArrayLike | None = None,
@@ -92,102 +104,99 @@ def to_state_space(
     """
     import control
 
-    given = grid(model, hz, omega)[1]
-    model, aim = as_ddae(model), _checked_aim(tol, order)
+    given = export_frequencies(model, hz, omega)[1]
+    model, tol = as_ddae(model), _checked_tol(tol, order)
     if not model.inputs or not given[-1]:
         raise InputError("The error needs a model with inputs, and a frequency above 0 Hz.")
     if len(given) == 1:
         count = int(np.clip(4 * given[0] * model.delays.max(), 500, 20_000))
         given = np.linspace(0, given[0], count + 1)
-    s, channels = 1j * given[given > 0], Channels.of(model)
+    s, delay_lines = 1j * given[given > 0], DelayLines.of(model)
     exact = model(s)
-    orders = np.where(model.delays > 0, order, 0) if order else _orders(model, s, exact, aim)
+    orders = np.where(model.delays > 0, order, 0) if order else _lowest_orders(model, s, exact, tol)
     try:
-        matrices = _matrices(model, channels, orders)
+        matrices = _closed_matrices(model, delay_lines, orders)
     except ArithmeticError:
         # An all-pass ends at ±1, and one of the two signs can close a loop with a gain of 1.
-        orders = orders + (orders > 0) * (order is None)
+        orders = orders if order else orders + (orders > 0)
         try:
-            matrices = _matrices(model, channels, orders)
+            matrices = _closed_matrices(model, delay_lines, orders)
         except ArithmeticError:
             raise InputError(
                 "The model, or its approximation of this order, differentiates its input, which a "
                 "StateSpace cannot. Use to_frd, or export to SPICE or MATLAB."
             ) from None
     system = control.StateSpace(*matrices, **signal_labels(model.ports))
-    error = _relative(_response(model, s, orders, matrices) - exact, exact)
-    if order is None and error > aim:
-        _warn(f"The error {percent(error)} misses tol = {percent(aim)}. Raise tol.")
-    if _lost_stability(model, matrices[0]):
+    error = _relative_error(_realized_response(model, s, orders, matrices) - exact, exact)
+    if order is None and error > tol:
+        _warn(f"The error {percent(error)} misses tol = {percent(tol)}. Raise tol.")
+    if _loses_stability(model, matrices[0]):
         _warn("The model is stable, but its approximation is not. Raise the band or the order.")
     return PadeApproximation(
         system=system, error=error, omega=s.imag, orders=tuple(orders.tolist())
     )
 
 
-def _checked_aim(tol: Any, order: Any) -> float:
+def _checked_tol(tol: float | None, order: int | None) -> float:
     if tol is not None and order is not None:
         raise InputError("Give tol or order, not both.")
-    if order is not None and not (isinstance(order, Integral) and int(order) >= 1):
-        raise InputError(f"order is {order!r}. Give a whole number from 1 up.")
+    if order is not None:
+        whole(order, "order")
     if tol is not None and not (isinstance(tol, Real) and 0 < float(tol) < 1):
         raise InputError(f"tol is {tol!r}. Give a relative error between 0 and 1.")
-    return _USUAL_TOL if tol is None else float(tol)
+    return _DEFAULT_TOL if tol is None else float(tol)
 
 
-def _orders(model: DDAE, s: Array, exact: Array, tol: float) -> Array:
-    """Loops and cancelling paths magnify the error of a delay, so its bound is tightened."""
+def _lowest_orders(model: DDAE, s: Array, exact: Array, tol: float) -> Array:
+    """The order for each delay with which the response at `s` is within `tol` of the `exact` one.
+
+    Loops and cancelling paths magnify the error of a delay, so its bound is tightened until then.
+    """
     phases = model.delays * s[-1].imag
     # An all-pass of order n cannot follow more than about 2 n radians.
-    orders = np.ceil(np.minimum(phases / 2, MOST_STATES + 1)).astype(int)
+    orders = np.ceil(np.minimum(phases / 2, _MOST_STATES + 1)).astype(int)
     _require_room(int(orders.max()))
     for allowed in np.maximum(tol * 0.25 ** np.arange(16), 1e-14 * (1 + phases.max())):
         for k in np.flatnonzero(orders):
             top = np.array([1j * phases[k]])
-            while abs(pade_values(top, orders[k])[0] - np.exp(-top[0])) > allowed:
+            while abs(_pade_values(top, orders[k])[0] - np.exp(-top[0])) > allowed:
                 orders[k] += 1
-        if _relative(_with_pade_terms(model, s, orders) - exact, exact) <= tol:
+        if _relative_error(_pade_response(model, s, orders) - exact, exact) <= tol:
             break
     return orders
 
 
 def _require_room(states: int) -> None:
-    if states > MOST_STATES:
+    if states > _MOST_STATES:
         raise InputError(
-            f"The approximation needs {states} states or more, and the limit is {MOST_STATES}. "
+            f"The approximation needs {states} states or more, and the limit is {_MOST_STATES}. "
             "Narrow the band, or keep the delays exact with to_frd."
         )
 
 
-def _matrices(model: DDAE, channels: Channels, orders: Array) -> tuple[Array, ...]:
-    each = orders[(channels.lags[:, None] == model.delays).argmax(axis=1)]
-    _require_room(model.size + int(each.sum()))
-    return closed(model, channels, each)
-
-
-def _with_pade_terms(model: DDAE, s: Array, orders: Array) -> Array:
+def _pade_response(model: DDAE, s: Array, orders: Array) -> Array:
     def terms(points: Array) -> Array:
         pairs = zip(model.delays, orders, strict=True)
-        return np.vstack([*(pade_values(delay * points, order) for delay, order in pairs), points])
+        return np.vstack([*(_pade_values(delay * points, order) for delay, order in pairs), points])
 
     return model._transfer(s, terms)
 
 
-def _response(model: DDAE, s: Array, orders: Array, matrices: tuple[Array, ...]) -> Array:
-    """From the matrices themselves at as many frequencies as is quick, so that rounding shows."""
+def _realized_response(model: DDAE, s: Array, orders: Array, matrices: tuple[Array, ...]) -> Array:
+    """`_pade_response`, but from `matrices` where time allows, so that their rounding shows."""
     A, B, C, D = matrices
-    values = _with_pade_terms(model, s, orders)
+    values = _pade_response(model, s, orders)
     count = int(np.clip(3e8 / (len(A) + 1) ** 3, 1, len(s)))
     for k in np.linspace(len(s) - 1, 0, count).astype(int):
         values[k] = C @ np.linalg.solve(s[k] * np.eye(len(A)) - A, B) + D
     return values
 
 
-def _relative(difference: Array, exact: Array) -> float:
+def _relative_error(difference: Array, exact: Array) -> float:
     return float(np.linalg.norm(difference) / (np.linalg.norm(exact) or 1.0))
 
 
-def _lost_stability(model: DDAE, A: Array) -> bool:
+def _loses_stability(model: DDAE, A: Array) -> bool:
     if not model.delays[model.A.terms].any() or (np.linalg.eigvals(A).real < 0).all():
         return False
     try:
@@ -198,3 +207,57 @@ def _lost_stability(model: DDAE, A: Array) -> bool:
 
 def _warn(message: str) -> None:
     warnings.warn(message, RealizeWarning, stacklevel=3)
+
+
+def _pade_values(x: Array, order: int) -> Array:
+    """The approximant of e^(−x) = (1 − tanh(x / 2)) / (1 + tanh(x / 2))."""
+    tanh = np.zeros_like(x)
+    for k in range(order, 0, -1):
+        tanh = x / (4 * k - 2 + x * tanh + 1e-300)
+    return (1 - tanh) / (1 + tanh)
+
+
+def _pade_matrices(delay: float, order: int) -> tuple[Array, ...]:
+    """A, B, C and D of the approximant, in coordinates where both Gramians are the identity."""
+    weights = 1 / np.sqrt(4 * np.arange(order) + 2)
+    first = np.eye(order, 1)
+    ladder = np.eye(order, k=1) - np.eye(order, k=-1) + first @ first.T
+    inverse, drive = np.linalg.inv(weights[:, None] * ladder * weights), weights[0] * first
+    gain = np.sqrt(2 / delay)
+    return (
+        -inverse / delay,
+        gain * inverse @ drive,
+        gain * drive.T @ inverse,
+        np.array([[(-1.0) ** order]]),
+    )
+
+
+def _closed_matrices(model: DDAE, delay_lines: DelayLines, orders: Array) -> tuple[Array, ...]:
+    """A, B, C and D with an approximant in each line. `ArithmeticError` if that is improper."""
+    orders = orders[(delay_lines.lags[:, None] == model.delays).argmax(axis=1)]
+    _require_room(model.size + int(orders.sum()))
+    n, lines = model.size, list(map(_pade_matrices, delay_lines.lags, orders))
+    a, b, c, d = (block_diag(np.zeros((0, 0)), *(line[k] for line in lines)) for k in range(4))
+    inlets, outlets = delay_lines.inlets.toarray(), delay_lines.outlets.toarray()
+    own, fed, read = delay_lines.direct.toarray() + outlets @ d @ inlets, b @ inlets, outlets @ c
+    A = np.block([[own[:n, :n], read[:n]], [fed[:, :n], a]])
+    B, C, D = np.vstack([own[:n, n:], fed[:, n:]]), np.hstack([own[n:, :n], read[n:]]), own[n:, n:]
+    if sparse_rank(model.sparse_E) < n:
+        return _differential_part(block_diag(model.E, np.eye(len(a))), A, B, C, D)
+    A[:n], B[:n] = np.linalg.solve(model.E, A[:n]), np.linalg.solve(model.E, B[:n])
+    return A, B, C, D
+
+
+def _differential_part(E: Array, A: Array, B: Array, C: Array, D: Array) -> tuple[Array, ...]:
+    """The state-space form of a descriptor system. `ArithmeticError` if it is improper."""
+    try:
+        form = quasi_weierstrass(E, A)
+    except SingularError:
+        raise ArithmeticError from None
+    order, driven, read = form.order, form.S @ B, C @ form.T
+    moved, size = driven[order:], np.linalg.norm(driven[order:]) * np.linalg.norm(read[:, order:])
+    for _ in range(1, form.index):
+        moved, size = form.N @ moved, size * np.linalg.norm(form.N)
+        if np.linalg.norm(read[:, order:] @ moved) > 1e-9 * size:
+            raise ArithmeticError
+    return form.J, driven[:order], read[:, :order], D - read[:, order:] @ driven[order:]

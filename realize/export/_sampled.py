@@ -7,11 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from realize._core.ports import Ports
-from realize.export._arguments import as_model, grid, network_kind, references
+from realize.export._arguments import export_frequencies, network_kind, reference_impedances
+from realize.models.internal import ModelLike, model_of
 
 
 def to_network(
-    model: Any,
+    model: ModelLike,
     *,
     hz: ArrayLike | None = None,
     omega: ArrayLike | None = None,
@@ -30,10 +31,10 @@ def to_network(
     """
     import skrf
 
-    in_hz, in_omega = grid(model, hz, omega)
-    model = as_model(model)
+    in_hz, in_omega = export_frequencies(model, hz, omega)
+    model = model_of(model)
     kind, values = network_kind(model), model(1j * in_omega)
-    z0 = np.tile(references(model, reference), (len(in_hz), 1))
+    z0 = np.tile(reference_impedances(model, reference), (len(in_hz), 1))
     if kind != "S":
         values = getattr(skrf.network, f"{kind.lower()}2s")(values, z0)
     network = skrf.Network(frequency=skrf.Frequency.from_f(in_hz, unit="Hz"), s=values, z0=z0)
@@ -42,7 +43,7 @@ def to_network(
     return network
 
 
-def to_frd(model: Any, *, hz: ArrayLike | None = None, omega: ArrayLike | None = None) -> Any:
+def to_frd(model: ModelLike, *, hz: ArrayLike | None = None, omega: ArrayLike | None = None) -> Any:
     """The exact response, delays included, as a `control.FrequencyResponseData`.
 
     Parameters
@@ -53,8 +54,8 @@ def to_frd(model: Any, *, hz: ArrayLike | None = None, omega: ArrayLike | None =
     """
     import control
 
-    in_omega = grid(model, hz, omega)[1]
-    model = as_model(model)
+    in_omega = export_frequencies(model, hz, omega)[1]
+    model = model_of(model)
     values = np.moveaxis(model(1j * in_omega), 0, -1)
     return control.FrequencyResponseData(values, in_omega, **signal_labels(model.ports))
 

@@ -6,18 +6,24 @@ Each variable is the voltage of a node, and the currents into that node sum to o
 import json
 import re
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
 from realize._core.arrays import Array
+from realize._core.text import plural
 from realize.errors import InputError
-from realize.export._arguments import MARK, network_kind, references, resistances
-from realize.export._balance import balanced
-from realize.export._channels import Channels
+from realize.export._arguments import (
+    MARK,
+    network_kind,
+    reference_impedances,
+    reference_resistances,
+)
+from realize.export._balance import balanced_model
+from realize.export._delay_lines import DelayLines
 from realize.models import DDAE, as_ddae
+from realize.models.internal import ModelLike
 
 # Whether each port of an immittance takes a current and answers with a voltage.
 _TAKES_CURRENT = {"Z": [True], "Y": [False], "H": [True, False], "G": [False, True]}
@@ -26,7 +32,7 @@ _LONGEST_NAME = 200
 _MOST_WATCHED_LINES = 40
 
 
-def to_spice(model: Any, *, name: str = "model", reference: ArrayLike | None = None) -> str:
+def to_spice(model: ModelLike, *, name: str = "model", reference: ArrayLike | None = None) -> str:
     """The text of a SPICE subcircuit, in which each delay is a matched lossless line.
 
     Parameters
@@ -45,30 +51,32 @@ def to_spice(model: Any, *, name: str = "model", reference: ArrayLike | None = N
     >>> [line for line in text.splitlines() if line[0] in ".T"]
     ['.subckt lag in1 out1', 'T1 s1 0 w1 0 Z0=1 TD=2.0', '.ends lag']
     """
-    model, name = as_ddae(model), subcircuit_name(name)
+    model, name = as_ddae(model), _subcircuit_name(name)
     if model.ports.kind is None:
         pins, terminals = _signal_pins(model), _signal_terminals(model)
     else:
         labels = model.ports.input_names or [None] * model.inputs
-        pins = {f"p{k}": _described(f"port {k}", label) for k, label in enumerate(labels, 1)}
+        pins = {f"p{k}": _pin_comment(f"port {k}", label) for k, label in enumerate(labels, 1)}
         if (kind := network_kind(model)) == "S":
-            terminals = _wave_terminals(resistances(references(model, reference), "A netlist"))
+            terminals = _wave_terminals(
+                reference_resistances(reference_impedances(model, reference), "A netlist")
+            )
         else:
             terminals = _immittance_terminals(np.resize(_TAKES_CURRENT[kind], model.inputs))
     what = f"{model.ports.kind} parameters" if model.ports.kind else "a transfer function"
     lines = [
-        f"* {MARK}: {what} with {model.order} state(s). All pins refer to node 0.",
+        f"* {MARK}: {what} with {plural(model.order, 'state')}. All pins refer to node 0.",
         *(f"* {pin}: {text}" for pin, text in pins.items()),
         f".subckt {name} {' '.join(pins)}",
         "* Pins, with inputs u and outputs y",
         *terminals,
-        *_equations(balanced(model)),
+        *_equation_elements(balanced_model(model)),
         f".ends {name}",
     ]
     return "\n".join(lines) + "\n"
 
 
-def subcircuit_name(name: str) -> str:
+def _subcircuit_name(name: str) -> str:
     if not isinstance(name, str):
         raise InputError(f"name is {name!r}. Give a string.")
     word = re.sub(r"[^A-Za-z0-9]+", "_", name).strip("_")[:60]
@@ -76,7 +84,7 @@ def subcircuit_name(name: str) -> str:
     return word if word[:1].isalpha() and word.lower() != "gnd" else f"model_{word}".rstrip("_")
 
 
-def _described(role: str, name: str | None, unit: str | None = None) -> str:
+def _pin_comment(role: str, name: str | None, unit: str | None = None) -> str:
     """Quoted as in JSON, so that no name can end the comment or continue it on the next line."""
     quoted = [json.dumps(text[:_LONGEST_NAME]) if text else "" for text in (name, unit)]
     return f"{role} {quoted[0]}".rstrip() + (f" in {quoted[1]}" if unit else "")
@@ -90,7 +98,7 @@ def _signal_pins(model: DDAE) -> dict[str, str]:
     ]:
         for k in range(count):
             label, unit = (texts[k] if texts else None for texts in (names, units))
-            pins[f"{prefix}{k + 1}"] = _described(f"{prefix}put", label, unit)
+            pins[f"{prefix}{k + 1}"] = _pin_comment(f"{prefix}put", label, unit)
     return pins
 
 
@@ -117,14 +125,14 @@ def _immittance_terminals(takes_current: Array) -> Iterator[str]:
             yield from (f"Eu{k} u{k} 0 p{k} 0 1", _source(f"p{k}", f"y{k}", -1))
 
 
-def _equations(model: DDAE) -> Iterator[str]:
-    n, channels = model.size, Channels.of(model)
-    states, count = _nodes("x", n), len(channels.lags)
+def _equation_elements(model: DDAE) -> Iterator[str]:
+    n, delay_lines = model.size, DelayLines.of(model)
+    states, count = _nodes("x", n), len(delay_lines.lags)
     read = [*states, *_nodes("u", model.inputs), *_nodes("w", count)]
-    right = sparse.csr_array(sparse.hstack([channels.direct, channels.outlets]))
+    right = sparse.csr_array(sparse.hstack([delay_lines.direct, delay_lines.outlets]))
 
     yield "* States x, scaled to about the size of the inputs"
-    yield from _storage(model.sparse_E, states)
+    yield from _capacitors(model.sparse_E, states)
     for node, own in zip(states, right.diagonal(), strict=False):
         # Some simulators refuse a node without a resistor.
         yield f"R{node} {node} 0 {_number(-1 / own if own < 0 else 1)}"
@@ -137,19 +145,19 @@ def _equations(model: DDAE) -> Iterator[str]:
             yield _source(written[row], read[column], value)
 
     if count:
-        yield f"* Delays, from s to w. Keep the time step below {channels.lags.min():.3g} s."
-    option = " REL=3" * (count > _MOST_WATCHED_LINES)
+        yield f"* Delays, from s to w. Keep the time step below {delay_lines.lags.min():.3g} s."
+    option = " REL=3" if count > _MOST_WATCHED_LINES else ""
     if option:
         yield "* REL=3 turns off breakpoints. Delete it if your simulator does not know it."
-    for k, lag in enumerate(channels.lags, 1):
+    for k, lag in enumerate(delay_lines.lags, 1):
         yield from (f"Rs{k} s{k} 0 1", f"Rw{k} w{k} 0 1")
         yield f"T{k} s{k} 0 w{k} 0 Z0=1 TD={_number(lag)}{option}"
-    for line, column, value in _entries(channels.inlets):
+    for line, column, value in _entries(delay_lines.inlets):
         yield _source(f"s{line + 1}", read[column], 2 * value)
 
 
-def _storage(E: Any, states: list[str]) -> Iterator[str]:
-    """A capacitor for each diagonal entry. The others mirror the current in one."""
+def _capacitors(E: sparse.sparray, states: list[str]) -> Iterator[str]:
+    """E x′: a capacitor for each diagonal entry, and a copy of a capacitor's current for others."""
     size = float(np.abs(E.data).max(initial=0.0))
     for column in np.unique([column for row, column, _ in _entries(E) if row != column]):
         node = states[column]
@@ -163,7 +171,7 @@ def _storage(E: Any, states: list[str]) -> Iterator[str]:
             yield f"F{node}_{other} {node} 0 Vd{other} {_number(value / size)}"
 
 
-def _entries(matrix: Any) -> Iterator[tuple[int, int, float]]:
+def _entries(matrix: sparse.sparray) -> Iterator[tuple[int, int, float]]:
     entries = sparse.coo_array(matrix)
     return zip(entries.row.tolist(), entries.col.tolist(), entries.data.tolist(), strict=True)
 

@@ -6,38 +6,39 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from realize._core.arrays import Array
-from realize.export._arguments import MARK, network_kind, references, resistances
-from realize.models import DDAE, StructuredModel
+from realize.export._arguments import (
+    MARK,
+    network_kind,
+    reference_impedances,
+    reference_resistances,
+)
+from realize.models.internal import Model
 
 _PAIRS_IN_A_LINE = 4
 
 
 def touchstone_text(
-    model: DDAE | StructuredModel,
-    hz: Array,
-    omega: Array,
-    reference: ArrayLike | None,
-    *,
-    newer: bool,
+    model: Model, hz: Array, omega: Array, reference: ArrayLike | None, *, version_2: bool
 ) -> str:
     """The model's own kind of parameters, with every number exact."""
     kind, ports = network_kind(model), model.inputs
-    ohms = resistances(references(model, reference), "Touchstone").tolist()
+    ohms = reference_resistances(reference_impedances(model, reference), "Touchstone").tolist()
     # Readers disagree on how version 1 normalizes Y, G and H.
-    newer = newer or kind != "S" or len(set(ohms)) > 1
+    version_2 = version_2 or kind != "S" or len(set(ohms)) > 1
     lines = [f"! {MARK}: the response of a model, not a measurement."]
     for number, name in enumerate(model.ports.input_names or (), 1):
         lines.append(f"! Port[{number}] = {''.join(c if c.isprintable() else ' ' for c in name)}")
-    lines += ["[Version] 2.0"] * newer + [f"# Hz {kind} RI R {ohms[0]!r}"]
-    if newer:
-        lines += [f"[Number of Ports] {ports}"] + ["[Two-Port Data Order] 21_12"] * (ports == 2)
+    options = f"# Hz {kind} RI R {ohms[0]!r}"
+    if version_2:
+        lines += ["[Version] 2.0", options, f"[Number of Ports] {ports}"]
+        lines += ["[Two-Port Data Order] 21_12"] if ports == 2 else []
         lines += [f"[Number of Frequencies] {len(hz)}", f"[Reference] {' '.join(map(repr, ohms))}"]
-        lines += ["[Network Data]"]
+    lines.append("[Network Data]" if version_2 else options)
     values = model(1j * omega)
     rows = values.mT.reshape(-1, 1, 4) if ports == 2 else values
     for frequency, matrix in zip(hz.tolist(), np.ascontiguousarray(rows).view(float), strict=True):
         lines.append(f"{frequency!r} " + "\n  ".join(_lines(matrix)))
-    return "\n".join([*lines, *["[End]"] * newer, ""])
+    return "\n".join(lines) + ("\n[End]\n" if version_2 else "\n")
 
 
 def _lines(matrix: Array) -> Iterator[str]:

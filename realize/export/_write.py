@@ -1,37 +1,28 @@
 """Files for other tools, by their extension."""
 
+import re
 from pathlib import Path
-from typing import Any
 
 from numpy.typing import ArrayLike
 
 from realize._core.files import OutputKind, PathLike, as_path, checked_target, write_file
+from realize._core.text import plural
 from realize.errors import FormatError, InputError
-from realize.export._arguments import MARK, as_model, grid, network_kind
+from realize.export._arguments import MARK, export_frequencies, network_kind
 from realize.export._matlab import mat_bytes
 from realize.export._spice import to_spice
 from realize.export._touchstone import touchstone_text
 from realize.formats.internal import PORT_SUFFIX
 from realize.models import as_ddae
+from realize.models.internal import ModelLike, model_of
 
-_SPICE_SUFFIXES = (
-    ".cir",
-    ".sp",
-    ".spice",
-    ".spi",
-    ".sub",
-    ".subckt",
-    ".ckt",
-    ".lib",
-    ".net",
-    ".inc",
-)
+_SPICE_SUFFIX = re.compile(r"\.(cir|sp|spice|spi|sub|subckt|ckt|lib|net|inc)")
 _EXPORT = OutputKind("not an earlier export", lambda stream: MARK.encode() in stream.read(100))
 _OPTIONS = {"SPICE": ("name", "reference"), "Touchstone": ("hz", "omega", "reference"), "MAT": ()}
 
 
 def write(
-    model: Any,
+    model: ModelLike,
     path: PathLike,
     *,
     hz: ArrayLike | None = None,
@@ -72,17 +63,19 @@ def write(
             model, name=target.stem if name is None else name, reference=reference
         ).encode()
     else:
-        network = as_model(model)
+        network = model_of(model)
         _check_suffix(target, network_kind(network), network.inputs)
-        newer = target.suffix.lower() == ".ts"
-        content = touchstone_text(network, *grid(model, hz, omega), reference, newer=newer).encode()
+        version_2 = target.suffix.lower() == ".ts"
+        content = touchstone_text(
+            network, *export_frequencies(model, hz, omega), reference, version_2=version_2
+        ).encode()
     write_file(target, content, _EXPORT, overwrite=overwrite)
 
 
 def file_kind(path: Path) -> str:
     """The format that an extension stands for: "SPICE", "Touchstone" or "MAT"."""
     suffix = path.suffix.lower()
-    if suffix in _SPICE_SUFFIXES:
+    if _SPICE_SUFFIX.fullmatch(suffix):
         return "SPICE"
     if suffix == ".ts" or PORT_SUFFIX.fullmatch(suffix):
         return "Touchstone"
@@ -97,6 +90,6 @@ def file_kind(path: Path) -> str:
 def _check_suffix(path: Path, kind: str, ports: int) -> None:
     if path.suffix.lower() not in (".ts", f".s{ports}p", f".{kind.lower()}{ports}p"):
         raise FormatError(
-            f"The model has {kind} parameters of {ports} port(s), which {path.suffix} contradicts. "
-            f"Name the file {path.stem}.s{ports}p."
+            f"The model has {kind} parameters of {plural(ports, 'port')}, which {path.suffix} "
+            f"contradicts. Name the file {path.stem}.s{ports}p."
         )

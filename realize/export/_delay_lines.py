@@ -1,7 +1,6 @@
 """A model as an undelayed part with scalar delay lines around it."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -12,20 +11,20 @@ from realize.models import DDAE
 
 
 @dataclass(frozen=True, eq=False)
-class Channels:
+class DelayLines:
     """[E x'; y] = `direct` [x; u] + `outlets` w, where w[c](t) = (`inlets` [x; u])[c](t − lags[c]).
 
     All three matrices are sparse, so the block structure of the model is kept.
     """
 
-    direct: Any
-    inlets: Any
-    outlets: Any
+    direct: sparse.csr_array
+    inlets: sparse.csr_array
+    outlets: sparse.csr_array
     lags: Array
 
     @classmethod
-    def of(cls, model: DDAE) -> "Channels":
-        """Linked entries delay what they read or what they add up, whichever takes fewer lines."""
+    def of(cls, model: DDAE) -> "DelayLines":
+        """Each group of linked entries delays its columns or its row sums, whichever are fewer."""
         n, (times, slots) = model.size, np.unique(model.delays, return_inverse=True)
         height, width = n + model.outputs, n + model.inputs
         corners = [(model.A, 0, 0), (model.B, 0, n), (model.C, n, 0), (model.D, n, n)]
@@ -39,22 +38,12 @@ class Channels:
         keys = np.column_stack([terms, by_row, np.where(by_row, rows, columns)])
         lines, line = np.unique(keys, axis=0, return_inverse=True)
         line, count, sums = line.ravel(), len(lines), lines[:, 1] == 1
-        each = np.arange(count)
-        inlets = _matrix(
-            (count, width),
-            line[by_row],
-            columns[by_row],
-            values[by_row],
-            each[~sums],
-            lines[~sums, 2],
+        # A line that carries a row sum has its weights in the inlet, and any other in the outlet.
+        inlets = _sparse_with_ones(
+            (count, width), values[by_row], line[by_row], columns[by_row], ~sums, lines[:, 2]
         )
-        outlets = _matrix(
-            (count, height),
-            line[~by_row],
-            rows[~by_row],
-            values[~by_row],
-            each[sums],
-            lines[sums, 2],
+        outlets = _sparse_with_ones(
+            (count, height), values[~by_row], line[~by_row], rows[~by_row], sums, lines[:, 2]
         )
         return cls(direct, inlets, sparse.csr_array(outlets.T), times[lines[:, 0]])
 
@@ -71,8 +60,9 @@ def _sums_are_fewer(rows: Array, columns: Array) -> Array:
     return (np.bincount(labels[:height]) < np.bincount(labels[height:]))[labels[row]]
 
 
-def _matrix(
-    shape: tuple[int, int], rows: Array, columns: Array, values: Array, *ones: Array
-) -> Any:
-    places = np.append(rows, ones[0]), np.append(columns, ones[1])
-    return sparse.csr_array((np.append(values, np.ones(len(ones[0]))), places), shape=shape)
+def _sparse_with_ones(
+    shape: tuple[int, int], values: Array, rows: Array, columns: Array, has_one: Array, at: Array
+) -> sparse.csr_array:
+    """These entries, and a 1 in column ``at[k]`` of each row k that `has_one`."""
+    places = np.append(rows, np.flatnonzero(has_one)), np.append(columns, at[has_one])
+    return sparse.csr_array((np.append(values, np.ones(has_one.sum())), places), shape=shape)
