@@ -69,7 +69,7 @@ def disturbance(rng, pole):
 
 def respond(plant, u):
     t = np.arange(float(len(u)))
-    return realize.simulate(plant, t, u, hold=True, states=False).y
+    return realize.simulate(plant, t, u, intersample="held", states=False).y
 
 
 def noisy(rng, y, share, pole=0.0):

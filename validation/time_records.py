@@ -51,7 +51,7 @@ def measured():
     half = len(dryer) // 2
     first = realize.fit(dryer[:half])
     # Nothing is estimated on the second half: the simulation runs on with the same offsets.
-    y = realize.simulate(first, dryer.t, dryer.u - first.input_offset, hold=True).y
+    y = realize.simulate(first, dryer.t, dryer.u - first.input_offset, intersample="held").y
     error = (dryer.y - y - first.output_offset - first.drift * dryer.t[:, None])[half:]
     percentage = 100 * (1 - np.sqrt(np.mean(error**2)) / dryer.y[half:].std())
     print(

@@ -48,7 +48,11 @@ def interpolant(t: Array, u: Array, how: Intersample, *, upsample: bool = True) 
         t = np.interp(np.arange(len(u)) / UPSAMPLING, np.arange(len(t)), t)
     derivatives = np.zeros((len(t), min(DEGREES[how], len(t) - 1) + 1, u.shape[1]))
     derivatives[:, 0] = u
-    if u.size and (degree := derivatives.shape[1] - 1):
+    if (degree := derivatives.shape[1] - 1) == 1:
+        # Plain differences keep a steep edge exact, however far it lies from t[0].
+        slopes = np.diff(u, axis=0) / np.diff(t)[:, None]
+        derivatives[:-1, 1], derivatives[-1, 1] = slopes, slopes[-1]
+    elif degree and u.size:
         spline = make_interp_spline(t - t[0], u, degree)
         for order in range(1, degree + 1):
             derivatives[:, order] = spline(t - t[0], order)

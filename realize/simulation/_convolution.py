@@ -30,7 +30,9 @@ def convolved(
 ) -> tuple[Array, int] | None:
     """What `solver.solve` would return, or None if this method does not suit the problem."""
     u, times = problem.u, problem.times
-    if not (isinstance(u, Samples) and np.array_equal(u.times[: len(times)], problem.t)):
+    if not isinstance(u, Samples) or u.intersample == "band_limited":
+        return None
+    if not np.array_equal(u.times[: len(times)], problem.t):
         return None
     values, step = u.values[: len(times)], even_spacing(times)
     changes = np.count_nonzero(np.diff(values, axis=0), axis=0)
@@ -41,7 +43,9 @@ def convolved(
     knots = np.append(step * np.arange(3), 2 * times[-1])
 
     def pulse(place: int, heights: Array) -> list[Piecewise]:
-        return [Piecewise.through(knots, np.outer(np.arange(4) == place, heights), hold=u.hold)]
+        return [
+            Piecewise.from_samples(knots, np.outer(np.arange(4) == place, heights), u.intersample)
+        ]
 
     # The first sample has only the second half of its pulse. It goes with the history.
     total, steps = solver.solve(network, (pulse(0, values[0]), memory), times)

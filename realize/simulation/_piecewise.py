@@ -2,15 +2,21 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from math import factorial, perm
 
 import numpy as np
 from numpy.polynomial import legendre
 
 from realize._core.arrays import Array, chunks
+from realize._estimation.intersample import Intersample, interpolant
 from realize.simulation._basis import FROM_VALUES, NODES, TERMS
 
 # Takes Legendre coefficients to those of the derivative by the fraction of the piece.
 _DIFFERENTIATE = np.pad(legendre.legder(np.eye(TERMS), scl=2), ((0, 1), (0, 0))).T
+# Row n holds the Legendre coefficients of θⁿ / n!.
+_FROM_DERIVATIVES = np.array(
+    [[(2 * k + 1) * perm(n, k) / factorial(n + k + 1) for k in range(TERMS)] for n in range(TERMS)]
+)
 # Pieces this much narrower than the widest only close in on a kink.
 _SLIVER = 1e-4
 
@@ -25,18 +31,20 @@ class Piecewise:
 
     @classmethod
     def constant(cls, values: Array, start: float, end: float) -> "Piecewise":
-        return cls.through(np.array([start, end]), np.array([values, values]))
+        coefficients = np.zeros((1, len(values), TERMS))
+        coefficients[0, :, 0] = values
+        return cls(np.array([start, end]), coefficients)
 
     @classmethod
-    def through(cls, times: Array, samples: Array, *, hold: bool = False) -> "Piecewise":
-        """Samples of shape (times, signals), each held until the next or joined to it by a line."""
-        rises = np.zeros_like(samples[1:]) if hold else np.diff(samples, axis=0)
-        same = (samples[1:-1] == samples[:-2]) & (rises[1:] == 0)
-        starts = np.flatnonzero(np.append(True, ~same.all(axis=1)))
-        coefficients = np.zeros((len(starts), samples.shape[1], TERMS))
-        coefficients[..., 1] = rises[starts] / 2
-        coefficients[..., 0] = samples[starts] + coefficients[..., 1]
-        return cls(np.append(times[starts], times[-1]), coefficients)
+    def from_samples(cls, times: Array, samples: Array, intersample: Intersample) -> "Piecewise":
+        """The interpolant of samples of shape (times, signals). A constant stretch is one piece."""
+        pieces = interpolant(times, samples, intersample)
+        knots, derivatives, terms = pieces.knots, pieces.derivatives[:-1], pieces.degree + 1
+        is_constant = ~derivatives[:, 1:].any(axis=(1, 2))
+        repeats = is_constant[1:] & (derivatives[1:] == derivatives[:-1]).all(axis=(1, 2))
+        starts = np.flatnonzero(np.append(True, ~repeats))
+        scaled = derivatives[starts].mT * np.diff(knots)[starts, None, None] ** np.arange(terms)
+        return cls(np.append(knots[starts], knots[-1]), scaled @ _FROM_DERIVATIVES[:terms])
 
     @property
     def width(self) -> int:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from realize._core.arrays import Array, real
+from realize._estimation.intersample import Intersample
 from realize.errors import InputError
 from realize.models import DDAE, MatrixStack
 from realize.simulation._piecewise import Piecewise
@@ -36,7 +37,7 @@ class Problem:
         history: Any,
         input_history: Any,
         x0: Any,
-        hold: bool,
+        intersample: Intersample,
         states: bool,
     ) -> "Problem":
         if not model.inputs and (u is not None or input_history is not None):
@@ -46,13 +47,13 @@ class Problem:
             span = float(model.delays.max()) or t[-1] - t[0]
             return t[0] + np.linspace(-span, 0, max(count, 2))
 
-        past = parse(history, model.size, "history", before, False)
+        past = parse(history, model.size, "history", before, "linear")
         return cls(
             model,
             t,
-            parse(u, model.inputs, "u", lambda _: t, hold),
+            parse(u, model.inputs, "u", lambda _: t, intersample),
             past,
-            parse(input_history, model.inputs, "input_history", before, hold),
+            parse(input_history, model.inputs, "input_history", before, intersample),
             _value_at(past, t[0]) if x0 is None else _checked_start(x0, model.size),
             model.size if states else 0,
         )

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from realize._core.arrays import Array, real
+from realize._estimation.intersample import Intersample
 from realize.errors import InputError
 from realize.simulation._approximation import approximate
 from realize.simulation._basis import EPS
@@ -46,11 +47,11 @@ def elapsed(times: Array, start: float) -> Array:
 
 @dataclass(frozen=True)
 class Samples:
-    """Values of shape (times, signals), each held until the next or joined to it by a line."""
+    """Values of shape (times, signals), and what the signals do between them."""
 
     times: Array
     values: Array
-    hold: bool = False
+    intersample: Intersample
 
 
 class Function:
@@ -127,7 +128,9 @@ class Function:
 Signal = Array | Samples | Function
 
 
-def parse(value: Any, width: int, name: str, grid: Callable[[int], Array], hold: bool) -> Signal:
+def parse(
+    value: Any, width: int, name: str, grid: Callable[[int], Array], intersample: Intersample
+) -> Signal:
     """A constant, samples or a function. ``grid(count)`` gives the times of bare samples."""
     if value is None:
         return np.zeros(width)
@@ -153,7 +156,7 @@ def parse(value: Any, width: int, name: str, grid: Callable[[int], Array], hold:
             f"{name} has {len(values)} samples for {len(times)} times. Give one for each time, "
             "or pass the pair (times, samples)."
         )
-    return Samples(times, values, hold)
+    return Samples(times, values, intersample)
 
 
 def follow(
@@ -190,9 +193,11 @@ def _interpolated(samples: Samples, name: str, start: float, low: float, high: f
         )
     first = max(int(np.searchsorted(times, low + slack, side="right")) - 1, 0)
     last = min(int(np.searchsorted(times, high + slack, side="right")), len(times) - 1)
+    if samples.intersample == "band_limited":  # It depends on the samples outside the span too.
+        first, last = 0, len(times) - 1
     times, values = times[first : last + 1].copy(), samples.values[first : last + 1]
     times[0], times[-1] = min(times[0], low), max(times[-1], high)
-    result = Piecewise.through(times, values, hold=samples.hold)
-    if samples.hold and high > 0:
+    result = Piecewise.from_samples(times, values, samples.intersample)
+    if samples.intersample == "held" and high > 0:
         result = result.then(values[-1], 2 * times[-1])
     return result.within(low, high if high <= 0 else result.knots[-1])

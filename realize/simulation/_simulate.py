@@ -8,6 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from realize._core.arrays import Array, frozen, real
+from realize._core.checks import one_of
+from realize._estimation.intersample import INTERSAMPLE, Intersample
 from realize.errors import InputError
 from realize.models import DDAE, as_ddae
 from realize.simulation._problem import Problem
@@ -52,6 +54,7 @@ def simulate(
     x0: ArrayLike | None = None,
     rtol: float = 1e-8,
     *,
+    intersample: Intersample | None = None,
     hold: bool = False,
     input_history: Any = None,
     states: bool = True,
@@ -75,8 +78,11 @@ def simulate(
         the values that the equations give them.
     rtol : float
         The error allowed in each step, relative to the largest value of each signal so far.
+    intersample : {"linear", "held", "band_limited"}, optional
+        What a sampled input does between its samples: it follows straight lines (the default), is
+        held until the next sample, or is smooth, with nothing above half the sampling rate.
     hold : bool
-        Hold each sample of the input until the next. By default, straight lines join them.
+        The older spelling of ``intersample="held"``. Give only one of the two.
     input_history : optional
         u before t[0], which delayed inputs read, in the forms of `history`. Zero by default.
     states : bool
@@ -116,7 +122,7 @@ def simulate(
         history=history,
         input_history=input_history,
         x0=x0,
-        hold=hold,
+        intersample=_checked_intersample(intersample, hold),
         states=states,
     )
     return _solved(problem, rtol, max_step, states)
@@ -189,6 +195,17 @@ def natural_times(model: DDAE, inputs: Sequence[int], count: int = SAMPLES) -> A
         return np.hstack([step_response(model, t, input=k, rtol=1e-5).y for k in inputs])
 
     return np.linspace(0, natural_duration(model, steps), count)
+
+
+def _checked_intersample(intersample: object, hold: bool) -> Intersample:
+    if intersample is None:
+        return "held" if hold else "linear"
+    if hold:
+        raise InputError(
+            "Both hold and intersample were given. hold=True is the older spelling of "
+            'intersample="held", so give only intersample.'
+        )
+    return one_of(intersample, "intersample", INTERSAMPLE)
 
 
 def _unit_step(model: Any, t: ArrayLike | None, input: int | None, states: bool) -> Problem:

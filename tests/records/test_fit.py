@@ -47,7 +47,7 @@ def test_a_step_without_noise_is_recovered_exactly(truth):
 def test_the_model_maps_deviations(stepped):
     s = 1j * np.linspace(0, 0.2, 20)
     assert stepped.model(s).ravel() == pytest.approx(LAG(s), abs=0.01)
-    y = realize.simulate(stepped, T, stepped.data.u - stepped.input_offset, hold=True).y
+    y = realize.simulate(stepped, T, stepped.data.u - stepped.input_offset, intersample="held").y
     error = stepped.data.y - y - stepped.output_offset
     assert np.sqrt(np.mean(error**2)) == pytest.approx(stepped.rms[0], rel=1e-4)
     assert stepped.error == pytest.approx(0.01, rel=0.15)

@@ -168,5 +168,5 @@ def test_the_impulse_response_of_a_delayed_loop():
 def test_the_start_time_does_not_matter():
     model, t = DDAE(A=[-1.0, -2.0], B=1.0, D=[None, 1.0], delays=[0, 0.3]), np.arange(50) / 10
     u = np.random.default_rng(0).standard_normal(50)
-    early, late = (simulate(model, start + t, u, 1.0, hold=True).y for start in (0, -1e3))
+    early, late = (simulate(model, start + t, u, 1.0, intersample="held").y for start in (0, -1e3))
     assert relative_error(late, early) < 1e-9

@@ -67,7 +67,41 @@ def test_samples_into_an_unstable_model_are_accurate_from_the_start():
 
 def test_held_samples_pass_a_delay_of_whole_samples_unchanged():
     t, u = np.arange(21) / 10, np.arange(1.0, 22)
-    np.testing.assert_allclose(simulate(WIRE, t, u, hold=True).y[:, 0], np.pad(u, (5, 0))[:21])
+    np.testing.assert_allclose(
+        simulate(WIRE, t, u, intersample="held").y[:, 0], np.pad(u, (5, 0))[:21]
+    )
+
+
+# Above 4 samples a period a spline joins them, which is worst at the ends. Below, a sinc does.
+@pytest.mark.parametrize(
+    ("per_period", "inside", "anywhere"),
+    [
+        (40.3, 1e-9, 1e-8),
+        (8.3, 2e-5, 2e-3),
+        (4.3, 1e-3, 0.04),
+        (3.7, 2e-6, 2e-5),
+        (2.3, 2e-6, 2e-4),
+    ],
+)
+def test_band_limited_samples_of_a_sine_give_the_response_to_the_sine(per_period, inside, anywhere):
+    t = 2 * np.pi / per_period * np.arange(200)
+    late = np.maximum(t - 0.7, 0)
+    exact = (np.sin(late) - np.cos(late) + np.exp(-late)) / 2
+    model = DDAE(A=-1.0, B=[None, 1.0], delays=[0, 0.7])
+    smooth, lines = (
+        simulate(model, t, np.sin(t), intersample=how).y for how in ("band_limited", "linear")
+    )
+    assert relative_error(smooth[25:-25], exact[25:-25]) < inside
+    assert relative_error(smooth, exact) < anywhere < relative_error(lines, exact)
+
+
+@pytest.mark.parametrize("count", [2, 3, 4, 5, 30])
+def test_band_limited_samples_on_their_own_grid_follow_a_polynomial(count):
+    times, t = 7 * np.linspace(0, 1, count) ** 1.3 - 1, np.linspace(0, 5, 23)
+    power = min(count - 1, 5)
+    u = times, times**power
+    y = simulate(WIRE, t, u, input_history=u, intersample="band_limited").y
+    assert relative_error(y, (t - 0.5) ** power) < 1e-11
 
 
 def test_samples_on_their_own_uneven_grid():
@@ -181,6 +215,8 @@ def test_the_arguments_are_left_alone_and_the_result_is_frozen():
         ({"u": lambda t: np.where(t > 1.5, np.nan, 0)}, r"NaN or infinite at t = 1\.5"),
         ({"history": [[1, 2]]}, "history has shape"),
         ({"x0": [1, 2]}, "x0 has shape"),
+        ({"intersample": "cubic"}, "Use one of 'held', 'linear', 'band_limited'"),
+        ({"intersample": "held", "hold": True}, "give only intersample"),
         ({"rtol": 0}, "rtol is 0"),
         ({"max_step": -1}, "max_step is -1"),
         ({"model": "cable.json"}, "not a model"),
