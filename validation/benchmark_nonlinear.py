@@ -18,7 +18,7 @@ from sksundae.ida import IDA
 from threadpoolctl import threadpool_limits
 
 from realize.greybox import mean_response, simulate
-from realize.greybox._experiment import unmeasured
+from realize.greybox._model._experiment import planned_experiment
 from realize.greybox._nonlinear._lanes import Lanes
 from realize.greybox._nonlinear._plan import Plan, Simulator
 
@@ -27,7 +27,9 @@ SAMPLES, STEP, REALIZATIONS, SEED = 2000, 0.1, 32, 1
 
 def drawn_disturbances(model, t, u):
     """The spacing of the knots, and for each realization the polynomials that realize draws."""
-    plan = Plan(Simulator(model, 1e-6), unmeasured(model, t, u, "linear"), "rest", disturbed=True)
+    plan = Plan(
+        Simulator(model, 1e-6), planned_experiment(model, t, u, "linear"), "rest", disturbed=True
+    )
     task_seed = np.random.default_rng(SEED).integers(2**63, size=1).item()
     table = Lanes(plan.launch([{}], REALIZATIONS, task_seed))._drawn(0, len(t) - 1)[0]
     return table.knots[1], np.moveaxis(table.coefficients[:, 0], -1, 0).tolist()

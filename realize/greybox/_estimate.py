@@ -9,29 +9,35 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from realize._core.checks import one_of
+from realize._estimation.intersample import Intersample
 from realize._estimation.weights import sample_weights, weight_name
 from realize.errors import InputError, RealizeWarning
 from realize.formats import read
-from realize.greybox._coordinates import free_parameters
-from realize.greybox._criteria import TimeCriterion
-from realize.greybox._experiment import (
-    Intersample,
+from realize.greybox._identification._coordinates import free_parameters
+from realize.greybox._identification._fisher_scoring import fisher_scoring
+from realize.greybox._identification._linear_criteria import (
+    FrequencyCriterion,
+    InnovationsCriterion,
+)
+from realize.greybox._identification._linear_estimate import outcome
+from realize.greybox._identification._problem import (
+    active_parameters,
+    likelihood_problem,
+    with_resolvable_scales,
+)
+from realize.greybox._identification._result import Estimate
+from realize.greybox._model._arguments import Names
+from realize.greybox._model._declarations import Free
+from realize.greybox._model._experiment import (
+    Initial,
     as_record,
     experiment_of,
     record_for,
     response_for,
 )
-from realize.greybox._frequency import FrequencyCriterion
-from realize.greybox._linear import derive, is_linear
-from realize.greybox._model import Model, Names, as_model
+from realize.greybox._model._model import Model, as_model, is_linear, matrices_of
 from realize.greybox._nonlinear._estimate import simulated_estimate
 from realize.greybox._nonlinear._mean import Draws
-from realize.greybox._outcome import outcome
-from realize.greybox._parts import Free
-from realize.greybox._posing import posed, without_idle
-from realize.greybox._result import Estimate
-from realize.greybox._search import minimize, with_telling_scales
-from realize.greybox._start import Initial
 from realize.measurements import TimeRecord, as_response
 from realize.spectra import estimate_response
 
@@ -121,7 +127,7 @@ def estimate(
         )
         fields = {"data": tuple(record_for(model, each) for each in records), "weight": "absolute"}
         if name != "mean" and is_linear(model):
-            cost = TimeCriterion(model, experiments, initial, name == "likelihood")
+            cost = InnovationsCriterion(model, experiments, initial, name == "likelihood")
             result = _exact(cost, free, progress, [], criterion=name, **fields)
         else:
             draws = (
@@ -148,11 +154,11 @@ def _criterion_name(model: Model, name: str | None, is_timed: bool) -> str:
         return "frequency"
     if not is_linear(model):
         return "mean" if model.disturbances else "output_error"
-    return "output_error" if len(derive(model).delays) > 1 else "likelihood"
+    return "output_error" if len(matrices_of(model).delays) > 1 else "likelihood"
 
 
 def _exact(
-    cost: TimeCriterion | FrequencyCriterion,
+    cost: InnovationsCriterion | FrequencyCriterion,
     free: dict[str, Free],
     progress: Callable[[int, float], None] | None,
     remarks: list[str],
@@ -160,12 +166,12 @@ def _exact(
 ) -> Estimate:
     """For a linear model."""
     if fields["criterion"] != "likelihood":
-        free, idle = without_idle(cost, free)
+        free, idle = active_parameters(cost, free)
         remarks = idle + remarks
-    problem = posed(cost, free)
+    problem = likelihood_problem(cost, free)
     errors = cost(problem.coordinates.values(problem.coordinates.start))
-    problem = with_telling_scales(problem, errors)
-    z, errors, converged = minimize(problem, problem.coordinates.start, errors, progress)
+    problem = with_resolvable_scales(problem, errors)
+    z, errors, converged = fisher_scoring(problem, problem.coordinates.start, errors, progress)
     return outcome(cost.model, problem, z, errors, converged=converged, remarks=remarks, **fields)
 
 

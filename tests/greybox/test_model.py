@@ -7,7 +7,7 @@ import pytest
 from realize import DDAE
 from realize.errors import InputError
 from realize.greybox import Free, Model
-from realize.greybox._calling import Named
+from realize.greybox._model._arguments import Named
 from tests.greybox.examples import bodies, mass, scrambled
 
 S = np.array([0.3j, 1 + 2j])

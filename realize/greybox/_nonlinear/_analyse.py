@@ -10,14 +10,13 @@ import numpy as np
 from realize._core.arrays import frozen
 from realize._core.checks import number
 from realize.errors import AnalysisError, SimulationError, SingularError
-from realize.greybox._experiment import unmeasured
-from realize.greybox._model import Model, as_model
+from realize.greybox._model._experiment import Initial, planned_experiment
+from realize.greybox._model._model import Model, as_model
 from realize.greybox._nonlinear._array import Ranks, ranks_of
 from realize.greybox._nonlinear._equations import Equations, Key
 from realize.greybox._nonlinear._faults import advance_of, generic_point, noise_faults
 from realize.greybox._nonlinear._opening import Opening
 from realize.greybox._nonlinear._reduced import Reduced
-from realize.greybox._start import Initial
 
 _KINDS = ("retarded", "neutral", "advanced")
 
@@ -126,7 +125,9 @@ def analyse(
         if not notes:
             notes.append("To simulate or estimate it, give one equation for each variable.")
     else:
-        opening = Opening(reduced, unmeasured(model, [t, t + 1], u, "held"), initial, history)
+        opening = Opening(
+            reduced, planned_experiment(model, [t, t + 1], u, "held"), initial, history
+        )
         ranks = _ranks_near(opening)
         notes += opening.inadmissible + _remarks(reduced, ranks)
     if ranks.undetermined:
@@ -184,9 +185,9 @@ def noise_verdict(model: Model, wanted: list[int]) -> dict[str, Any]:
     """The fields of `WellPosedness`, for the outputs and the variables `wanted`."""
     reduced, opening = Reduced(Equations(model)), None
     with suppress(SimulationError):
-        opening = Opening(reduced, unmeasured(model, [0, 1], 0.0, "held"), {})
+        opening = Opening(reduced, planned_experiment(model, [0, 1], 0.0, "held"), {})
     # An input may stand in a denominator.
-    opening = opening or Opening(reduced, unmeasured(model, [0, 1], 1.0, "held"), {})
+    opening = opening or Opening(reduced, planned_experiment(model, [0, 1], 1.0, "held"), {})
     faults = noise_faults(opening.start, opening.f, opening.p)
     asked = [faults.variables.get(model.variables[k]) for k in wanted]
     problems = (*faults.fatal, *faults.outputs.values(), *filter(None, asked))

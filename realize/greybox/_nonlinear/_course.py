@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from realize._core.arrays import Array
-from realize.greybox._experiment import Experiment
+from realize.greybox._model._experiment import Experiment
 from realize.greybox._nonlinear._march import Table, Track
 from realize.greybox._nonlinear._reduced import Reduced
 

@@ -9,18 +9,22 @@ import numpy as np
 
 from realize._core.arrays import Array
 from realize.errors import AnalysisError, RealizeError
-from realize.greybox._calling import Named
-from realize.greybox._coordinates import Coordinates
-from realize.greybox._criteria import Errors, InTime, Values, level_name
-from realize.greybox._experiment import Experiment
-from realize.greybox._model import Model
+from realize.greybox._identification._coordinates import Coordinates
+from realize.greybox._identification._criteria import (
+    PredictionErrors,
+    RecordCriterion,
+    Values,
+    noise_level_name,
+)
+from realize.greybox._identification._problem import LikelihoodProblem
+from realize.greybox._model._arguments import Named
+from realize.greybox._model._declarations import Free
+from realize.greybox._model._experiment import Experiment, Initial
+from realize.greybox._model._model import Model
+from realize.greybox._model._noise import sensor_factor
 from realize.greybox._nonlinear._initial import prior_of
 from realize.greybox._nonlinear._mean import Draws, mean_of, realizations_of
 from realize.greybox._nonlinear._plan import Plan
-from realize.greybox._parts import Free
-from realize.greybox._search import Problem
-from realize.greybox._start import Initial
-from realize.greybox._system import sensor_factor
 
 # More lanes than this in one task would not stay in the cache.
 _MOST_POINTS = {False: 64, True: 8}
@@ -29,7 +33,7 @@ _LEAST_RANDOM_GAIN = 0.01
 
 
 @dataclass(frozen=True)
-class SimulatedCriterion(InTime):
+class SimulatedCriterion(RecordCriterion):
     """The predictor is the mean of `count` realizations. With no `seed`, it has no disturbances.
 
     Attributes
@@ -55,7 +59,7 @@ class SimulatedCriterion(InTime):
         """The errors of a mean hold the disturbances too, so their size is never the sensor's."""
         return super().open_outputs if self.seed is None else list(self.model.outputs)
 
-    def __call__(self, values: Values) -> Errors:
+    def __call__(self, values: Values) -> PredictionErrors:
         if self._key(values) not in self._ready:
             self.prepare([values])
         spreads, parts = self.spreads(values), []
@@ -65,10 +69,10 @@ class SimulatedCriterion(InTime):
             parts.append([table.T[seen.T] for table in tables])
         errors, spreads, y = np.hstack([*parts, self._priors(values)])
         rounding = 1e-13 * float(np.linalg.norm(y) + np.linalg.norm(errors))
-        return Errors(errors, np.log(spreads), rounding)
+        return PredictionErrors(errors, np.log(spreads), rounding)
 
     def spreads(self, values: Values) -> Array:
-        spreads = np.array([values.get(level_name(name), 0.0) for name in self.model.outputs])
+        spreads = np.array([values.get(noise_level_name(name), 0.0) for name in self.model.outputs])
         if self.seed is None:
             spreads += np.linalg.norm(sensor_factor(self.model, self._p(values)), axis=1)
         if not spreads.all():
@@ -161,7 +165,7 @@ def criterion_of(
     ), unknowns
 
 
-def sensitive_problem(criterion: SimulatedCriterion, coordinates: Coordinates) -> Problem:
+def sensitive_problem(criterion: SimulatedCriterion, coordinates: Coordinates) -> LikelihoodProblem:
     """An initial value, which may well be zero, is scaled by how large its variable gets."""
     values = coordinates.values(coordinates.start)
     few = replace(criterion, count=min(criterion.count, 2))
@@ -179,14 +183,14 @@ def sensitive_problem(criterion: SimulatedCriterion, coordinates: Coordinates) -
     return problem if criterion.seed is None else replace(problem, least_gain=_LEAST_RANDOM_GAIN)
 
 
-class _SensitiveProblem(Problem):
+class _SensitiveProblem(LikelihoodProblem):
     """Its slopes come from simulations that share their steps and their draws."""
 
-    def at_each(self, points: list[Array]) -> list[Errors | None]:
+    def errors_at_each(self, points: list[Array]) -> list[PredictionErrors | None]:
         assert isinstance(self.criterion, SimulatedCriterion)
         try:
             with np.errstate(all="ignore"):
                 self.criterion.prepare([self.coordinates.values(z) for z in points])
         except RealizeError:
             pass  # One of them breaks down. Each then runs alone.
-        return super().at_each(points)
+        return super().errors_at_each(points)

@@ -7,9 +7,9 @@ import numpy as np
 
 from realize._core.arrays import Array
 from realize.errors import InputError
-from realize.greybox._calling import ARGUMENTS, Named
-from realize.greybox._linear import place_of
-from realize.greybox._model import Model
+from realize.greybox._model._affine import source_location
+from realize.greybox._model._arguments import ARGUMENTS, Named
+from realize.greybox._model._model import Model
 from realize.greybox._nonlinear._casadi import Batched, Expression, ca, column
 from realize.greybox._nonlinear._term import Term, Untraceable, expression_of
 
@@ -114,7 +114,7 @@ class Equations:
             cause = error.__cause__ if isinstance(error.__cause__, Untraceable) else error
             if isinstance(cause, InputError) and not isinstance(cause, Untraceable):
                 raise
-            text = f"The model cannot be evaluated{place_of(error)}: {_first_line(cause)}."
+            text = f"The model cannot be evaluated{source_location(error)}: {_first_line(cause)}."
             raise InputError(text) from None
 
     def _signals(self, kind: str, order: int = 0, delay: Any = 0.0) -> Named:

@@ -8,10 +8,23 @@ import numpy as np
 from realize._core.arrays import Array
 from realize._core.executors import Serial
 from realize.fitting import Delay
-from realize.greybox._criteria import Errors, Values
-from realize.greybox._experiment import Experiment
-from realize.greybox._figures import error_figures, fitted, statistics, uncertain_delays
-from realize.greybox._model import Model
+from realize.greybox._identification._criteria import PredictionErrors, Values
+from realize.greybox._identification._problem import (
+    LikelihoodProblem,
+    active_parameters,
+    likelihood_problem,
+    with_resolvable_scales,
+)
+from realize.greybox._identification._statistics import (
+    delays_with_errors,
+    error_fields,
+    estimated_model,
+    parameter_fields,
+)
+from realize.greybox._identification._uncertainty import Uncertainty, uncertainty_of
+from realize.greybox._model._declarations import Free
+from realize.greybox._model._experiment import Experiment, Initial
+from realize.greybox._model._model import Model
 from realize.greybox._nonlinear._casadi import Batched, ca, column
 from realize.greybox._nonlinear._criterion import (
     SimulatedCriterion,
@@ -21,13 +34,8 @@ from realize.greybox._nonlinear._criterion import (
 from realize.greybox._nonlinear._mean import Draws
 from realize.greybox._nonlinear._plan import Plan, Simulator
 from realize.greybox._nonlinear._restarts import Progress, deepest_minimum
+from realize.greybox._nonlinear._result import SimulatedEstimate
 from realize.greybox._nonlinear._scatter import with_scatter
-from realize.greybox._parts import Free
-from realize.greybox._posing import posed, without_idle
-from realize.greybox._result import SimulatedEstimate
-from realize.greybox._search import Problem, with_telling_scales
-from realize.greybox._start import Initial
-from realize.greybox._uncertainty import Uncertainty, uncertainty_of
 
 
 def simulated_estimate(
@@ -55,12 +63,14 @@ def simulated_estimate(
     ]
     with draws.pool() if draws else Serial() as pool:
         criterion, unknowns = criterion_of(plans, initial, draws, pool)
-        read, remarks = without_idle(
+        read, remarks = active_parameters(
             replace(criterion, count=min(criterion.count, 2)), free, unknowns
         )
-        problem = sensitive_problem(criterion, posed(criterion, read | unknowns).coordinates)
+        problem = sensitive_problem(
+            criterion, likelihood_problem(criterion, read | unknowns).coordinates
+        )
         errors = criterion(problem.coordinates.values(problem.coordinates.start))
-        problem = with_telling_scales(problem, errors)
+        problem = with_resolvable_scales(problem, errors)
         found = deepest_minimum(problem, criterion, errors, progress)
         return _outcome(problem, criterion, *found, remarks, fields)
 
@@ -75,10 +85,10 @@ def _first_samples(model: Model, experiment: Experiment) -> dict[str, float]:
 
 
 def _outcome(
-    problem: Problem,
+    problem: LikelihoodProblem,
     criterion: SimulatedCriterion,
     z: Array,
-    errors: Errors,
+    errors: PredictionErrors,
     converged: bool,
     remarks: list[str],
     fields: dict[str, Any],
@@ -91,7 +101,7 @@ def _outcome(
         remarks = doubts + remarks
     levels = criterion.levels if criterion.seed is None else {}
     shown = [name for name in values if name in model.parameters or name in levels]
-    fields |= statistics(problem, z, errors, found, shown, converged=converged)
+    fields |= parameter_fields(problem, z, errors, found, shown, converged=converged)
     fields["notes"] = (*fields["notes"], *remarks)
     runs = [
         criterion.predictions([values], k, slice(None))[..., 0] for k in range(len(criterion.plans))
@@ -99,14 +109,16 @@ def _outcome(
     simulator, spreads = criterion.plans[0].simulator, criterion.spreads(values)
     simulated = [run[:, simulator.outputs].copy() for run in runs]
     misses = [(e.y - y) / spreads for e, y in zip(criterion.experiments, simulated, strict=True)]
+    physical = estimated_model(model, values, shown)
     return SimulatedEstimate(
-        physical=fitted(model, values, shown),
-        delays=_delays(simulator, values, found, problem.coordinates.slopes(z)),
+        model=physical,
+        physical=physical,
+        delays=_delays(simulator, values, found, problem.coordinates.derivatives(z)),
         classification=None,
         stability=None,
         initial=tuple(map(_first_states, criterion.plans, runs)),
         _states=simulator.reduced.order,
-        **error_figures(criterion, simulated, misses, [spreads] * len(misses)),
+        **error_fields(criterion, simulated, misses, [spreads] * len(misses)),
         **fields,
     )
 
@@ -124,7 +136,7 @@ def _delays(
     by_free = Batched([equations.p], [ca.jacobian(delays, equations.p)])(p)[0][0]
     slopes = by_free @ np.equal.outer(np.array(equations.free, dtype=str), list(values))
     looped = {key.lag for key in simulator.reduced.taps if key.kind == "x"}
-    return uncertain_delays(
+    return delays_with_errors(
         equations.delays_at(p),
         slopes,
         [lag in looped for lag in range(len(slopes))],

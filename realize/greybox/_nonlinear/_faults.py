@@ -6,12 +6,12 @@ import numpy as np
 
 from realize._core.arrays import Array
 from realize.errors import AnalysisError, SimulationError
-from realize.greybox._calling import Named
-from realize.greybox._experiment import Experiment, derivative_remedy
+from realize.greybox._model._arguments import Named
+from realize.greybox._model._experiment import Experiment, derivative_remedy
+from realize.greybox._model._noise import shaping_filter
 from realize.greybox._nonlinear._casadi import Batched, ca, column, finite
 from realize.greybox._nonlinear._reduced import Reduced
 from realize.greybox._nonlinear._start import Start
-from realize.greybox._parts import shaping_filter
 
 
 def require_solvable_steps(reduced: Reduced) -> None:

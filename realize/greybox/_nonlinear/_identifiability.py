@@ -8,12 +8,21 @@ from numpy.typing import ArrayLike
 
 from realize._core.arrays import Array
 from realize._core.executors import Serial
+from realize._estimation.intersample import Intersample
 from realize.errors import InputError
-from realize.greybox._combinations import findings_of
-from realize.greybox._coordinates import Coordinates, free_parameters
-from realize.greybox._criteria import Errors
-from realize.greybox._experiment import Experiment, Intersample, unmeasured
-from realize.greybox._model import Names, as_model
+from realize.greybox._identification._coordinates import Coordinates, free_parameters
+from realize.greybox._identification._criteria import PredictionErrors
+from realize.greybox._identification._indeterminacy import indeterminacy_of
+from realize.greybox._identification._problem import (
+    STEP,
+    LikelihoodProblem,
+    unit_columns,
+    with_resolvable_scales,
+)
+from realize.greybox._identification._uncertainty import Uncertainty, uncertainty_of
+from realize.greybox._model._arguments import Names
+from realize.greybox._model._experiment import Experiment, Initial, planned_experiment
+from realize.greybox._model._model import as_model
 from realize.greybox._nonlinear._criterion import (
     SimulatedCriterion,
     criterion_of,
@@ -22,9 +31,6 @@ from realize.greybox._nonlinear._criterion import (
 from realize.greybox._nonlinear._opening import Opening
 from realize.greybox._nonlinear._plan import Plan, Simulator
 from realize.greybox._nonlinear._reduced import Reduced
-from realize.greybox._search import STEP, Problem, unit_columns, with_telling_scales
-from realize.greybox._start import Initial
-from realize.greybox._uncertainty import Uncertainty, uncertainty_of
 
 _SAMPLES = 200
 _CYCLES = np.array([0.7, 1.9, 4.3, 9.7])
@@ -126,7 +132,7 @@ def identifiability(
         coordinates = Coordinates.of(free | unknowns)
         criterion = _exactly_measured(criterion, coordinates.values(coordinates.start))
         errors = criterion(coordinates.values(coordinates.start))
-        problem = with_telling_scales(sensitive_problem(criterion, coordinates), errors)
+        problem = with_resolvable_scales(sensitive_problem(criterion, coordinates), errors)
         return _verdict(problem, criterion, errors)
 
 
@@ -144,14 +150,14 @@ def _experiment(
     if t is None:
         if u is not None and not callable(u) and np.size(u) > len(model.inputs):
             raise InputError("u holds samples, so give their times t too.")
-        first = unmeasured(model, [0, 1], 1.0 if u is None else u, "held")
+        first = planned_experiment(model, [0, 1], 1.0 if u is None else u, "held")
         t = _telling_times(Opening(reduced, first, initial, hints=hints))
     if u is not None:
-        return unmeasured(model, t, u, intersample)
-    t, rng = unmeasured(model, t, None, "held").t, np.random.default_rng(0)
+        return planned_experiment(model, t, u, intersample)
+    t, rng = planned_experiment(model, t, None, "held").t, np.random.default_rng(0)
     cycles = _CYCLES[:, None] * rng.uniform(0.8, 1.2, (len(_CYCLES), len(model.inputs)))
     phases = 2 * np.pi * ((t - t[0]) / np.ptp(t))[:, None, None] * cycles
-    return unmeasured(model, t, 1 + np.sin(phases).mean(axis=1) / 2, "band_limited")
+    return planned_experiment(model, t, 1 + np.sin(phases).mean(axis=1) / 2, "band_limited")
 
 
 def _telling_times(opening: Opening) -> Array:
@@ -182,13 +188,15 @@ def _exactly_measured(
     return replace(criterion, model=model.replace(noise=noise), experiments=(experiment,))
 
 
-def _verdict(problem: Problem, criterion: SimulatedCriterion, errors: Errors) -> Identifiability:
+def _verdict(
+    problem: LikelihoodProblem, criterion: SimulatedCriterion, errors: PredictionErrors
+) -> Identifiability:
     z, names = problem.coordinates.start, problem.coordinates.names
     is_parameter = np.array([name in criterion.model.parameters for name in names])
     found = uncertainty_of(problem, z, errors, is_parameter)
-    findings, lost = findings_of(problem, z, errors, found), found.flat.any(axis=0)
+    findings, lost = indeterminacy_of(problem, z, errors, found), found.flat.any(axis=0)
     rank, notes = len(names) - len(found.flat), findings.notes
-    values = np.linalg.svd(unit_columns(problem.slopes(z, errors))[0], compute_uv=False)
+    values = np.linalg.svd(unit_columns(problem.jacobian(z, errors))[0], compute_uv=False)
     if rank and values[rank - 1] < _WEAK:
         notes.append(
             f"The verdict is close: one combination acts only {values[rank - 1]:.0e} times as much "
@@ -208,7 +216,9 @@ def _verdict(problem: Problem, criterion: SimulatedCriterion, errors: Errors) ->
     )
 
 
-def _moving(problem: Problem, criterion: SimulatedCriterion, found: Uncertainty) -> tuple[str, ...]:
+def _moving(
+    problem: LikelihoodProblem, criterion: SimulatedCriterion, found: Uncertainty
+) -> tuple[str, ...]:
     """The variables that change along a direction in which the outputs do not."""
     coordinates, columns = problem.coordinates, criterion.plans[0].columns
     z, moving = coordinates.start, set()

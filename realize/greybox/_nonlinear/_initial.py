@@ -9,9 +9,9 @@ from scipy.interpolate import make_interp_spline
 from realize._core.arrays import Array, real
 from realize._core.checks import number
 from realize.errors import InputError
-from realize.greybox._calling import Named, unknown, value_of
+from realize.greybox._model._arguments import Named, unknown_name, value_of
+from realize.greybox._model._noise import nonnegative_value
 from realize.greybox._nonlinear._reduced import Reduced
-from realize.greybox._parts import magnitude
 
 _PIECES = 400
 
@@ -23,7 +23,7 @@ def prior_of(given: Any, p: Named, name: str) -> tuple[float, float]:
     pair = given if isinstance(given, tuple | list) and len(given) == 2 else (given, 0.0)
     return (
         number(value_of(pair[0], p), f"The initial value of {name!r}"),
-        magnitude(pair[1], p, f"The initial std of {name!r}"),
+        nonnegative_value(pair[1], p, f"The initial std of {name!r}"),
     )
 
 
@@ -49,7 +49,7 @@ class History:
         if given and not reach:
             raise InputError("The model delays none of its variables. Use initial=, not history=.")
         for name in given.keys() - names:
-            raise unknown(name, names, "variables")
+            raise unknown_name(name, names, "variables")
         self.reduced, self.knots = reduced, np.linspace(-reach, 0, _PIECES + 1)
         self.splines = {
             names.index(name): self._spline(each, origin, name) for name, each in given.items()

@@ -12,15 +12,14 @@ from numpy.typing import ArrayLike
 
 from realize._core.arrays import Array
 from realize._core.executors import chosen_executor
+from realize._estimation.intersample import Intersample
 from realize.errors import InputError
-from realize.greybox._experiment import Intersample, unmeasured
-from realize.greybox._model import as_model
+from realize.greybox._model._experiment import Initial, planned_experiment
+from realize.greybox._model._model import as_model
+from realize.greybox._model._trajectory import Trajectory, trajectory_of
 from realize.greybox._nonlinear._lanes import Lanes, Launch
 from realize.greybox._nonlinear._opening import Values
 from realize.greybox._nonlinear._plan import Plan, Simulator
-from realize.greybox._simulate import trajectory_of
-from realize.greybox._start import Initial
-from realize.greybox._trajectory import Trajectory
 
 # The realizations of one task share their steps. So the size must not depend on the workers.
 _TASK = 32
@@ -104,7 +103,7 @@ def mean_response(
     1.0
     """
     model, draws = as_model(model), Draws(realizations, seed, noise_step, executor, jobs)
-    experiment, simulator = unmeasured(model, t, u, intersample), Simulator(model, rtol)
+    experiment, simulator = planned_experiment(model, t, u, intersample), Simulator(model, rtol)
     plan = Plan(
         simulator, experiment, initial, disturbed=True, history=history, noise_step=noise_step
     )

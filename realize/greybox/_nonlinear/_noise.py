@@ -12,11 +12,10 @@ from scipy import linalg
 
 from realize._core.arrays import Array
 from realize._core.jit import entry
-from realize.greybox._calling import Named
+from realize.greybox._model._arguments import Named
+from realize.greybox._model._noise import companion_form, shaping_filter, stationary_factor
 from realize.greybox._nonlinear._reduced import Reduced
-from realize.greybox._parts import shaping_filter
-from realize.greybox._sampling import exponentials
-from realize.greybox._system import _companion, stationary_factor
+from realize.linalg.exponentials import exponential_integrals
 
 # The step times the fastest rate, by how many derivatives the roughest signal has left over.
 # Each keeps the variance that is lost between the samples near 1% or below.
@@ -44,7 +43,7 @@ def sources_of(reduced: Reduced, values: dict[str, float]) -> tuple[Source, ...]
     p, sources = Named(values, "parameters"), []
     for place, (name, disturbance) in enumerate(reduced.model.disturbances.items()):
         top, bottom = shaping_filter(disturbance, p, name)
-        A, G, reading, direct = _companion(top, bottom)
+        A, G, reading, direct = companion_form(top, bottom)
         settled = stationary_factor(A, G[:, None], discrete=False)
         start = 0 * A if settled is None else _smooth_root(settled @ settled.T)
         excess, needed = len(bottom) - len(top), reduced.highest("w", place)
@@ -91,7 +90,7 @@ def polynomials(source: Source, state: Array, steps: Array, draws: Array) -> tup
     """Coefficients in shape (steps, powers, lanes), and the state after the last step."""
     rounded = np.round(steps / steps.max(), 10)
     _, firsts, kinds = np.unique(rounded, return_index=True, return_inverse=True)
-    growth, Q = exponentials(source.A, np.outer(source.G, source.G), steps[firsts])
+    growth, Q = exponential_integrals(source.A, np.outer(source.G, source.G), steps[firsts])
     states = np.empty((len(steps) + 1, *state.shape))
     states[0] = state
     _advance(growth, np.ascontiguousarray(_smooth_root(Q)), kinds, draws, states)

@@ -8,14 +8,13 @@ import numpy as np
 
 from realize._core.arrays import Array
 from realize.errors import InputError, RealizeWarning
-from realize.greybox._calling import Named
-from realize.greybox._experiment import Experiment
+from realize.greybox._model._arguments import Named
+from realize.greybox._model._experiment import Experiment, Initial, require_initial
 from realize.greybox._nonlinear._course import Course, course_of
 from realize.greybox._nonlinear._initial import History, drawn, prior_of
 from realize.greybox._nonlinear._reduced import Reduced
 from realize.greybox._nonlinear._start import Start
 from realize.greybox._nonlinear._steady import Steady
-from realize.greybox._start import Initial, require_initial
 
 Values = Mapping[str, float]
 

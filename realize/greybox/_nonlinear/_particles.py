@@ -9,16 +9,16 @@ import numpy as np
 from scipy import linalg
 
 from realize._core.arrays import Array, frozen
+from realize._estimation.intersample import Intersample
 from realize.errors import AnalysisError, InputError, RealizeWarning
-from realize.greybox._calling import Named
-from realize.greybox._experiment import Intersample, as_record, experiment_of
-from realize.greybox._model import as_model
+from realize.greybox._model._arguments import Named
+from realize.greybox._model._experiment import Initial, as_record, experiment_of
+from realize.greybox._model._model import as_model
+from realize.greybox._model._noise import covariance_factor, sensor_factor
+from realize.greybox._model._trajectory import Filtered
 from realize.greybox._nonlinear._lanes import Lanes
 from realize.greybox._nonlinear._mean import checked_count, checked_seed
 from realize.greybox._nonlinear._plan import Plan, Simulator
-from realize.greybox._start import Initial
-from realize.greybox._system import sensor_factor, square_root
-from realize.greybox._trajectory import Filtered
 
 # With fewer particles than this that count, a mean and a spread say little.
 _FEWEST = 10
@@ -117,7 +117,7 @@ def particle_filter(
         log_likelihood=cloud.log_likelihood,
         effective=frozen(np.array(cloud.effective)),
         _readout=np.eye(len(names)),
-        _factors=square_root(np.array(cloud.covariances)),
+        _factors=covariance_factor(np.array(cloud.covariances)),
     )
 
 

@@ -9,8 +9,9 @@ import numpy as np
 from realize._core.arrays import Array
 from realize._core.checks import number
 from realize.errors import AnalysisError, InputError, RealizeWarning, SimulationError
-from realize.greybox._experiment import Experiment
-from realize.greybox._model import Model
+from realize.greybox._model._experiment import Experiment, Initial
+from realize.greybox._model._model import Model
+from realize.greybox._model._trajectory import Signals
 from realize.greybox._nonlinear import _faults
 from realize.greybox._nonlinear._course import Course
 from realize.greybox._nonlinear._equations import Equations
@@ -19,8 +20,6 @@ from realize.greybox._nonlinear._noise import MOST_PARTS, first_values, parts_ne
 from realize.greybox._nonlinear._opening import Opening, Values
 from realize.greybox._nonlinear._program import program_of
 from realize.greybox._nonlinear._reduced import Reduced
-from realize.greybox._start import Initial
-from realize.greybox._trajectory import Signals
 
 
 class Simulator:

@@ -4,7 +4,7 @@ import numpy as np
 
 from realize._core.arrays import Array
 from realize.errors import InputError
-from realize.greybox._calling import unknown
+from realize.greybox._model._arguments import unknown_name
 from realize.greybox._nonlinear._casadi import Batched, ca, column, finite
 from realize.greybox._nonlinear._equations import Equations, Key
 from realize.greybox._nonlinear._offsets import offsets_of
@@ -69,7 +69,7 @@ class Reduced:
     def place(self, name: str) -> int:
         """Of a variable or a derivative, in q."""
         if name not in self.names:
-            raise unknown(name, [self.names[k] for k in self.shown], "variables")
+            raise unknown_name(name, [self.names[k] for k in self.shown], "variables")
         return self.names.index(name)
 
     def highest(self, kind: str, place: int) -> int:

@@ -6,13 +6,14 @@ from dataclasses import replace
 import numpy as np
 
 from realize._core.arrays import Array
-from realize.greybox._criteria import Errors
+from realize.greybox._identification._criteria import PredictionErrors
+from realize.greybox._identification._fisher_scoring import fisher_scoring
+from realize.greybox._identification._problem import LikelihoodProblem
+from realize.greybox._identification._uncertainty import fails_residual_tests
 from realize.greybox._nonlinear._criterion import SimulatedCriterion
-from realize.greybox._search import Problem, minimize
-from realize.greybox._uncertainty import is_doubtful
 
 Progress = Callable[[int, float], None] | None
-Found = tuple[Array, Errors, bool]
+Found = tuple[Array, PredictionErrors, bool]
 
 _SHARES = (1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2)
 # A scan reaches from half a positive parameter's value to twice it, with the value in the middle.
@@ -22,22 +23,25 @@ _MOST_SCANS = 3
 
 
 def deepest_minimum(
-    problem: Problem, criterion: SimulatedCriterion, errors: Errors, progress: Progress
+    problem: LikelihoodProblem,
+    criterion: SimulatedCriterion,
+    errors: PredictionErrors,
+    progress: Progress,
 ) -> Found:
     """From the first guess, whose `errors` are given, and from elsewhere if that falls short."""
 
     def in_doubt(found: Found) -> bool:
         # The errors of a mean are always coloured, so they cannot vouch for a minimum.
         parts = (found[1].normalized[span] for _, span in criterion.spans)
-        return criterion.seed is not None or any(map(is_doubtful, parts))
+        return criterion.seed is not None or any(map(fails_residual_tests, parts))
 
     def better(found: Found, start: Array | None) -> Found:
-        if start is None or (errors := problem.at(start)) is None:
+        if start is None or (errors := problem.errors_at(start)) is None:
             return found
-        other = minimize(problem, start, errors, progress)
+        other = fisher_scoring(problem, start, errors, progress)
         return other if other[1].cost < found[1].cost - 1 else found
 
-    found = minimize(problem, problem.coordinates.start, errors, progress)
+    found = fisher_scoring(problem, problem.coordinates.start, errors, progress)
     if criterion.seed is None and in_doubt(found):
         found = better(found, _from_short_to_long(problem, criterion))
     for _ in range(_MOST_SCANS):
@@ -49,7 +53,7 @@ def deepest_minimum(
     return found
 
 
-def _from_short_to_long(problem: Problem, criterion: SimulatedCriterion) -> Array:
+def _from_short_to_long(problem: LikelihoodProblem, criterion: SimulatedCriterion) -> Array:
     """An oscillation of the wrong period leaves fewer minima in a short record."""
     z = problem.coordinates.start
     for share in _SHARES:
@@ -61,12 +65,14 @@ def _from_short_to_long(problem: Problem, criterion: SimulatedCriterion) -> Arra
         if sum(each.seen.sum() for each in experiments) >= 2 * len(z):
             beginning = replace(criterion, experiments=experiments, lengths=lengths)
             short = replace(problem, criterion=beginning)
-            if errors := short.at(z):
-                z = minimize(short, z, errors, None, iterations=15)[0]
+            if errors := short.errors_at(z):
+                z = fisher_scoring(short, z, errors, None, iterations=15)[0]
     return z
 
 
-def _lowest_in_scans(problem: Problem, criterion: SimulatedCriterion, z: Array) -> Array | None:
+def _lowest_in_scans(
+    problem: LikelihoodProblem, criterion: SimulatedCriterion, z: Array
+) -> Array | None:
     """The lowest point that one parameter alone can reach from the minimum `z`, if it is lower."""
     few = replace(criterion, count=min(criterion.count, _SCAN_REALIZATIONS))
     rough, coordinates = replace(problem, criterion=few), problem.coordinates
@@ -75,7 +81,9 @@ def _lowest_in_scans(problem: Problem, criterion: SimulatedCriterion, z: Array) 
         if name not in criterion.model.parameters:
             continue
         points = (z + np.outer(_SCAN, axis)).clip(coordinates.lower, coordinates.upper)
-        costs = np.array([each.cost if each else np.inf for each in rough.at_each([*points])])
+        costs = np.array(
+            [each.cost if each else np.inf for each in rough.errors_at_each([*points])]
+        )
         lowest = int(costs.argmin())
         # The mean of a few realizations has its minimum a little beside that of many.
         if abs(lowest - middle) > 1 and most_gain < costs[middle] - costs[lowest] < np.inf:

@@ -10,22 +10,26 @@ import numpy as np
 from scipy import linalg
 
 from realize._core.arrays import Array
-from realize.greybox._calling import Named
-from realize.greybox._criteria import Errors, Values
+from realize.greybox._identification._criteria import PredictionErrors, Values
+from realize.greybox._identification._problem import LikelihoodProblem, unit_columns
+from realize.greybox._identification._uncertainty import Uncertainty
+from realize.greybox._model._arguments import Named
+from realize.greybox._model._noise import sensor_factor
 from realize.greybox._nonlinear._casadi import ca, column
 from realize.greybox._nonlinear._criterion import SimulatedCriterion
-from realize.greybox._search import Problem, unit_columns
-from realize.greybox._system import sensor_factor
-from realize.greybox._uncertainty import Uncertainty
 
 
 def with_scatter(
-    found: Uncertainty, problem: Problem, criterion: SimulatedCriterion, z: Array, errors: Errors
+    found: Uncertainty,
+    problem: LikelihoodProblem,
+    criterion: SimulatedCriterion,
+    z: Array,
+    errors: PredictionErrors,
 ) -> tuple[Uncertainty, list[str]]:
     """`found` comes from the residuals. It stays where it is wider: the model may be too quiet."""
     names, values = problem.coordinates.names, problem.coordinates.values(z)
     own = [k for k, n in enumerate(names) if n not in criterion.levels and k not in found.pivots]
-    jacobian, sizes = unit_columns(problem.slopes(z, errors)[: len(errors.normalized), own])
+    jacobian, sizes = unit_columns(problem.jacobian(z, errors)[: len(errors.normalized), own])
     influence = linalg.pinv(jacobian, rtol=1e-9) / sizes[:, None]
     scatter, excess = _scatter(criterion, values, influence)
     covariance, block = np.diag(np.diag(found.covariance)), np.ix_(own, own)
@@ -46,7 +50,7 @@ def with_scatter(
                 f"The mean response depends on {names[k]} no more than by chance. For a "
                 "disturbance that acts linearly, use a likelihood."
             )
-    return replace(found, covariance=covariance, flat=flat, pivots=pivots, doubted=[]), notes
+    return replace(found, covariance=covariance, flat=flat, pivots=pivots, misfit_signals=[]), notes
 
 
 def _scatter(
@@ -84,7 +88,7 @@ def _only_in_noise(criterion: SimulatedCriterion, name: str) -> bool:
     return not ca.depends_on(stated, equations.p[equations.free.index(name)])
 
 
-def _is_chance(problem: Problem, criterion: SimulatedCriterion, z: Array, k: int) -> bool:
+def _is_chance(problem: LikelihoodProblem, criterion: SimulatedCriterion, z: Array, k: int) -> bool:
     """Whether the mean's slope by parameter k is within the scatter of a mean of zero slopes."""
     shift = 1e-3 * np.eye(len(z))[k]
     points = [problem.coordinates.values(z + shift), problem.coordinates.values(z - shift)]

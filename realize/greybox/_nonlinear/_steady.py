@@ -9,13 +9,13 @@ import numpy as np
 from realize._core.arrays import Array
 from realize._core.ports import Ports
 from realize.errors import AnalysisError, RealizeWarning
-from realize.greybox._calling import unknown
-from realize.greybox._experiment import input_samples
-from realize.greybox._model import as_model
+from realize.greybox._model._arguments import unknown_name
+from realize.greybox._model._declarations import checked_values
+from realize.greybox._model._experiment import input_samples
+from realize.greybox._model._model import as_model
 from realize.greybox._nonlinear._casadi import Batched, Expression, ca, column
 from realize.greybox._nonlinear._equations import Equations, Key, first_order
 from realize.greybox._nonlinear._newton import Solver
-from realize.greybox._parts import checked_values
 from realize.models import DDAE
 
 
@@ -105,7 +105,7 @@ def _operating_point(equations: Equations, u: Any, at: Any) -> tuple[Array, Arra
         checked_values(at, model.variables, "at"),
     )
     for name in given.keys() - model.variables:
-        raise unknown(name, model.variables, "variables")
+        raise unknown_name(name, model.variables, "variables")
     return Steady(equations).find(np.zeros(1), inputs, np.zeros(0), given), inputs
 
 

@@ -1,0 +1,83 @@
+"""The free parameters as numbers of size 1, on which the search works."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from realize._core.arrays import Array
+from realize.greybox._model._arguments import Names, checked_names, unknown_name
+from realize.greybox._model._declarations import Free
+from realize.greybox._model._model import Model
+
+# A logarithmic parameter stays within this many powers of e of its first guess, and so off zero.
+_LOGARITHMIC_REACH = 40.0
+
+
+@dataclass(frozen=True)
+class Coordinates:
+    """value = scale · e^z for a parameter that keeps its sign, and scale · z for the others."""
+
+    free: Mapping[str, Free]
+    logarithmic: Array
+    scales: Array
+    start: Array
+    lower: Array
+    upper: Array
+
+    @classmethod
+    def of(cls, free: Mapping[str, Free]) -> "Coordinates":
+        table = np.array([(p.value, p.lower, p.upper) for p in free.values()]).reshape(-1, 3)
+        values, lower, upper = table.T
+        logarithmic = (values != 0) & ((lower >= 0) | (upper <= 0))
+        fallback = np.where(np.isfinite(upper - lower), (upper - lower) / 10, 1.0)
+        scales = np.where(values != 0, values, fallback)
+        points = table / scales[:, None]
+        with np.errstate(divide="ignore"):
+            logarithms = np.log(np.abs(points[logarithmic]))
+        points[logarithmic] = logarithms.clip(-_LOGARITHMIC_REACH, _LOGARITHMIC_REACH)
+        return cls(free, logarithmic, scales, points[:, 0], *np.sort(points[:, 1:], axis=1).T)
+
+    @property
+    def names(self) -> list[str]:
+        return list(self.free)
+
+    def values(self, z: Array) -> dict[str, float]:
+        sizes = np.where(self.logarithmic, self.derivatives(z), self.scales * z).tolist()
+        return {
+            name: min(max(value, p.lower), p.upper)
+            for (name, p), value in zip(self.free.items(), sizes, strict=True)
+        }
+
+    def derivatives(self, z: Array) -> Array:
+        """Of the values by z."""
+        return self.scales * np.exp(np.where(self.logarithmic, z, 0.0))
+
+    def widened(self, k: int, factor: float) -> "Coordinates":
+        """With a scale so many times larger for parameter k, which is not logarithmic."""
+        by = np.where(np.arange(len(self.scales)) == k, factor, 1.0)
+        return replace(
+            self,
+            scales=self.scales * by,
+            start=self.start / by,
+            lower=self.lower / by,
+            upper=self.upper / by,
+        )
+
+    def point(self, values: Array) -> Array:
+        """The z within the bounds that comes nearest to `values`."""
+        ratios = values / self.scales
+        z = np.where(self.logarithmic, np.log(np.maximum(ratios, 1e-300)), ratios)
+        return z.clip(self.lower, self.upper)
+
+    def reach(self, z: Array) -> Array:
+        """A change of each z that counts as large."""
+        return np.where(self.logarithmic, 1.0, np.maximum(np.abs(z), 1.0))
+
+
+def free_parameters(model: Model, fixed: Names) -> dict[str, Free]:
+    fixed = checked_names(fixed, "fixed parameters")
+    for name in fixed:
+        if name not in model.parameters:
+            raise unknown_name(name, model.parameters, "parameters")
+    return {n: p for n, p in model.parameters.items() if isinstance(p, Free) and n not in fixed}

@@ -1,0 +1,341 @@
+"""One pass of the filter over a chain, and the likelihood that follows from it."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from realize._core.arrays import Array, frozen
+from realize._estimation.intersample import Intersample
+from realize.errors import AnalysisError, InputError, RealizeWarning
+from realize.greybox._linear._augmented import InitialDistribution
+from realize.greybox._linear._kernels import run_filter, run_smoother
+from realize.greybox._linear._sampled import SampledSystem, sampled_system, squared
+from realize.greybox._model._arguments import Names, indices_of
+from realize.greybox._model._experiment import Experiment, Initial, as_record, experiment_of
+from realize.greybox._model._model import as_model, matrices_of
+from realize.greybox._model._noise import covariance_factor
+from realize.greybox._model._trajectory import Filtered
+
+_RANK = 1e-10
+
+
+@dataclass(frozen=True)
+class FilterPass:
+    """What the filter found. Missing samples have the innovation 0 and the spread 1.
+
+    Attributes
+    ----------
+    innovations : ndarray, shape (1 + unknowns, samples, outputs)
+        Normalized, and their slopes in the unknown initial values.
+    spreads : ndarray, shape (samples, outputs)
+        Each output's standard deviation, given the past and the outputs before it.
+    gain : ndarray, shape (states, outputs)
+        The correction of the state by the prediction errors of the last sample.
+    """
+
+    innovations: Array
+    spreads: Array
+    means: Array
+    factors: Array
+    gain: Array
+
+
+def filter_pass(
+    chain: SampledSystem,
+    experiment: Experiment,
+    start: InitialDistribution,
+    *,
+    keep: bool = False,
+    smooth: bool = False,
+) -> FilterPass:
+    (samples, outputs), n = experiment.y.shape, len(start.mean)
+    state = np.ascontiguousarray(np.vstack([start.mean, start.unknown.T]))
+    innovations, spreads = np.zeros((len(state), samples, outputs)), np.ones((samples, outputs))
+    means, factors = np.empty((samples * keep, n)), np.empty((samples * keep, n, n))
+    shifts, links = np.empty((samples * smooth, n)), np.empty((samples * smooth, n, 2 * n))
+    work, C = np.empty((outputs + 2 * n,) * 2), np.ascontiguousarray(chain.C[chain.outputs])
+    run_filter(
+        np.ascontiguousarray(chain.Phi),
+        np.ascontiguousarray(chain.L),
+        chain.kinds,
+        chain.drive,
+        C,
+        np.ascontiguousarray(chain.sensor),
+        np.ascontiguousarray(experiment.y - chain.direct[:, chain.outputs]),
+        experiment.seen,
+        state,
+        squared(start.factor),
+        np.empty(n + outputs),
+        work,
+        innovations,
+        spreads,
+        means,
+        factors,
+        shifts,
+        links,
+    )
+    _require_sound(chain, experiment, innovations, spreads)
+    if smooth and n:
+        run_smoother(means, factors, shifts, links, np.eye(n, n + 1), np.empty((n, 2 * n)))
+    gain, last = np.zeros((n, outputs)), experiment.seen[-1]
+    top = np.count_nonzero(last)
+    gain[:, last] = np.linalg.solve(work[:top, :top].T, work[top : top + n, :top].T).T
+    return FilterPass(innovations, spreads, means, factors, gain)
+
+
+def _require_sound(
+    chain: SampledSystem, experiment: Experiment, innovations: Array, spreads: Array
+) -> None:
+    names = list(chain.system.parts.matrices.model.outputs)
+    for column, name in enumerate(names):
+        least = spreads[:, column].min(initial=np.inf, where=~np.isnan(spreads[:, column]))
+        if least <= 1e-15 * np.abs(experiment.y[:, column]).max():
+            raise AnalysisError(
+                f"The model says that the output {name!r} can be predicted exactly, so no "
+                "measurement has a likelihood. Give its sensor some noise, as in noise=0.01."
+            )
+    if not (np.abs(innovations).max() < 1e140 and np.isfinite(spreads).all()):
+        raise AnalysisError(
+            "The prediction overflows: the model is unstable in a way that the measurements do not "
+            "correct. Check its parameters, or let a disturbance drive the unstable part."
+        )
+
+
+def without_unknowns(innovations: Array) -> tuple[Array, Array]:
+    """The innovations at the best unknown initial values, and those values."""
+    errors = innovations[0]
+    if len(innovations) == 1:
+        return errors, np.zeros(0)
+    scaled, sizes = _unit_slopes(innovations)
+    best = -np.linalg.lstsq(scaled, errors.ravel()[: len(scaled)], rcond=_RANK)[0] / sizes
+    return errors + np.tensordot(best, innovations[1:], 1), best
+
+
+def price_of_unknowns(innovations: Array, spreads: Array, sizes: Array) -> tuple[float, Array]:
+    """What to take off the log likelihood for fitting the initial state, and the leverages.
+
+    The fitted state can meet the first samples exactly, so without this price the likelihood grows
+    beyond bounds as a sensor's noise goes to zero. It is the term of restricted maximum likelihood,
+    ½ log det of the state's information, relative to that for spreads of the outputs' `sizes`.
+    """
+    scaled, _ = _unit_slopes(innovations)
+    left, values, _ = np.linalg.svd(scaled, full_matrices=False)
+    basis, leverage = left[:, values > _RANK * values.max(initial=0.0)], np.zeros(spreads.size)
+    leverage[: len(basis)] = np.sum(basis**2, axis=1)
+    plain = basis * (spreads / sizes).reshape(-1, 1)[: len(basis)]
+    price = -np.log(np.linalg.svd(plain, compute_uv=False)).sum()
+    return float(price), leverage.reshape(spreads.shape)
+
+
+def _unit_slopes(innovations: Array) -> tuple[Array, Array]:
+    """A column of norm 1 for each unknown, up to where all have died out; and their norms."""
+    slopes = innovations[1:].reshape(-1, innovations[0].size)
+    sizes = np.sqrt(np.einsum("ij,ij->i", slopes, slopes))
+    # What only rounding lets the outputs see must not be scaled up and fitted.
+    sizes = np.where(sizes > 1e-12 * sizes.max(initial=0.0), sizes, np.inf)
+    return slopes[:, : np.flatnonzero(slopes.any(axis=0)).max(initial=0) + 1].T / sizes, sizes
+
+
+def gaussian_log_likelihood(errors: Array, spreads: Array, count: int) -> float:
+    return float(
+        -0.5 * (np.vdot(errors, errors) + count * np.log(2 * np.pi)) - np.log(spreads).sum()
+    )
+
+
+def log_likelihood(
+    model: Any,
+    record: Any,
+    *,
+    initial: Initial = "unknown",
+    missing: Any = None,
+    intersample: Intersample = "held",
+) -> float:
+    """The logarithm of the probability density of the measured outputs.
+
+    Parameters
+    ----------
+    model, record, initial, missing, intersample
+        As for `kalman_filter`. What is unknown of the initial state takes its most likely value.
+
+    Examples
+    --------
+    >>> from realize import TimeRecord
+    >>> from realize.greybox import Model
+    >>> model = Model(lambda x, u: x.a == u.b, variables="a", inputs="b", noise=1.0)
+    >>> round(log_likelihood(model, TimeRecord(dt=1, u=[1, 2], y=[1, 2])), 4)
+    -1.8379
+    """
+    model = as_model(model)
+    matrices = matrices_of(model)
+    matrices.require_no_delays("The likelihood")
+    experiment = experiment_of(model, as_record(record), intersample, missing)
+    chain = sampled_system(matrices, experiment, initial, [])
+    found = filter_pass(chain, experiment, chain.start)
+    errors = without_unknowns(found.innovations)[0]
+    return gaussian_log_likelihood(errors, found.spreads, int(experiment.seen.sum()))
+
+
+# The Kalman filter and smoother, for all the variables of the unreduced model.
+
+
+# An unknown initial value gets a prior this many times wider than the outputs could explain.
+_WIDTH = 1e5
+
+
+def kalman_filter(
+    model: Any,
+    record: Any,
+    *,
+    smooth: bool = False,
+    stationary: bool = False,
+    wanted: Names | None = None,
+    initial: Initial = "unknown",
+    missing: Any = None,
+    intersample: Intersample = "held",
+) -> Filtered:
+    """Estimate a model's variables and disturbances from a record.
+
+    Parameters
+    ----------
+    model : Model, or the result of `estimate`
+    record : TimeRecord or path
+        Its times may be uneven. Its signals are matched by name if it has all of the model's
+        names, and else in order.
+    smooth : bool
+        Base each estimate on the whole record, rather than on the samples up to it.
+    stationary : bool
+        Use from the start the constant gain in which the filter would settle.
+    wanted : list of str, optional
+        The variables and disturbances to estimate. By default, all that can be.
+    initial : {"unknown", "rest", "steady"} or dict
+        The state at the first sample: not known, zero, or settled under the first input and the
+        disturbances. A dict gives some variables a value, or a pair (value, std), and leaves the
+        rest unknown. Each number may be the name of a parameter.
+    missing : array_like of bool, shape (samples,) or that of ``record.y``, optional
+        True for the samples to ignore.
+    intersample : {"held", "linear", "band_limited"}
+        How the inputs run between samples: constant, straight, or along a spline of degree 5.
+
+    Returns
+    -------
+    Filtered
+        ``result["speed"]`` is an estimate, and ``result.std("speed")`` its standard deviation.
+
+    Raises
+    ------
+    AnalysisError
+        If an output or a wanted variable has infinite variance, or needs a derivative of an input
+        that `intersample` does not give.
+
+    Examples
+    --------
+    The mean of the samples so far estimates a constant:
+
+    >>> from realize import TimeRecord
+    >>> from realize.greybox import Model
+    >>> model = Model(lambda dx: dx.level == 0, variables="level", noise=1.0)
+    >>> record = TimeRecord(dt=1, u=[0, 0, 0], y=[1, 2, 6])
+    >>> kalman_filter(model, record)["level"].round(6).tolist()
+    [1.0, 1.5, 3.0]
+    """
+    model, record = as_model(model), as_record(record)
+    matrices = matrices_of(model)
+    matrices.require_no_delays("The Kalman filter")
+    experiment = experiment_of(model, record, intersample, missing)
+    places = None if wanted is None else indices_of(wanted, (*model.variables, *model.disturbances))
+    chain = sampled_system(matrices, experiment, initial, places)
+    if stationary:
+        start, wide = _stationary_start(chain, experiment), chain.start.unknown[:, :0]
+    else:
+        wide = _wide_prior(chain, experiment)
+        start = InitialDistribution(
+            chain.start.mean, np.hstack([chain.start.factor, wide]), wide[:, :0]
+        )
+    found = filter_pass(chain, experiment, start, keep=True, smooth=smooth)
+    signals, own = frozen(found.means @ chain.C.T + chain.direct), slice(chain.outputs.start)
+    names = tuple(chain.system.parts.names[row] for row in chain.rows[own])
+    notes = _unobserved(names, chain.C[own], wide, found) + _misfit(chain, experiment, found)
+    for note in notes:
+        warnings.warn(note, RealizeWarning, stacklevel=2)
+    return Filtered(
+        t=record.t,
+        names=names,
+        values=signals[:, own],
+        y=signals[:, chain.outputs],
+        record=record,
+        left_out=chain.left_out,
+        innovations=frozen(np.where(experiment.seen, found.innovations[0], np.nan)),
+        gain=frozen(chain.C[own] @ found.gain),
+        notes=tuple(notes),
+        _readout=chain.C[own],
+        _factors=found.factors,
+    )
+
+
+def _wide_prior(chain: SampledSystem, experiment: Experiment) -> Array:
+    """The unknown directions, each scaled to say nothing, whatever the units."""
+    unknown, C = chain.start.unknown, chain.C[chain.outputs]
+    measured = np.abs(experiment.y - chain.direct[:, chain.outputs]).max(axis=0)
+    sizes = measured + np.abs(chain.sensor).max(axis=1)
+    response, reach = unknown, np.zeros(unknown.shape[1])
+    for kind in chain.kinds[: 2 * len(unknown) + 2]:
+        response = chain.Phi[kind] @ response
+        seen = np.abs(C @ response) / np.where(sizes > 0, sizes, 1.0)[:, None]
+        reach = np.maximum(reach, seen.max(axis=0))
+    return _WIDTH * unknown / np.maximum(reach, 1e-3 * (reach.max(initial=0.0) or 1.0))
+
+
+def _stationary_start(chain: SampledSystem, experiment: Experiment) -> InitialDistribution:
+    if len(experiment.lengths) > 1 or not experiment.seen[1:].all():
+        raise InputError(
+            "A stationary filter needs even steps and no missing samples. Leave out stationary=, "
+            "or give the record even times."
+        )
+    Phi, L, C, start = chain.Phi[1], chain.L[1], chain.C[chain.outputs], chain.start
+    if not len(Phi):
+        return start
+    # The Riccati solver works best with outputs whose noise has size 1.
+    sizes = np.linalg.norm(np.hstack([chain.sensor, C @ L]), axis=1, keepdims=True)
+    sizes[sizes == 0] = 1.0
+    scaled, sensor = C / sizes, chain.sensor / sizes
+    try:
+        settled = linalg.solve_discrete_are(Phi.T, scaled.T, L @ L.T, sensor @ sensor.T)
+    except (linalg.LinAlgError, ValueError):
+        raise AnalysisError(
+            "This filter has no stationary gain: a mode that does not decay is not measured, or "
+            "no disturbance drives it. Add a sensor or a disturbance, or leave out stationary=."
+        ) from None
+    first = (experiment.y[0] - chain.direct[0, chain.outputs] - C @ start.mean) / sizes[:, 0]
+    best = np.linalg.lstsq(scaled @ start.unknown, first * experiment.seen[0], rcond=1e-10)[0]
+    return InitialDistribution(
+        start.mean + start.unknown @ best, covariance_factor(settled), start.unknown[:, :0]
+    )
+
+
+def _unobserved(names: tuple[str, ...], C: Array, wide: Array, found: FilterPass) -> list[str]:
+    before, after = np.linalg.norm(C @ wide, axis=1), np.linalg.norm(C @ found.factors[-1], axis=1)
+    moved = before > 1e-9 * np.linalg.norm(np.abs(C) @ np.abs(wide), axis=1)
+    lost = [name for name, bad in zip(names, moved & (after > 1e-2 * before), strict=True) if bad]
+    if not lost:
+        return []
+    return [
+        f"The measurements do not determine {', '.join(lost)}, so those estimates mean nothing. "
+        "Give a value under initial=, or measure more."
+    ]
+
+
+def _misfit(chain: SampledSystem, experiment: Experiment, found: FilterPass) -> list[str]:
+    # The second half, in which a wrong initial state has been forgotten.
+    half = len(experiment.t) // 2
+    counts = experiment.seen[half:].sum(axis=0)
+    sizes = np.sqrt((found.innovations[0, half:] ** 2).sum(axis=0) / np.maximum(counts, 1))
+    names = chain.system.parts.matrices.model.outputs
+    return [
+        f"The prediction errors of {name!r} are {size:.3g} times as large as the model expects, so "
+        "the standard deviations are too small. Raise or estimate the noise and the disturbances."
+        for name, size, count in zip(names, sizes, counts, strict=True)
+        if count >= 20 and size > 2
+    ]

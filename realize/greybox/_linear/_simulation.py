@@ -1,0 +1,102 @@
+"""Time responses of models with delays, through the toolbox's own simulation."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.interpolate import make_interp_spline
+
+from realize._core.arrays import Array
+from realize.errors import InputError, SimulationError
+from realize.greybox._linear._augmented import augmented_system, initial_distribution
+from realize.greybox._linear._canonical_form import CanonicalForm, canonical_form
+from realize.greybox._linear._kernels import propagate
+from realize.greybox._linear._sampled import SampledSystem, sampled_system, stepwise
+from realize.greybox._model._experiment import Experiment, Initial
+from realize.greybox._model._model import Matrices, Model, matrices_of
+from realize.greybox._model._trajectory import Signals
+from realize.models import DDAE
+from realize.simulation import simulate
+
+# Tight, because derivatives by the parameters are taken by differences.
+_TOLERANCE = 1e-11
+
+
+@dataclass(frozen=True)
+class Responses:
+    """The response to the inputs, then one to each unknown initial value, along axis 0."""
+
+    parts: CanonicalForm
+    x: Array
+    y: Array
+
+
+def delayed_responses(
+    matrices: Matrices, experiment: Experiment, initial: Initial, *, unknowns: bool = True
+) -> Responses:
+    """Before the record each signal is constant. An input's level there is 0 at "rest", its first
+    sample if "steady", and else one more unknown, which counts from that sample.
+    """
+    if matrices.model.averaged:
+        raise InputError("A model with delays cannot have averaged outputs. Add a lag instead.")
+    parts, t, u = canonical_form(matrices), experiment.t - experiment.t[0], experiment.u[:, 0]
+    system, n, levels = augmented_system(parts), len(matrices.E), np.eye(u.shape[1])
+    start = initial_distribution(system, initial, experiment.u[:1, :1])
+    model = DDAE(
+        E=matrices.E, A=matrices.A, B=matrices.B, C=matrices.C, D=matrices.D, delays=matrices.delays
+    )
+
+    def run(inputs: Any, state: Array, before: Array) -> Any:
+        return simulate(
+            model,
+            t,
+            inputs,
+            history=_constant(system.C[:n] @ state + system.D[0, :n] @ before),
+            rtol=_TOLERANCE,
+            hold=not experiment.degree,
+            input_history=_constant(before),
+        )
+
+    inputs = u if experiment.degree < 2 else make_interp_spline(t, u, k=experiment.degree)
+    runs = [run(inputs, start.mean, levels[-1] if initial == "rest" else u[0])]
+    if unknowns and initial not in ("rest", "steady"):
+        waiting = matrices.B[1:].any(axis=(0, 1)) | matrices.D[1:].any(axis=(0, 1))
+        runs += [run(None, state, 0 * u[0]) for state in start.unknown.T]
+        runs += [run(None, 0 * start.mean, level) for level in levels[waiting]]
+    return Responses(
+        parts, np.array([each.x for each in runs]), np.array([each.y for each in runs])
+    )
+
+
+def _constant(values: Array) -> Array:
+    return np.array([values, values])
+
+
+def linear_signals(
+    model: Model, experiment: Experiment, initial: Initial, rng: np.random.Generator | None
+) -> Signals:
+    matrices = matrices_of(model)
+    if len(matrices.delays) > 1:
+        if model.disturbances and rng is not None:
+            raise SimulationError(
+                "Disturbances cannot be sampled exactly in a model with delays. Pass seed=None, "
+                "make the disturbance an input, or pass history={} to draw it on a grid."
+            )
+        responses = delayed_responses(matrices, experiment, initial, unknowns=False)
+        return Signals(model.variables, responses.x[0], responses.y[0], {})
+    chain = sampled_system(matrices, experiment, initial, None)
+    signals, own = realization(chain, chain.start.mean, rng), slice(chain.outputs.start)
+    names = tuple(chain.system.parts.names[row] for row in chain.rows[own])
+    return Signals(names, signals[:, own], signals[:, chain.outputs], chain.left_out)
+
+
+def realization(chain: SampledSystem, first: Array, rng: np.random.Generator | None) -> Array:
+    """The signals of the chain from the state `first`, with its noise if there is an `rng`."""
+    states = chain.drive.copy()
+    states[0] = first
+    if rng is not None:
+        states[0] += chain.start.factor @ rng.standard_normal(chain.start.factor.shape[1])
+        states += stepwise(chain.L, chain.kinds, rng.standard_normal(states.shape))
+    propagate(np.ascontiguousarray(chain.Phi), chain.kinds, states)
+    with np.errstate(invalid="ignore", over="ignore"):
+        return states @ chain.C.T + chain.direct

@@ -1,0 +1,212 @@
+"""A record laid out for one model: its steps, and its inputs between the samples."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.interpolate import make_interp_spline
+
+from realize._core.arrays import Array, real
+from realize._core.checks import one_of
+from realize._core.ports import Ports
+from realize._estimation.intersample import DEGREES, Intersample
+from realize.errors import InputError
+from realize.formats import read
+from realize.greybox._model._model import Model
+from realize.linalg.ranks import EPSILON
+from realize.measurements import FrequencyResponse, TimeRecord
+from realize.simulation.internal import checked_times
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """Samples in the model's order of inputs and outputs.
+
+    Attributes
+    ----------
+    lengths, kinds : ndarray
+        The distinct step lengths, and which of them each step has.
+    u : ndarray, shape (samples, degree + 1, inputs + 1)
+        The inputs and their derivatives just after each sample. The last input is the constant 1.
+    seen : ndarray of bool, shape of y
+        False for missing samples.
+    """
+
+    t: Array
+    lengths: Array
+    kinds: Array
+    u: Array
+    y: Array
+    seen: Array
+
+    @property
+    def degree(self) -> int:
+        return int(self.u.shape[1]) - 1
+
+
+def as_record(data: Any) -> TimeRecord:
+    record = read(data) if isinstance(data, str | os.PathLike) else data
+    if not isinstance(record, TimeRecord):
+        raise InputError(
+            f"A {type(record).__name__} is not a time record. Pass a file's path, or "
+            "realize.TimeRecord(t=t, u=u, y=y)."
+        )
+    return record
+
+
+def _matched(
+    names: tuple[str, ...], given: tuple[str, ...] | None, count: int, kind: str
+) -> list[int]:
+    """The data's columns for the model's signals: by name if it has them all, else in order."""
+    given = given or ()
+    if set(names) <= set(given):
+        return [given.index(name) for name in names]
+    crossed = any(name in given and given.index(name) != k for k, name in enumerate(names))
+    if count != len(names) or crossed:
+        raise InputError(
+            f"The model's {kind} are {', '.join(names)}, but the data has "
+            f"{', '.join(given) or f'{count} without names'}. Give the data the model's names, "
+            "or the same signals in the same order."
+        )
+    return list(range(count))
+
+
+def _columns(model: Model, data: TimeRecord | FrequencyResponse) -> tuple[list[int], list[int]]:
+    return (
+        _matched(model.inputs, data.ports.input_names, data.inputs, "inputs"),
+        _matched(tuple(model.outputs), data.ports.output_names, data.outputs, "outputs"),
+    )
+
+
+def _labels(model: Model, ports: Ports, inputs: list[int], outputs: list[int]) -> dict[str, Any]:
+    return {
+        "input_names": model.inputs or None,
+        "output_names": tuple(model.outputs),
+        "input_units": ports.input_units and [ports.input_units[k] for k in inputs],
+        "output_units": ports.output_units and [ports.output_units[k] for k in outputs],
+    }
+
+
+def record_for(model: Model, record: TimeRecord) -> TimeRecord:
+    """The signals of the record that the model has, in its order and under its names."""
+    inputs, outputs = _columns(model, record)
+    inputs = inputs or [0]
+    labels = _labels(model, record.ports, inputs, outputs)
+    u, y = record.u[:, inputs], record.y[:, outputs]
+    return TimeRecord(t=record.t, u=u, y=y, notes=record.notes, **labels)
+
+
+def response_for(model: Model, data: FrequencyResponse) -> FrequencyResponse:
+    """The entries of the response that the model has, in its order."""
+    inputs, outputs = _columns(model, data)
+    if (inputs, outputs) == (list(range(data.inputs)), list(range(data.outputs))):
+        return data
+    return FrequencyResponse(
+        data.values[:, outputs][..., inputs],
+        omega=data.omega,
+        uncertainty=None if data.uncertainty is None else data.uncertainty[:, outputs][..., inputs],
+        notes=data.notes,
+        **_labels(model, data.ports, inputs, outputs),
+    )
+
+
+def experiment_of(
+    model: Model, record: TimeRecord, intersample: Intersample, missing: Any = None
+) -> Experiment:
+    inputs, outputs = _columns(model, record)
+    seen = ~_mask(missing, record.y.shape)[:, outputs]
+    # The interval before the first sample is not part of the record.
+    seen[0] &= [name not in model.averaged for name in model.outputs]
+    return _experiment(
+        model, record.t, record.u[:, inputs], record.y[:, outputs], seen, intersample
+    )
+
+
+def _experiment(
+    model: Model, t: Array, u: Array, y: Array, seen: Array, intersample: Intersample
+) -> Experiment:
+    degree = DEGREES[one_of(intersample, "intersample", list(DEGREES))]
+    steps = np.diff(t)
+    if model.dt is not None:
+        if np.abs(steps / model.dt - 1).max() > 0.1:
+            raise InputError(
+                f"The model steps by {model.dt:g} s, but the data by {steps.min():g} to "
+                f"{steps.max():g} s. Give a sample for each step, and mark gaps with missing=."
+            )
+        degree, steps = 0, np.full(len(steps), model.dt)
+    rounding = 4 * EPSILON * np.abs(t).max()
+    if np.ptp(steps) <= rounding:
+        kinds = np.zeros(len(steps), dtype=np.int64)
+    else:
+        kinds = np.unique(np.round((steps - steps.min()) / rounding), return_inverse=True)[1]
+    lengths = np.bincount(kinds, steps) / np.bincount(kinds)
+    y, seen = np.ascontiguousarray(np.where(seen, y, 0.0)), np.ascontiguousarray(seen)
+    return Experiment(t, lengths, kinds, _derivatives(t, u, degree), y, seen)
+
+
+def derivative_remedy(order: int) -> str:
+    """For a model that needs this derivative of an input."""
+    if enough := [repr(kind) for kind, reach in DEGREES.items() if reach >= order]:
+        return f"Say how the input runs between samples: intersample={' or '.join(enough)}."
+    return "Make that derivative the input, and integrate it in the model."
+
+
+def input_samples(u: Any, samples: int, count: int) -> Array:
+    values = real(0.0 if u is None else u, "u")
+    if count == 1 and values.shape == (samples,):
+        return values[:, None]
+    if values.shape not in ((), (count,), (samples, count)):
+        raise InputError(
+            f"u has shape {values.shape}, but there are {samples} times and {count} input(s). "
+            f"Give ({samples}, {count}), or ({count},) for constants."
+        )
+    return np.broadcast_to(values, (samples, count))
+
+
+def planned_experiment(model: Model, t: Any, u: Any, intersample: Intersample) -> Experiment:
+    """For the arguments `t` and `u` of a simulation."""
+    times = checked_times(t, "t")
+    samples = [u(time) for time in times] if callable(u) else u
+    inputs = input_samples(samples, len(times), len(model.inputs))
+    nothing = np.zeros((len(times), len(model.outputs)))
+    return _experiment(model, times, inputs, nothing, nothing != 0, intersample)
+
+
+def _mask(missing: Any, shape: tuple[int, ...]) -> Array:
+    if missing is None:
+        return np.zeros(shape, dtype=bool)
+    mask = np.asarray(missing)
+    if mask.dtype != bool or mask.shape not in (shape, shape[:1]):
+        raise InputError(
+            f"missing holds {mask.dtype} values in shape {mask.shape}. Give True or False for "
+            f"each sample, in shape {shape[:1]} or {shape}."
+        )
+    return np.broadcast_to(mask.reshape(len(mask), -1), shape)
+
+
+def _derivatives(t: Array, u: Array, degree: int) -> Array:
+    table = np.zeros((len(t), degree + 1, u.shape[1] + 1))
+    table[:, 0, :-1], table[:, 0, -1] = u, 1.0
+    if degree and u.size:
+        if len(t) <= degree:
+            raise InputError(
+                f"{len(t)} samples are too few for a spline. Use intersample='linear'."
+            )
+        spline = make_interp_spline(t - t[0], u, k=degree)
+        for j in range(1, degree + 1):
+            table[:, j, :-1] = spline(t - t[0], nu=j)
+    return table
+
+
+Initial = str | Mapping[str, Any]
+_WORDS = ("unknown", "rest", "steady")
+
+
+def require_initial(initial: Any) -> None:
+    if not isinstance(initial, Mapping) and not (isinstance(initial, str) and initial in _WORDS):
+        raise InputError(
+            f"initial is {initial!r}. Use 'unknown', 'rest', 'steady', or a dict of variables with "
+            "a value or a pair (value, std) for each."
+        )

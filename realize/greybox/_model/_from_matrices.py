@@ -1,0 +1,102 @@
+"""Equations and outputs for a model that is given as matrices."""
+
+from collections.abc import Callable, Mapping
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from realize._core.arrays import Array, real
+from realize.errors import InputError
+from realize.greybox._model._arguments import Named, checked_names
+from realize.models import DDAE
+
+_KEYS = ("E", "A", "B", "C", "D", "G", "H", "delays")
+
+
+def statement_from_matrices(
+    matrices: Any, start: Named, options: Mapping[str, Any]
+) -> tuple[Callable[..., Any], dict[str, Any]]:
+    """The equations, and the arguments of `Model` that name the signals."""
+    is_function = callable(matrices) and not isinstance(matrices, DDAE)
+
+    # The equations and every output ask for the same matrices.
+    @lru_cache(maxsize=1)
+    def at(values: tuple[tuple[str, float], ...]) -> tuple[DDAE, Array, Array]:
+        p = Named(dict(values), "parameters")
+        return _parsed(matrices(p) if is_function else matrices)
+
+    def balances(rates: Named, x: Named, u: Named, w: Named, p: Named) -> list[Any]:
+        model, G, _ = at(p._items())
+        sides = _sums(model.A, model.B, G, model.delays, x, u, w, slice(None))
+        return [_dot(row, rates) - side for row, side in zip(model.E, sides, strict=True)]
+
+    def continuous(dx: Named, x: Named, u: Named, w: Named, p: Named) -> list[Any]:
+        return balances(dx, x, u, w, p)
+
+    def discrete(x_next: Named, x: Named, u: Named, w: Named, p: Named) -> list[Any]:
+        return balances(x_next, x, u, w, p)
+
+    def sensor(row: int) -> Callable[..., Any]:
+        def output(x: Named, u: Named, w: Named, p: Named) -> Any:
+            model, _, H = at(p._items())
+            return _sums(model.C, model.D, H, model.delays, x, u, w, slice(row, row + 1))[0]
+
+        return output
+
+    model, G, _ = at(start._items())
+    signals: dict[str, Any] = {}
+    for kind, letter, count, own in (
+        ("variables", "x", model.size, None),
+        ("inputs", "u", model.inputs, model.ports.input_names),
+        ("outputs", "y", model.outputs, model.ports.output_names),
+        ("disturbances", "w", G.shape[1], None),
+    ):
+        signals[kind] = options.get(kind) or own or [f"{letter}{k + 1}" for k in range(count)]
+        if (given := len(checked_names(signals[kind], kind))) != count:
+            raise InputError(f"The matrices have {count} {kind}, but {given} are named.")
+    outputs = checked_names(signals["outputs"], "outputs")
+    signals["outputs"] = {name: sensor(row) for row, name in enumerate(outputs)}
+    return (continuous if options.get("dt") is None else discrete), signals
+
+
+def _parsed(matrices: Any) -> tuple[DDAE, Array, Array]:
+    if isinstance(matrices, DDAE):
+        return matrices, np.zeros((matrices.size, 0)), np.zeros((matrices.outputs, 0))
+    if not isinstance(matrices, Mapping) or not set(matrices) <= set(_KEYS):
+        raise InputError(
+            f"Give the matrices as a DDAE or a dict with keys from {', '.join(_KEYS)}."
+        )
+    model = DDAE(**{key: value for key, value in matrices.items() if key not in ("G", "H")})
+    rows = {"G": model.size, "H": model.outputs}
+    given = {key: _columns(matrices[key], key, rows[key]) for key in rows if key in matrices}
+    widths = {matrix.shape[1] for matrix in given.values()} or {0}
+    if len(widths) > 1:
+        raise InputError("G and H differ in width. Give each one column for each disturbance.")
+    G, H = (given.get(key, np.zeros((count, *widths))) for key, count in rows.items())
+    return model, G, H
+
+
+def _columns(value: Any, name: str, rows: int) -> Array:
+    matrix = np.atleast_1d(real(value, name))
+    matrix = matrix[:, None] if matrix.ndim == 1 else matrix
+    if matrix.ndim != 2 or len(matrix) != rows:
+        raise InputError(f"{name} has shape {matrix.shape}. Give ({rows}, disturbances).")
+    return matrix
+
+
+def _dot(row: Array, symbols: Named) -> Any:
+    return sum(
+        factor * symbol for factor, symbol in zip(row.tolist(), symbols, strict=True) if factor
+    )
+
+
+def _sums(
+    of_x: Any, of_u: Any, of_w: Array, delays: Array, x: Named, u: Named, w: Named, rows: slice
+) -> list[Any]:
+    sums = [_dot(row, w) for row in of_w[rows]]
+    for k, delay in enumerate(delays):
+        for matrix, signals in ((of_x[k], x), (of_u[k], u)):
+            symbols = signals.delayed(delay) if delay else signals
+            sums = [sum_ + _dot(row, symbols) for sum_, row in zip(sums, matrix[rows], strict=True)]
+    return sums

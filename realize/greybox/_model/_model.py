@@ -1,0 +1,409 @@
+"""A physical model as its user states it. It need not be linear."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+
+from realize._core.arrays import Array
+from realize._core.checks import number
+from realize._core.ports import Ports
+from realize.errors import InputError, RealizeError
+from realize.greybox._model._affine import Affine, NotLinear, as_affine, source_location
+from realize.greybox._model._arguments import (
+    ARGUMENTS,
+    Callback,
+    Named,
+    Names,
+    checked_names,
+    named_equations,
+    unknown_name,
+)
+from realize.greybox._model._declarations import Disturbance, Free, checked_values
+from realize.greybox._model._from_matrices import statement_from_matrices
+from realize.models import DDAE
+
+
+@dataclass(frozen=True, init=False, eq=False, repr=False)
+class Model:
+    """Physical equations with named variables, parameters, sensors and noise.
+
+    Parameters
+    ----------
+    equations : function
+        Returns one equation for each variable, as a list or as a dict that names them. Each is
+        ``left == right``, or an expression that equals zero. The function takes, by name, any of
+        `x` (variables), `dx` (their derivatives), `u` (inputs), `w` (disturbances) and `p`
+        (parameters). ``u.delayed(p.tau).valve`` is an input `tau` seconds earlier; likewise for x.
+        Nonlinear terms, `ddx` (second derivatives) and `t` (the time) need the extra `nonlinear`.
+    variables, inputs : list of str, or one string of names
+    outputs : list of str or dict, optional
+        What is measured: names of variables, or a dict from an output's name to the name of a
+        variable or to a function of `x`, `u`, `w` and `p`. All variables by default.
+    parameters : dict, optional
+        For each name a number, which is fixed, or a `Free` value, which is estimated.
+    disturbances : dict or list of str, optional
+        A `Disturbance` for each name. Bare names are white, with intensity 1.
+    noise : optional
+        Standard deviation of the sensors' noise at each sample: one for all outputs, or a dict by
+        output. Each is a number, the name of a parameter or a function of `p`. For correlated
+        sensors, a covariance matrix or a function of `p` that returns one. `estimate` finds the
+        noise of the outputs that have none.
+    averaged : list of str, optional
+        Outputs that report their mean since the sample before, rather than their present value.
+    dt : float, optional
+        Makes the model discrete, with steps of `dt` seconds. The equations then take `x_next`, the
+        variables one step later, in place of `dx`.
+    guess : dict, optional
+        Rough values of variables, which choose among the solutions of nonlinear constraints. The
+        name ``"speed'"`` stands for a derivative. What is left out is guessed to be zero.
+
+    Examples
+    --------
+    >>> def equations(x, dx, u, p):
+    ...     return [dx.position == x.speed, p.mass * dx.speed == u.force - p.drag * x.speed]
+    >>> Model(equations, variables="position speed", inputs="force", outputs="position",
+    ...       parameters={"mass": Free(1.0, lower=0), "drag": 3.0})
+    <Model: 2 variables, force → position, free: mass>
+    """
+
+    equations: Callable[..., Any]
+    variables: tuple[str, ...]
+    inputs: tuple[str, ...]
+    outputs: Mapping[str, Any]
+    parameters: Mapping[str, float | Free]
+    disturbances: Mapping[str, Disturbance]
+    noise: Any
+    averaged: tuple[str, ...]
+    dt: float | None
+    guess: Mapping[str, float]
+
+    def __init__(
+        self,
+        equations: Callable[..., Any],
+        *,
+        variables: Names,
+        inputs: Names = (),
+        outputs: Names | Mapping[str, Any] | None = None,
+        parameters: Mapping[str, float | Free] | None = None,
+        disturbances: Names | Mapping[str, Disturbance] = (),
+        noise: Any = None,
+        averaged: Names = (),
+        dt: float | None = None,
+        guess: Mapping[str, float] | None = None,
+    ) -> None:
+        variables, averaged = (
+            checked_names(variables, "variables"),
+            checked_names(averaged, "outputs"),
+        )
+        if not variables:
+            raise InputError("The model has no variables. Name at least one.")
+        sensors, sources = _outputs(outputs, variables), _disturbances(disturbances)
+        if dt is not None and ((dt := number(dt, "dt")) <= 0 or averaged):
+            raise InputError("A discrete-time model needs a positive dt, and no averaged outputs.")
+        if shared := set(variables) & set(sources):
+            raise InputError(f"{min(shared)!r} is a variable and a disturbance. Rename one.")
+        for name in (*averaged, *(noise if isinstance(noise, Mapping) else ())):
+            if name not in sensors:
+                raise unknown_name(name, sensors, "outputs")
+        allowed = [name for name in ARGUMENTS if name not in (("dx", "ddx") if dt else ("x_next",))]
+        readable = [name for name in allowed if name not in ("dx", "ddx", "x_next")]
+        vars(self).update(
+            equations=equations,
+            variables=variables,
+            inputs=checked_names(inputs, "inputs"),
+            outputs=MappingProxyType(sensors),
+            parameters=MappingProxyType(_parameters(parameters)),
+            disturbances=MappingProxyType(sources),
+            noise=MappingProxyType(dict(noise)) if isinstance(noise, Mapping) else noise,
+            averaged=averaged,
+            dt=dt,
+            guess=MappingProxyType(checked_values(guess, variables, "guess")),
+            _equations=Callback(equations, "equations", allowed),
+            _sensors={
+                name: Callback(sensor, f"The output {name!r}", readable)
+                for name, sensor in sensors.items()
+                if not isinstance(sensor, str)
+            },
+        )
+
+    @classmethod
+    def from_matrices(cls, matrices: Any, **options: Any) -> "Model":
+        """The model E x′ = A x + B u + G w, y = C x + D u + H w.
+
+        Parameters
+        ----------
+        matrices : dict, DDAE, or a function of `p` that returns one
+            The keys are those of `realize.DDAE`, with G and H for the disturbances.
+        **options
+            As for `Model`. Signals are called x1, u1, y1, w1 and so on unless you name them.
+
+        Examples
+        --------
+        >>> Model.from_matrices(lambda p: {"A": -1 / p.lag, "B": 1.0}, parameters={"lag": Free(2)})
+        <Model: 1 variable, u1 → y1, free: lag>
+        """
+        values = _values(_parameters(options.get("parameters")))
+        equations, names = statement_from_matrices(matrices, Named(values, "parameters"), options)
+        return cls(equations, **{**options, **names})
+
+    @property
+    def values(self) -> dict[str, float]:
+        """The value of every parameter, fixed or free."""
+        return _values(self.parameters)
+
+    def with_values(self, /, **values: float | Free) -> "Model":
+        """A copy with other parameter values. Free parameters stay free, within their bounds."""
+        parameters = dict(self.parameters)
+        for name, value in values.items():
+            if name not in parameters:
+                raise unknown_name(name, parameters, "parameters")
+            if isinstance(old := parameters[name], Free) and not isinstance(value, Free):
+                value = dataclasses.replace(old, value=value)
+            parameters[name] = value
+        return self.replace(parameters=parameters)
+
+    def replace(self, **changes: Any) -> "Model":
+        """A copy with some arguments of `Model` changed. Outputs that remain keep their noise."""
+        arguments = self._arguments()
+        if "outputs" in changes:
+            given = changes["outputs"]
+            if given is not None and not isinstance(given, Mapping):
+                given = {n: self.outputs.get(n, n) for n in checked_names(given, "outputs")}
+            kept = changes["outputs"] = _outputs(given, changes.get("variables", self.variables))
+            arguments["averaged"] = [name for name in self.averaged if name in kept]
+            if isinstance(self.noise, Mapping):
+                arguments["noise"] = {n: std for n, std in self.noise.items() if n in kept}
+        return Model(**{**arguments, **changes})
+
+    def to_ddae(self) -> DDAE:
+        """The response to the inputs as a `realize.DDAE`, without noise and constant terms.
+
+        A discrete-time model becomes a difference equation with the one delay `dt`.
+        """
+        return matrices_of(self).to_ddae()
+
+    def _arguments(self) -> dict[str, Any]:
+        items = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        return {name: dict(v) if isinstance(v, Mapping) else v for name, v in items.items()}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Read-only mappings cannot be copied to other processes.
+        return partial(Model, **self._arguments()), ()
+
+    def _evaluate(
+        self, arguments: Mapping[str, Any], *, square: bool = True
+    ) -> tuple[dict[str, Any], dict[str, Any]]:
+        """The equations and the outputs by name, from symbols of any kind under `ARGUMENTS`."""
+        sensors, count = vars(self)["_sensors"], len(self.variables) if square else None
+        return named_equations(vars(self)["_equations"](arguments), count), {
+            name: sensors[name](arguments) if name in sensors else arguments["x"][sensor]
+            for name, sensor in self.outputs.items()
+        }
+
+    def __repr__(self) -> str:
+        free = [name for name, value in self.parameters.items() if isinstance(value, Free)]
+        count = len(self.variables)
+        return (
+            f"<Model: {count} variable{'s' * (count != 1)}, {', '.join(self.inputs) or 'no input'}"
+            f" → {', '.join(self.outputs)}, free: {', '.join(free) or 'none'}>"
+        )
+
+
+def as_model(model: Any) -> Model:
+    """A model, the model that a result carries, or a DDAE as a model."""
+    model = getattr(model, "physical", model)
+    if isinstance(model, DDAE):
+        return Model.from_matrices(model)
+    if not isinstance(model, Model):
+        raise InputError(
+            f"A {type(model).__name__} is not a grey-box model. Pass a greybox.Model, the result "
+            "of greybox.estimate, or a realize.DDAE."
+        )
+    return model
+
+
+def _values(parameters: Mapping[str, float | Free]) -> dict[str, float]:
+    return {n: each.value if isinstance(each, Free) else each for n, each in parameters.items()}
+
+
+def _parameters(given: Any) -> dict[str, float | Free]:
+    if not isinstance(given := {} if given is None else given, Mapping):
+        raise InputError("parameters must be a dict, such as {'mass': Free(1.0), 'g': 9.81}.")
+    checked_names(given, "parameters")
+    return {
+        name: value if isinstance(value, Free) else number(value, f"The parameter {name!r}")
+        for name, value in given.items()
+    }
+
+
+def _outputs(given: Any, variables: Any) -> dict[str, Any]:
+    variables = checked_names(variables, "variables")
+    names = checked_names(variables if given is None else given, "outputs")
+    if not names:
+        raise InputError("The model has no outputs. Name at least one, or leave out outputs=.")
+    outputs = {name: given[name] if isinstance(given, Mapping) else name for name in names}
+    for sensor in outputs.values():
+        if isinstance(sensor, str) and sensor not in variables:
+            raise unknown_name(sensor, variables, "variables")
+    return outputs
+
+
+def _disturbances(given: Any) -> dict[str, Disturbance]:
+    names = checked_names(given, "disturbances")
+    sources = {name: given[name] if isinstance(given, Mapping) else Disturbance() for name in names}
+    for name, source in sources.items():
+        if not isinstance(source, Disturbance):
+            raise InputError(
+                f"The disturbance {name!r} is {source!r}. Give Disturbance(intensity)."
+            )
+    return sources
+
+
+# The matrices of a linear model, derived from its equations.
+
+
+_INSTEAD = (
+    "This needs a linear model with constant factors. greybox.linearize(result, u) gives one, from "
+    "an estimate or a model; simulate, estimate and particle_filter take the model as it is."
+)
+
+
+@dataclass(frozen=True)
+class Matrices:
+    """E x′ = Σ A[k] x(t − delays[k]) + Σ B[k] u(t − delays[k]) + G w, and y likewise from C, D, H.
+
+    delays[0] is 0. B and D have one more column than there are inputs, for the constant terms.
+    """
+
+    model: "Model"
+    p: Named
+    equations: tuple[str, ...]
+    delays: Array
+    E: Array
+    A: Array
+    B: Array
+    G: Array
+    C: Array
+    D: Array
+    H: Array
+
+    def to_ddae(self) -> DDAE:
+        inputs, dt = self.model.inputs, self.model.dt
+        E, A, B, C, D = self.E, self.A, self.B[..., :-1], self.C, self.D[..., :-1]
+        if dt is not None:
+            # The difference equation 0 = −E x(t) + A x(t − dt) + B u(t − dt).
+            E, A, B = 0 * E, np.array([-E, A[0]]), np.vstack([0 * B, B])
+            C, D = np.vstack([C, 0 * C]), np.vstack([D, 0 * D])
+        return DDAE(
+            E=E,
+            A=A,
+            B=B if inputs else None,
+            C=C,
+            D=D if inputs else None,
+            delays=self.delays if dt is None else [0, dt],
+            ports=Ports(input_names=inputs or None, output_names=tuple(self.model.outputs)),
+        )
+
+    def require_no_delays(self, task: str) -> None:
+        if len(self.delays) > 1:
+            raise InputError(
+                f"{task} needs a model without delays. Estimate a model with delays by "
+                "criterion='output_error' or 'frequency'; to filter, shift the recorded input "
+                "instead, or replace the delay by lags."
+            )
+
+
+def matrices_of(model: "Model", values: Mapping[str, float] | None = None) -> Matrices:
+    """The matrices at the model's own parameter values, overridden by `values`."""
+    p = Named({**model.values, **(values or {})}, "parameters")
+    equations, outputs = _evaluated(model, p)
+    rows = {
+        **{("", name): e for name, e in equations.items()},
+        **{("output ", name): e for name, e in outputs.items()},
+    }
+    forms = [as_affine(expression).factors for expression in rows.values()]
+    delays = sorted({0.0} | {delay for form in forms for _, _, delay in form})
+    n, term = len(model.variables), {delay: k for k, delay in enumerate(delays)}
+    widths = {"u": len(model.inputs) + 1, "w": len(model.disturbances), "t": 1}
+    widths.update(x=n, dx=n, ddx=n)
+    parts = {kind: np.zeros((len(delays), len(rows), width)) for kind, width in widths.items()}
+    for row, form in enumerate(forms):
+        for (kind, column, delay), factor in form.items():
+            parts[kind][term[delay], row, column] = factor
+    labels = [f"{prefix}{name!r}" for prefix, name in rows]
+    _require_constant_factors(parts, labels)
+    return Matrices(
+        model=model,
+        p=p,
+        equations=tuple(equations),
+        delays=np.array(delays),
+        E=parts["dx"][0, :n],
+        A=0.0 - parts["x"][:, :n],
+        B=0.0 - parts["u"][:, :n],
+        G=0.0 - parts["w"][0, :n],
+        C=parts["x"][:, n:],
+        D=parts["u"][:, n:],
+        H=parts["w"][0, n:],
+    )
+
+
+def is_linear(model: "Model") -> bool:
+    """Whether the model has matrices. Its other faults are left for the next step to explain."""
+    try:
+        matrices_of(model)
+    except RealizeError as error:
+        return not isinstance(error, NotLinear)
+    except (TypeError, AttributeError, NotImplementedError):
+        # Such as from numpy.arctan2(1, x), which never asks the signal.
+        return False
+    return True
+
+
+def _require_constant_factors(parts: dict[str, Array], labels: list[str]) -> None:
+    if (timed := parts["t"].any(axis=(0, 2))).any():
+        raise NotLinear(f"{labels[timed.argmax()]} depends on the time t. {_INSTEAD}")
+    if (second := parts["ddx"].any(axis=(0, 2))).any():
+        raise NotLinear(
+            f"{labels[second.argmax()]} holds a second derivative. Give the first derivative a "
+            "variable of its own."
+        )
+    finite = np.all([np.isfinite(part).all(axis=(0, 2)) for part in parts.values()], axis=0)
+    if not finite.all():
+        raise InputError(
+            f"{labels[finite.argmin()]} has a factor that is NaN or infinite. Check the values "
+            "and bounds of its parameters."
+        )
+
+
+def _evaluated(model: "Model", p: Named) -> tuple[dict[str, Any], dict[str, Any]]:
+    def symbols(kind: str, delay: Any = 0.0) -> Named:
+        if isinstance(delay, Affine):
+            raise NotLinear("a delay depends on a signal")
+        if (lag := number(delay, "A delay")) < 0:
+            raise InputError(f"A delay is {lag:g}, but cannot be negative. Give it lower=0.")
+        names = getattr(model, ARGUMENTS[kind])
+        can_wait = kind in ("x", "u") and model.dt is None
+        return Named(
+            {name: Affine({(kind, k, lag): 1.0}) for k, name in enumerate(names)},
+            ARGUMENTS[kind],
+            (lambda more: symbols(kind, more + lag)) if can_wait else None,
+        )
+
+    arguments: dict[str, Any] = {kind: symbols(kind) for kind in ("x", "dx", "ddx", "u", "w")}
+    arguments.update(x_next=arguments["dx"], p=p, t=Affine({("t", 0, 0.0): 1.0}))
+    try:
+        return model._evaluate(arguments)
+    except NotLinear as error:
+        raise NotLinear(
+            f"The model is not linear{source_location(error)}: {error}. {_INSTEAD}"
+        ) from None
+    except (ZeroDivisionError, OverflowError) as error:
+        raise InputError(
+            f"The model cannot be evaluated{source_location(error)}: {error}. Check the values "
+            "and bounds of its parameters."
+        ) from None
