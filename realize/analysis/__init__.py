@@ -1,16 +1,17 @@
 """Well-posedness, stability and norms of delay models."""
 
-from realize.analysis._classify import Classification, classify
-from realize.analysis._commensurate import with_one_delay
-from realize.analysis._h2 import h2_norm
-from realize.analysis._hinf import HinfNorm, hinf_norm
-from realize.analysis._history import HistoryCheck, check_history
-from realize.analysis._margins import delay_margin, stable_delays
-from realize.analysis._passivity import Passivity, passivity
-from realize.analysis._regularize import regularizing_feedback
-from realize.analysis._shift import Shifted, compress_and_shift
-from realize.analysis._stability import Stability, stability
-from realize.analysis._weierstrass import weierstrass_form
+from realize.analysis._frequency._norms import HinfNorm, h2_norm, hinf_norm
+from realize.analysis._passivity._check import Passivity, passivity
+from realize.analysis._roots._margins import delay_margin, stable_delays
+from realize.analysis._roots._stability import Stability, stability
+from realize.analysis._structure._classify import Classification, classify
+from realize.analysis._structure._forms import (
+    regularizing_feedback,
+    weierstrass_form,
+    with_one_delay,
+)
+from realize.analysis._structure._history import HistoryCheck, check_history
+from realize.analysis._structure._shift import Shifted, compress_and_shift
 
 __all__ = [
     "Classification",

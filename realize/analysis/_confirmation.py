@@ -9,12 +9,12 @@ from dataclasses import replace
 import numpy as np
 
 from realize._core.notes import Note
-from realize.analysis._classify import Classification, classify
-from realize.analysis._determinant import Determinant
-from realize.analysis._equations import Equations
-from realize.analysis._passivity import Passivity
-from realize.analysis._passivity_load import hermitian, spectral_norms
-from realize.analysis._stability import Stability, stability
+from realize.analysis._passivity._check import Passivity
+from realize.analysis._passivity._index import hermitian_part, spectral_norms
+from realize.analysis._roots._blocks import Determinant
+from realize.analysis._roots._stability import Stability, stability
+from realize.analysis._structure._classify import Classification, classify
+from realize.analysis._structure._equations import Equations
 from realize.errors import RealizeError, SingularError
 from realize.models import DDAE, StructuredModel, as_ddae
 
@@ -87,7 +87,7 @@ def confirmed_passivity(model: DDAE, verdict: Passivity, low: float, top: float)
     else:
         sizes = np.sqrt((np.abs(H) + np.abs(H.mT)).max(axis=2))
         sizes = np.where(sizes > 0, sizes, 1)
-        excess = -np.linalg.eigvalsh(hermitian(H) / sizes[:, None] / sizes[:, :, None]).min()
+        excess = -np.linalg.eigvalsh(hermitian_part(H) / sizes[:, None] / sizes[:, :, None]).min()
     if excess <= _OFFSET and not any(_counts(model, top)):
         return verdict
     reason = "the search found no violation, but a direct look at the model does not confirm that"

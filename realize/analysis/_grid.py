@@ -27,7 +27,7 @@ def resolving_grid(poles: Array, top: float, fineness: float = 0.25) -> Array:
     return np.sort(np.concatenate(grid))
 
 
-def subdivided(left: Array, right: Array, parts: Array | int) -> Array:
+def inner_points(left: Array, right: Array, parts: Array | int) -> Array:
     """The inner points that cut each interval into its number of equal parts."""
     counts = np.broadcast_to(parts, left.shape).astype(int)
     owner = np.repeat(np.arange(len(left)), counts - 1)

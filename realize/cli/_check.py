@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 import realize
+from realize._core.text import plural
 from realize.cli._output import show_json, show_rows
 
 if TYPE_CHECKING:
@@ -32,20 +33,22 @@ def command(
     and 3 if stability cannot be decided.
     """
     from realize.analysis import classify, h2_norm, hinf_norm, stability
+    from realize.analysis.internal import hinf_text
     from realize.models import as_ddae
 
     model = as_ddae(realize.load(file))
     kind = classify(model)
     verdict = stability(model) if kind.delay_regular else None
     fields: dict[str, Any] = {"file": str(file), "order": model.order, **vars(kind)}
-    rows = [("Model", f"{file}: {repr(model).partition(': ')[2].removesuffix('>')}")]
+    delays = plural(int((model.delays > 0).sum()), "delay")
+    rows = [("Model", f"{file}: {model.outputs}×{model.inputs}, order {model.order}, {delays}")]
     rows += _structure_rows(kind) + ([] if verdict is None else _stability_rows(verdict, roots))
     fields |= _stability_fields(verdict, roots) | {"hinf_norm": None, "h2_norm": None}
     if norms and verdict and model.inputs and model.outputs:
         hinf, h2 = hinf_norm(model), h2_norm(model)
         fields |= {"hinf_norm": vars(hinf), "h2_norm": h2}
         energy = f"{h2:.6g}" if h2 < math.inf else "infinite, since the gain does not roll off."
-        rows += [("H∞ norm", str(hinf).partition(": ")[2]), ("H2 norm", energy)]
+        rows += [("H∞ norm", hinf_text(hinf)), ("H2 norm", energy)]
     if as_json:
         show_json(_plain(fields))
     else:

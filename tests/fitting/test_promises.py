@@ -67,7 +67,7 @@ def test_a_false_verdict_is_withdrawn_by_the_second_opinion(monkeypatch):
     tame = DDAE(A=-1.0, B=1.0, C=0.5)
     stable, passive = realize.stability(tame), analysis.passivity(tame, kind="S")
     monkeypatch.setattr("realize.analysis._confirmation.stability", lambda model: stable)
-    monkeypatch.setattr("realize.fitting._passive._outcome.passivity", lambda model: passive)
+    monkeypatch.setattr("realize.fitting._passive._enforce.passivity", lambda model: passive)
     for gain, expected in [(0.3, True), (2.0, False), (1e20, False)]:
         data = measured(0.1 * max(gain, 1) / (1 + gain * np.exp(-0.7 * S)), 0, kind="S")
         result = realize.fit(data, "loop", order=0, delays=[0.7], stable=False)

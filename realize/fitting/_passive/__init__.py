@@ -1,4 +1,9 @@
-"""Passivity of fitted network models: checked always, and enforced on request."""
+"""Passivity of fitted network models: checked always, and enforced on request.
 
-from realize.fitting._passive._outcome import require_network as require_network
-from realize.fitting._passive._outcome import with_passivity as with_passivity
+Read `_enforce` (the steps), `_readout` (the data and the free coefficients), `_cutting_planes` (the
+convex problem) and `_extensions` (other delays, more poles). `_policy` holds the thresholds.
+"""
+
+from realize.fitting._passive._enforce import require_network, with_passivity
+
+__all__ = ["require_network", "with_passivity"]

@@ -1,18 +1,149 @@
-"""A passive model close to the data, changed as little in form as will do."""
+"""What `fit` does about passivity, and what it tells the user."""
 
 from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
+from realize._core.text import engineering, percent
 from realize.analysis import Passivity, passivity
-from realize.errors import AnalysisError, FitError
-from realize.fitting._passive._readout import Readout, transposed
-from realize.fitting._passive._relations import with_related_delays
-from realize.fitting._passive._sections import extended
-from realize.fitting._passive._solve import Solution, solve
-from realize.fitting._passive._target import Target
-from realize.models import DDAE
+from realize.analysis.internal import confirmed_passivity
+from realize.errors import AnalysisError, FitError, InputError, RealizeError
+from realize.fitting._candidate import Candidate
+from realize.fitting._notes import shortfall
+from realize.fitting._passive._cutting_planes import (
+    LEAST_ERROR,
+    PassiveSolution,
+    best_passive_model,
+)
+from realize.fitting._passive._extensions import extended, with_related_delays
+from realize.fitting._passive._readout import FitTarget, Readout, transposed
+from realize.fitting._problem import ResponseProblem
+from realize.fitting._ranking import Goal
+from realize.measurements import FrequencyResponse
+from realize.models import DDAE, StructuredModel, as_ddae
+
+# Poles are added until the error is within the first factor of the least that can be expected.
+_ENOUGH, _DEAR = 1.15, 1.5
+
+
+class PassivityOutcome(NamedTuple):
+    """The model to hand out. `failure` is a warning: enforcement failed, or cost much accuracy."""
+
+    model: DDAE | StructuredModel
+    parameter_count: int
+    verdict: Passivity | None = None
+    notes: tuple[str, ...] = ()
+    failure: str | None = None
+    free_error: float | None = None  # Before passivity was enforced.
+
+    def shortfall(self, winner: Candidate, goal: Goal, error: float) -> str | None:
+        """Why the fit did not converge, or None if it did. `error` is that of `model`."""
+        free = error if self.free_error is None else self.free_error
+        if goal.tol is not None and free <= goal.tol < error:
+            return (
+                f"The passive model's error {percent(error)} misses tol = {percent(goal.tol)}. "
+                "Ask for a lower tol, which leaves room for passivity, or leave passive out."
+            )
+        return shortfall(winner, goal, free if goal.tol is None else error)
+
+
+def require_network(data: FrequencyResponse) -> None:
+    """Refuse `passive=True` where it has no meaning, before any time goes into the fit."""
+    if data.ports.kind is None:
+        raise InputError(
+            "passive=True needs network parameters, but the data does not say which it holds. Read "
+            "a Touchstone file, or give FrequencyResponse(..., kind='S'), 'Z' or 'Y'."
+        )
+
+
+def with_passivity(
+    model: DDAE | StructuredModel,
+    parameter_count: int,
+    data: FrequencyResponse,
+    problem: ResponseProblem,
+    goal: Goal,
+    *,
+    required: bool,
+) -> PassivityOutcome:
+    """Check a fitted model and, if `required`, make it passive. A failure leaves it as it was."""
+    outcome = PassivityOutcome(model, parameter_count)
+    if data.ports.kind is None:
+        return outcome
+    try:
+        if isinstance(model, StructuredModel) and not model.is_ddae:
+            raise FitError(f"The {model.structure.name} structure has no DDAE form.")
+        verdict = _confirmed(model, passivity(model), data)
+        outcome = outcome._replace(verdict=verdict)
+        if verdict.passive or not required:
+            return outcome
+        repaired = _enforced(outcome, FitTarget.of(problem, data.ports.kind), goal)
+        assert repaired.verdict is not None
+        if not (verdict := _confirmed(repaired.model, repaired.verdict, data)):
+            raise FitError(f"The repaired model is {verdict}.")
+        return repaired
+    except (RealizeError, np.linalg.LinAlgError) as error:
+        if not required:
+            return outcome._replace(notes=(f"Passivity could not be analysed. {error}",))
+        failure = f"Passivity was not enforced, and the model is left as fitted. {error}"
+        return outcome._replace(notes=(failure,), failure=failure)
+
+
+def _confirmed(
+    model: DDAE | StructuredModel, verdict: Passivity, data: FrequencyResponse
+) -> Passivity:
+    omega = data.omega[data.omega > 0]
+    return confirmed_passivity(as_ddae(model), verdict, omega[0], omega[-1])
+
+
+def _enforced(fitted: PassivityOutcome, target: FitTarget, goal: Goal) -> PassivityOutcome:
+    given, ddae = fitted.model, as_ddae(fitted.model)
+    before, tol = target.error(ddae), goal.tol
+    expected = max(float(np.hypot(before, target.violation)), LEAST_ERROR)
+    enough = _ENOUGH * expected
+    if tol is not None and expected <= tol:
+        enough = tol
+    with np.errstate(all="ignore"):
+        repair = enforce(
+            ddae,
+            target,
+            enough,
+            keep_form=isinstance(given, StructuredModel),
+            keep_order=goal.order is not None,
+            keep_delays=goal.delays is not None,
+        )
+    after, states = target.error(repair.model), repair.model.order - ddae.order
+    note = f"Enforcing passivity took the error from {percent(before)} to {percent(after)}"
+    note += f", and added {states} states." if states else "."
+    if repair.largest_move:
+        note += (
+            f" The model's delays differ from those listed by up to "
+            f"{engineering(repair.largest_move, 's', 2)}, so that echoes stay in step."
+        )
+    if target.violation > before:
+        note += (
+            f" The data is not passive itself, by {percent(target.violation)}: check the "
+            "calibration, or leave passive out for an active device."
+        )
+    elif after > _DEAR * expected:
+        note += " A lower tol or another structure may give a model that is cheaper to mend."
+    model = _in_form_of(given, repair.model)
+    count = fitted.parameter_count + repair.added_parameters
+    warning = note if after > _DEAR * max(before, LEAST_ERROR) and after > (tol or 1e-3) else None
+    return PassivityOutcome(model, count, repair.verdict, (note,), warning, before)
+
+
+def _in_form_of(given: DDAE | StructuredModel, passive: DDAE) -> DDAE | StructuredModel:
+    if isinstance(given, DDAE):
+        return passive
+    C, D = (np.sum(stack, axis=0) for stack in (passive.C, passive.D))
+    return StructuredModel(
+        given.structure, A=given.A, B=given.B, C=C[:, : given.C.shape[1]], D=D, ports=given.ports
+    )
+
+
+# A passive model close to the data, changed as little in form as will do.
+
 
 _STAGES = 5
 # More poles are kept if they lower the error by this factor, and tried again if nearly so.
@@ -28,7 +159,7 @@ class Repair(NamedTuple):
 
 def enforce(
     model: DDAE,
-    target: Target,
+    target: FitTarget,
     enough: float,
     *,
     keep_form: bool,
@@ -47,11 +178,11 @@ def enforce(
     related = None if keep_form or keep_delays else with_related_delays(model, target)
     if related is not None:
         with suppress(FitError, AnalysisError):
-            best, move = solve(_readout(related[0], target), target), related[1]
+            best, move = best_passive_model(_readout(related[0], target), target), related[1]
     try:
         # The delays as fitted are given up as soon as they are sure to cost more.
         ceiling = np.inf if best is None else max(enough, best.error / _WORTHWHILE)
-        best, move = solve(_readout(model, target), target, ceiling=ceiling), 0.0
+        best, move = best_passive_model(_readout(model, target), target, ceiling=ceiling), 0.0
     except FitError:
         if best is None:
             raise
@@ -63,7 +194,7 @@ def enforce(
     return Repair(passive, verdict, len(best.readout) - own + poles, move)
 
 
-def _readout(model: DDAE, target: Target) -> Readout:
+def _readout(model: DDAE, target: FitTarget) -> Readout:
     readout, ports = Readout.of(model), np.arange(model.inputs)
     if target.is_scattering:
         return readout
@@ -73,7 +204,9 @@ def _readout(model: DDAE, target: Target) -> Readout:
     )
 
 
-def _with_more_poles(best: Solution, target: Target, enough: float) -> tuple[Solution, int]:
+def _with_more_poles(
+    best: PassiveSolution, target: FitTarget, enough: float
+) -> tuple[PassiveSolution, int]:
     latest, kept, poles = best, 0, 0
     for stage in range(_STAGES):
         if best.error <= enough or latest.cuts is None or not latest.costs.any():
@@ -81,7 +214,7 @@ def _with_more_poles(best: Solution, target: Target, enough: float) -> tuple[Sol
         readout, more = extended(latest.readout, latest.cuts, latest.costs, target.omega, stage)
         before, poles = latest.error, poles + more
         try:
-            latest = solve(readout, target, known=latest.cuts)
+            latest = best_passive_model(readout, target, known=latest.cuts)
         except FitError:
             break
         if latest.error <= max(enough, _WORTHWHILE * best.error):

@@ -1,7 +1,7 @@
-"""The coefficients of a model that enter its response linearly: those of C and D."""
+"""The data that a passive model should stay close to."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -9,15 +9,70 @@ from scipy import sparse
 
 from realize._core.arrays import Array, chunks
 from realize.analysis.internal import (
+    DirectEvaluator,
     Equations,
-    Modal,
-    Response,
-    Solved,
+    Evaluator,
+    ModalEvaluator,
+    hermitian_part,
     semi_explicit,
     transposed_stack,
 )
+from realize.fitting._problem import ResponseProblem
 from realize.linalg.blocks import diagonal_blocks
 from realize.models import DDAE, MatrixStack
+
+
+@dataclass(frozen=True, eq=False)
+class FitTarget:
+    """Values and weights with shape (samples, ports, ports); ‖weights · values‖ = 1."""
+
+    omega: Array
+    values: Array
+    weights: Array
+    kind: str
+
+    @classmethod
+    def of(cls, problem: ResponseProblem, kind: str) -> "FitTarget":
+        values, weights = (
+            rows.T.reshape(-1, *problem.shape)
+            for rows in (problem.values * problem.gain, problem.weights / problem.gain)
+        )
+        return cls(problem.omega * problem.omega_unit, values, weights, kind)
+
+    @property
+    def is_scattering(self) -> bool:
+        return self.kind == "S"
+
+    def transposed(self) -> "FitTarget":
+        return replace(self, values=self.values.mT, weights=self.weights.mT)
+
+    def residual(self, model: DDAE) -> Array:
+        return np.ascontiguousarray(model(1j * self.omega) - self.values)
+
+    def error(self, model: DDAE) -> float:
+        return float(np.linalg.norm(self.weights * self.residual(model)))
+
+    def sizes(self, omega: Array) -> Array:
+        """The magnitudes of the data at the nearest samples, kept away from zero."""
+        sizes = np.abs(self.values)
+        nearest = np.minimum(np.searchsorted(self.omega, omega), len(self.omega) - 1)
+        return np.maximum(sizes[nearest], 0.1 * np.median(sizes, axis=0))
+
+    @cached_property
+    def violation(self) -> float:
+        """The error of the data made passive sample by sample: about the least a model can have."""
+        if self.is_scattering:
+            left, values, right = np.linalg.svd(self.values)
+            excess = values - 1
+        else:
+            excess, left = np.linalg.eigh(-hermitian_part(self.values))
+            right = left.conj().mT
+        return float(
+            np.linalg.norm(self.weights * ((left * np.maximum(excess, 0)[:, None]) @ right))
+        )
+
+
+# The coefficients of a model that enter its response linearly: those of C and D.
 
 
 def transposed(model: DDAE) -> DDAE:
@@ -82,9 +137,11 @@ class Readout:
             E=base.sparse_E, A=base.A, B=base.B, C=C, D=D, delays=base.delays, ports=base.ports
         )
 
-    def transfer(self, values: Array) -> Response:
+    def transfer(self, values: Array) -> Evaluator:
         model, equations = self.model(values), self._equations
-        return Modal.of(model, equations) or Solved(semi_explicit(model, equations), model.inputs)
+        return ModalEvaluator.of(model, equations) or DirectEvaluator(
+            semi_explicit(model, equations), model.inputs
+        )
 
     @cached_property
     def _equations(self) -> Equations:
@@ -110,12 +167,12 @@ class Readout:
         return [np.flatnonzero(labels == label) for label in np.unique(labels)]
 
     @cached_property
-    def _probe(self) -> Response:
+    def _probe(self) -> Evaluator:
         base, n = self.base, self.base.size
         count = n + base.inputs
         C, D = sparse.eye_array(count, n), sparse.eye_array(count, base.inputs, k=-n)
         probe = DDAE(E=base.sparse_E, A=base.A, B=base.B, C=C, D=D, delays=base.delays)
-        return Solved(semi_explicit(probe, self._equations), base.inputs)
+        return DirectEvaluator(semi_explicit(probe, self._equations), base.inputs)
 
     def responses(self, s: Array, z: Array) -> Iterator[tuple[slice, Array]]:
         """Of the signals, with shape (len(s), signals, inputs), a few frequencies at a time."""

@@ -1,0 +1,318 @@
+"""Whether a network model can generate energy, at any frequency."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from realize._core.arrays import Array
+from realize._core.ports import NETWORK_KINDS
+from realize._core.text import engineering
+from realize.analysis._frequency._sweep import Sweep
+from realize.analysis._frequency._transfer import Evaluator
+from realize.analysis._passivity._index import (
+    LEVEL,
+    ROUNDING,
+    CertainGainIndex,
+    GainIndex,
+    PassivityIndex,
+    RelativeResistanceIndex,
+    ResistanceIndex,
+    UnreducedEvaluator,
+)
+from realize.analysis._passivity._violations import FACTORS, IndexScan
+from realize.analysis._roots._stability import RANK_DECISION
+from realize.analysis._structure._equations import RankDecisionError
+from realize.errors import InputError
+from realize.models import DDAE, as_ddae
+
+# Modes stand in for the equations if they lose no more than this factor in accuracy.
+_MODAL_LOSS = 1e4
+# A chain of roots counts as on the axis if it could grow by no more than this in its delay.
+_CHAIN_GROWTH = 1e-6
+_LISTED_BANDS = 2
+
+
+@dataclass(frozen=True, kw_only=True)
+class Passivity:
+    """The result of `passivity`. It is true if and only if `passive` is.
+
+    Attributes
+    ----------
+    passive : bool
+        Whether passivity is established.
+    decided : bool
+        False if no violation was found, but `bands` holds more ripples than could be searched, or
+        stability could not be decided.
+    kind : {"S", "Y", "Z", "G", "H"}
+    value : float
+        The worst that was found. For "S" the largest singular value, which must not exceed 1; else
+        the least eigenvalue of (H + Hᴴ) / 2, which must not be negative. Infinite if unstable.
+    omega : float
+        Where `value` is reached, in rad/s. ∞ if it is only approached, and NaN if unstable.
+    bound : float
+        Equal to `value`, unless ripples were left unsearched. The worst then lies between the two.
+    bands : tuple of (low, high)
+        In rad/s; the model is passive outside them. Where violations are too many to list, one
+        band holds them all. The last band ends at ∞ if they never stop.
+    reason : str or None
+        What decided the verdict, or kept it undecided, if that was not the value on the axis.
+    """
+
+    passive: bool
+    decided: bool
+    kind: str
+    value: float
+    omega: float
+    bound: float
+    bands: tuple[tuple[float, float], ...]
+    reason: str | None = None
+
+    @property
+    def hz(self) -> float:
+        """`omega` in hertz."""
+        return self.omega / (2 * np.pi)
+
+    @property
+    def bands_hz(self) -> tuple[tuple[float, float], ...]:
+        """`bands` in hertz."""
+        return tuple((low / (2 * np.pi), high / (2 * np.pi)) for low, high in self.bands)
+
+    def __bool__(self) -> bool:
+        return self.passive
+
+    def __str__(self) -> str:
+        if self.reason is not None:
+            return f"{'not passive' if self.decided else 'too close to call'}, since {self.reason}"
+        name = "largest singular value" if self.kind == "S" else "least eigenvalue of the real part"
+        where = f"at {_hertz(self.omega)}" if self.omega < np.inf else "as the frequency grows"
+        near_one = self.kind == "S" and abs(self.value - 1) < 1e-4
+        worst = f"{name} {self.value:.{10 if near_one else 5}g} {where}"
+        if self.passive:
+            return f"passive: {worst}"
+        listed = [f"{_hertz(low)} to {_hertz(high)}" for low, high in self.bands[:_LISTED_BANDS]]
+        if rest := self.bands[_LISTED_BANDS:]:
+            listed.append(f"and {len(rest)} more up to {_hertz(rest[-1][1])}")
+        if self.decided:
+            return f"not passive: {worst}; violated from {', '.join(listed)}"
+        return (
+            f"too close to call: {worst}, but may reach {self.bound:.6g} from {', '.join(listed)}"
+        )
+
+
+def _hertz(omega: float) -> str:
+    return "∞" if omega == np.inf else engineering(omega / (2 * np.pi), "Hz")
+
+
+def passivity(model: Any, *, kind: str | None = None) -> Passivity:
+    """Check that a network model generates no energy, from 0 Hz to infinite frequency.
+
+    Parameters
+    ----------
+    model : DDAE, or anything with a DDAE form
+    kind : {"S", "Y", "Z", "G", "H"}, optional
+        What the response stands for; by default ``model.ports.kind``. Use "Z" to ask whether a
+        plain transfer function is positive real.
+
+    Returns
+    -------
+    Passivity
+        With `.passive`, the worst `.value`, its `.omega`, and the violating `.bands`.
+
+    Raises
+    ------
+    InputError
+        If the model is not square, or its kind is unknown.
+    AnalysisError
+        If the model is not delay-regular.
+
+    Notes
+    -----
+    The axis is sampled so that every resonance and ripple is resolved. Farther out, the worst
+    phases of the delays are searched at each frequency, since delayed feedthroughs never decay.
+    A violation counts if it exceeds the rounding of its own port at its own frequency.
+
+    Examples
+    --------
+    >>> resonance = DDAE(A=[[0, 1], [-1, -1]], B=[0, 1], C=[1, 0])
+    >>> verdict = passivity(resonance, kind="S")
+    >>> verdict.passive, round(verdict.value, 6), round(verdict.bands[0][1], 6)
+    (False, 1.154701, 1.0)
+    """
+    model = as_ddae(model)
+    return passivity_verdict(model, _checked_kind(model, kind), with_eigenvalue=True)
+
+
+def passivity_verdict(model: DDAE, kind: str, *, with_eigenvalue: bool) -> Passivity:
+    """`passivity`. Without the eigenvalue it takes half the time, and `value` is a load."""
+    try:
+        with np.errstate(all="ignore"):
+            return _verdict(model, kind, with_eigenvalue=with_eigenvalue)
+    except RankDecisionError:
+        return _undecided(kind, RANK_DECISION)
+
+
+def _checked_kind(model: DDAE, kind: str | None) -> str:
+    kind = model.ports.kind if kind is None else kind
+    if kind is None:
+        raise InputError(
+            "The model does not say which network parameters it holds. Give kind='S' for "
+            "scattering parameters, or kind='Z' or 'Y' for an impedance or admittance."
+        )
+    if kind not in NETWORK_KINDS:
+        raise InputError(f"kind is {kind!r}. Use one of {', '.join(NETWORK_KINDS)}.")
+    if model.inputs != model.outputs:
+        raise InputError(
+            f"A network has one input and one output for each port, but the model has "
+            f"{model.inputs} inputs and {model.outputs} outputs. For its gain, use hinf_norm."
+        )
+    return kind
+
+
+def _verdict(model: DDAE, kind: str, *, with_eigenvalue: bool) -> Passivity:
+    """From the load on the axis, then from the roots, and then from the load right of the axis."""
+    sweep = Sweep.of(model)
+    if _is_unstable(sweep):
+        return _unbounded(kind)
+    is_regular = sweep.verdict.stable and not sweep.differentiates
+    # The common case, in which only a violation needs a bound on its rounding.
+    plain = IndexScan(sweep, GainIndex(sweep.transfer)) if kind == "S" and is_regular else None
+    if plain is not None and not plain.is_violated:
+        return _on_axis(plain, kind)
+    given = UnreducedEvaluator(model, sweep)
+    if plain is not None and _is_violated(CertainGainIndex(given), 1j * plain.peak):
+        return _on_axis(plain, kind)
+    modal = None if sweep.blocks.shifts else sweep.modal
+    response = modal if modal and modal.amplifications.max(initial=0) < _MODAL_LOSS else given
+    roots = sweep.verdict.roots
+    if kind != "S" and not is_regular:
+        # An immittance may have poles on the axis and at infinity; its scattering form may not.
+        sweep = Sweep.of(_scattering_form(given.model, _references(response, sweep)))
+    if sweep.blocks.de_smoothing:
+        return _unbounded(kind) if _is_unstable(sweep) else _undecided(kind, sweep.verdict.reason)
+    if kind == "S" and sweep.verdict.stable and sweep.is_improper():
+        return _unbounded(kind)
+    load = CertainGainIndex if kind == "S" else RelativeResistanceIndex
+    survey = IndexScan(sweep, load(response))
+    verdict = _on_axis(survey, kind)
+    if verdict.passive or not verdict.decided:
+        points = _right_of_axis(np.append(roots, sweep.verdict.roots), sweep.rate)
+        if _is_unstable(sweep) or (not is_regular and _is_violated(load(response), points)):
+            return _unbounded(kind)
+        if not (sweep.verdict.stable or _is_marginal(sweep)):
+            return _undecided(kind, sweep.verdict.reason)
+    return _with_eigenvalue(verdict, survey) if with_eigenvalue and kind != "S" else verdict
+
+
+def _is_unstable(sweep: Sweep) -> bool:
+    return sweep.verdict.decided and not sweep.verdict.stable
+
+
+def _is_marginal(sweep: Sweep) -> bool:
+    """Whether only rounding keeps the roots from the left half-plane, as in a lossless mode."""
+    low, high = sweep.verdict.bounds
+    span = max((block.span for block in sweep.blocks.delayed), default=0.0)
+    return low > -np.inf and (high * span <= _CHAIN_GROWTH or high <= sweep.blocks.poles.bounds[1])
+
+
+def _right_of_axis(roots: Array, rate: float) -> Array:
+    """Points at all scales, and ever closer to the roots, where a negative residue would show."""
+    upper = roots[roots.imag > 0]
+    nearest = upper[np.argsort(-upper.real / np.abs(upper))[:16]]
+    beside = np.outer(nearest.imag, 1j + 10.0 ** -np.arange(1, 14))
+    return np.append(np.outer(rate * FACTORS, np.exp([0j, 1j])), beside)
+
+
+def _is_violated(load: PassivityIndex, s: Array) -> bool:
+    """Whether the load exceeds 1 at one of these points of the closed right half-plane."""
+    return bool((load.loads(s, np.exp(-np.outer(s, load.delays))) > LEVEL).any())
+
+
+def _unbounded(kind: str) -> Passivity:
+    worst = np.inf if kind == "S" else -np.inf
+    negative = "" if kind == "S" else ", or it acts as a negative inductor or capacitor"
+    return Passivity(
+        passive=False,
+        decided=True,
+        kind=kind,
+        value=worst,
+        omega=np.nan,
+        bound=worst,
+        bands=((0.0, np.inf),),
+        reason=f"it is unstable or its gain grows without bound{negative}",
+    )
+
+
+def _undecided(kind: str, stability_reason: str) -> Passivity:
+    reason = f"its stability is not decided: {stability_reason.partition(': ')[2].rstrip('.')}"
+    return replace(_unbounded(kind), decided=False, value=np.nan, reason=reason)
+
+
+def _on_axis(survey: IndexScan, kind: str) -> Passivity:
+    """With loads for `value` and `bound`."""
+    (worst, omega), bands = survey.worst, survey.bands()
+    return Passivity(
+        passive=worst <= LEVEL and not len(bands),
+        decided=worst > LEVEL or not len(bands),
+        kind=kind,
+        value=worst,
+        omega=omega,
+        bound=max(worst, survey.ceiling),
+        bands=tuple((float(low), float(high)) for low, high in bands),
+    )
+
+
+def _with_eigenvalue(verdict: Passivity, relative: IndexScan) -> Passivity:
+    """With the least eigenvalue in the model's own units, which takes a search of its own."""
+    if verdict.passive and verdict.value >= 1 - ROUNDING:
+        return replace(verdict, value=0.0, bound=0.0)
+    sweep, response = relative.sweep, relative.load.response
+    s = 1j * relative.peak
+    least, direction = RelativeResistanceIndex(response).least(
+        s, np.exp(-np.outer(s, response.delays))
+    )
+    # The Rayleigh quotient there keeps its sign beside any larger port, and sets the scale.
+    quotient = float(least[0] / np.linalg.norm(direction) ** 2)
+    load = ResistanceIndex(response, abs(quotient) or 1.0)
+    survey = IndexScan(sweep, load)
+    value, omega = load.eigenvalue(survey.worst[0]), survey.worst[1]
+    if quotient < value - 1e-9 * abs(value):
+        value, omega = quotient, float(s[0].imag)
+    bound = min(value, load.eigenvalue(survey.ceiling or survey.worst[0]))
+    if verdict.passive:
+        value, bound = max(value, 0.0), max(bound, 0.0)
+    return replace(verdict, value=value, omega=omega, bound=bound)
+
+
+def _references(response: Evaluator, sweep: Sweep) -> Array:
+    """For each port a typical modulus of its immittance, so that this load damps its modes well."""
+    # The poles of a series resonator, at zero and infinity, say nothing of its frequency.
+    rate = sweep.rate if response.delays.any() else sweep.blocks.equations.joint_scaling.rate
+    moduli = np.abs(sweep.poles[np.abs(sweep.poles) > 1e-12 * rate])
+    s = np.outer(np.append(moduli, rate), np.exp([0.3j, 1.1j])).ravel()
+    H = np.abs(response.values_and_sizes(s, np.exp(-np.outer(s, response.delays)))[0])
+    own, whole = np.median(np.diagonal(H, axis1=1, axis2=2), axis=0), np.median(H.max(2), axis=0)
+    return np.where(own > 0, own, np.where(whole > 0, whole, 1.0))
+
+
+def _scattering_form(model: DDAE, references: Array) -> DDAE:
+    """(H − r)(H + r)⁻¹ = 1 − 2 (H / r + 1)⁻¹, with the input of H as an algebraic variable."""
+    n, one = model.size, sparse.eye_array(model.inputs)
+    unit = sparse.diags_array(1 / references)
+    now = int(np.argmin(delays := np.append(model.delays, 0.0)))
+    A = [
+        sparse.block_array(
+            [
+                [model.A.sparse(k), model.B.sparse(k)],
+                [unit @ model.C.sparse(k), unit @ model.D.sparse(k)],
+            ]
+        )
+        for k in range(len(model.delays))
+    ]
+    A.append(sparse.csr_array((n + model.inputs,) * 2))
+    port = sparse.eye_array(model.inputs, n + model.inputs, k=n)
+    A[now] = A[now] + port.T @ port
+    count = max(len(model.delays), now + 1)
+    E = sparse.block_diag([model.sparse_E, 0 * one])
+    return DDAE(E=E, A=A[:count], delays=delays[:count], B=-port.T, C=-2 * port, D=one)

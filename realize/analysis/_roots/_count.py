@@ -1,0 +1,262 @@
+"""The number of roots right of a line, by the argument principle.
+
+The count uses no computed root, so it checks the search for them.
+"""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from realize._core.arrays import Array
+from realize.analysis._grid import inner_points, peak_slack, resolving_grid
+from realize.analysis._roots._characteristic import Characteristic, DelayLoop, row_space, solve_each
+from realize.linalg.ranks import EPSILON
+
+
+def _no_points() -> Array:
+    return np.zeros(0, dtype=complex)
+
+
+@dataclass(frozen=True)
+class RootCount:
+    """`number` is None if a root is on the line, or if the count would take too many samples.
+
+    `points` and `slopes` are the samples of f' / f along the line. `peaks` are further places where
+    roots are likely. `work` is in units of one sample.
+    """
+
+    number: int | None
+    points: Array = field(default_factory=_no_points)
+    slopes: Array = field(default_factory=_no_points)
+    peaks: Array = field(default_factory=_no_points)
+    work: float = 0.0
+
+
+@dataclass(frozen=True)
+class GainBands:
+    """A grid, and for each of its intervals whether the loop gain stays below 1 there."""
+
+    omega: Array
+    quiet: Array
+    peaks: Array
+    work: float
+
+    def steps(self, step: float) -> Array:
+        """Into how many parts each interval must be cut to resolve the delays."""
+        return np.where(self.quiet, 1, np.ceil(np.diff(self.omega) / step))
+
+    def quiet_ends(self, line: float) -> tuple[Array, Array]:
+        """The points of the line where quiet bands start, and where they end."""
+        edges, points = np.diff(self.quiet.astype(int), prepend=0), line + 1j * self.omega[:-1]
+        return points[edges > 0], points[edges < 0]
+
+    def distances(self, offsets: Array) -> Array:
+        """From points, given relative to the line, to its nearest quiet part."""
+        left, right = self.omega[:-1][self.quiet], self.omega[1:][self.quiet]
+        heights = np.abs(offsets.imag)[:, None]
+        gaps = np.abs(heights - np.clip(heights, left, right)).min(axis=1, initial=np.inf)
+        return np.hypot(offsets.real, gaps)
+
+    def resolved(self, step: float, extra: Array) -> tuple[Array, Array]:
+        """A finer grid that includes `extra`, and which of its intervals are quiet."""
+        inner = inner_points(self.omega[:-1], self.omega[1:], self.steps(step))
+        extra = extra[(extra > 0) & (extra < self.omega[-1])]
+        extra = extra[~self.quiet[np.searchsorted(self.omega, extra) - 1]]
+        omega = np.unique(np.concatenate([self.omega, inner, extra]))
+        return omega, self.quiet[np.searchsorted(self.omega, omega[:-1], side="right") - 1]
+
+
+def count_roots(block: Characteristic, line: float, limit: float, near: Array) -> RootCount:
+    """Count with at most about `limit` samples. `near` are roots that the grid should resolve."""
+    cutoff, step = block.cutoff(line), block.step(line)
+    if not np.isfinite(cutoff):
+        return RootCount(None)
+    extra = _around(near, line, step)
+    needed = cutoff / step
+    if needed > min(limit, 150 * max(1, block.loop.cost / block.cost)):
+        bands = gain_bands(block, line, limit)
+        if bands is not None and bands.quiet[-1]:
+            return _count_in_bands(block, line, bands, extra, limit)
+        if needed > limit:
+            return RootCount(
+                None, peaks=_no_points() if bands is None else bands.peaks, work=limit / 4
+            )
+    return _count_to_cutoff(block, line, cutoff, extra, limit)
+
+
+def _around(roots: Array, line: float, step: float) -> Array:
+    """Frequencies that close in on the roots nearest to the line, to save rounds of bisection."""
+    distances = np.abs(roots.real - line)
+    nearest = np.argsort(distances)[:8]
+    offsets = np.outer(distances[nearest], 0.5 * 2.5 ** np.arange(40))
+    offsets[offsets > np.minimum(step, 1e10 * distances[nearest, None])] = 0
+    offsets[distances[nearest] > step] = 0
+    heights = np.abs(roots[nearest, None].imag)
+    return np.unique([heights - offsets, heights + offsets])
+
+
+def _count_to_cutoff(
+    block: Characteristic, line: float, cutoff: float, extra: Array, limit: float
+) -> RootCount:
+    """Follow det(s I − M(s)) up to the cutoff; above it, s − μ stays in the upper half-plane."""
+    top = 1.1 * cutoff + 1e-3 * min(block.step(line), block.rate or np.inf)
+    even = np.linspace(0, top, int(top / block.step(line)) + 5)
+    omega = np.union1d(even, extra[(extra > 0) & (extra < top)])
+    turn, points, slopes = phase_change(
+        block, line, omega, np.zeros(len(omega) - 1, dtype=bool), limit
+    )
+    if turn is not None and block.difference.has_chains:
+        chains = phase_change(
+            block.algebraic, line, even, np.zeros(len(even) - 1, dtype=bool), limit
+        )[0]
+        turn = None if chains is None else turn - chains
+    if turn is not None:
+        end, d = block.matrices(np.array([line + 1j * top]))[0], block.order
+        reduced = end[:d, :d] - end[:d, d:] @ np.linalg.solve(end[d:, d:], end[d:, :d])
+        turn += np.angle(1j / np.linalg.eigvals(reduced)).sum()
+    return RootCount(_number(block, turn), points, slopes, work=len(points))
+
+
+def _count_in_bands(
+    block: Characteristic, line: float, bands: GainBands, extra: Array, limit: float
+) -> RootCount:
+    """Follow det Δ only where the loop gain reaches 1. Elsewhere no 1 − λ can circle the origin."""
+    step, loop = block.step(line), block.loop
+    if bands.steps(step)[~bands.quiet].sum() > limit:
+        return RootCount(None, peaks=bands.peaks, work=bands.work)
+    omega, quiet = bands.resolved(step, extra)
+    turn, points, slopes = phase_change(block, line, omega, quiet, limit)
+    if turn is not None:
+        starts, ends = bands.quiet_ends(line)
+        # The last quiet band runs to infinity, where it joins the arc that closes the contour.
+        finals = np.vstack([ends[:, None] - loop.poles, np.full((1, block.order), 1j)])
+        turn += np.angle(finals / (starts[:, None] - loop.poles)).sum()
+        turn += loop.quiet_turn(starts, ends)
+        if not loop.knows_poles_beyond(bands.distances(loop.poles - line)):
+            turn = None
+    return RootCount(_number(block, turn), points, slopes, bands.peaks, bands.work + len(points))
+
+
+def _number(block: Characteristic, turn: float | None) -> int | None:
+    if turn is None or not np.isfinite(turn):
+        return None
+    number = block.order / 2 - turn / np.pi
+    return round(number) if abs(number - round(number)) < 0.05 and number > -0.5 else None
+
+
+def gain_bands(block: Characteristic, line: float, limit: float) -> GainBands | None:
+    """Find where the loop gain reaches 1 along the line; None if that takes too many samples."""
+    loop, step = block.loop, block.step(line)
+    top = 10 * max(block.cutoff(line), np.abs(loop.poles - line).max(initial=0.0), step)
+    return refined_bands(block, loop, line, resolving_grid(loop.poles - line, top), limit)
+
+
+def refined_bands(
+    block: Characteristic, loop: DelayLoop, line: float, omega: Array, limit: float
+) -> GainBands | None:
+    """From a grid that resolves the poles of the loop."""
+    step, price = block.step(line), max(1, loop.cost / block.cost)
+    allowed = max(400, limit / price)
+    if len(omega) > 4 * allowed:
+        return None
+    gains = loop.gain(line + 1j * omega)
+    allowed += len(omega)
+    while len(omega) <= allowed:
+        slack, widths = peak_slack(omega, gains), np.diff(omega)
+        highest = np.maximum(gains[:-1], gains[1:])
+        quiet, loud = highest + slack < 1, np.minimum(gains[:-1], gains[1:]) >= 1
+        summit = (highest == gains.max()) & (slack > 1e-12 * highest)
+        unsure = ~quiet & (~loud | summit) & (widths > np.maximum(step, 1e-13 * omega[1:]))
+        if not unsure.any():
+            peak = line + 1j * omega[gains.argmax()]
+            peaks = peak + np.array([np.log(max(gains.max(), 1)) / block.span, 0])
+            return GainBands(omega, quiet, peaks[: 2 * int(gains.max() >= 1)], price * len(omega))
+        fresh = inner_points(omega[:-1][unsure], omega[1:][unsure], 8 if price < 5 else 3)
+        omega, order = np.unique(np.append(omega, fresh), return_index=True)
+        gains = np.append(gains, loop.gain(line + 1j * fresh))[order]
+    return None
+
+
+def phase_change(
+    block: Characteristic, line: float, omega: Array, skipped: Array, limit: float
+) -> tuple[float | None, Array, Array]:
+    """The turn of det Δ over the intervals that are not skipped; the points and f' / f there."""
+    used = np.append(~skipped, False) | np.append(False, ~skipped)
+    omega, skipped = omega[used], np.append(skipped, True)[used]
+    phase, slope, noise = block(line + 1j * omega)
+    while True:
+        widths = np.diff(omega)
+        expected = widths * (slope[:-1] + slope[1:]).real / 2
+        surprise = np.angle(phase[1:] * phase[:-1].conj() * np.exp(-1j * expected))
+        # A root near an interval makes f' / f differ between its ends, even if it is double.
+        smooth = (np.abs(surprise) < 0.4) & (widths * np.abs(np.diff(slope)) < 1.5)
+        rough = ~(smooth | skipped[:-1])
+        stuck = (widths[rough] < 64 * EPSILON * (omega[1:][rough] + abs(line))).any()
+        if stuck or not (noise < 0.2).all() or (rough.any() and len(omega) > 3 * limit):
+            return None, line + 1j * omega, slope
+        if not rough.any():
+            return float((expected + surprise)[~skipped[:-1]].sum()), line + 1j * omega, slope
+        parts = 4 if rough.sum() * block.cost < 200 else 2
+        fresh = inner_points(omega[:-1][rough], omega[1:][rough], parts)
+        omega, order = np.unique(np.append(omega, fresh), return_index=True)
+        pairs = zip((phase, slope, noise), block(line + 1j * fresh), strict=True)
+        phase, slope, noise = (np.append(old, new)[order] for old, new in pairs)
+        skipped = np.append(skipped, np.zeros(len(fresh), dtype=bool))[order]
+
+
+# Counting roots when a fast loop with short delays sits inside a slow one with long delays.
+#
+# The fast loop has a high gain over a band in which the long delays turn millions of times. Seen
+# through the closed fast loop, though, the long delays have little gain there.
+
+
+# The least ratio between a long and a short delay.
+_GAP = 20.0
+
+
+@dataclass(frozen=True)
+class _OuterLoop(DelayLoop):
+    """det Δ = det Δ_inner · det(I − Σ Gₖ e^(−s·delays[k])), over the long delays only."""
+
+    inner: Characteristic
+
+    def _readout(self, s: Array) -> Array:
+        return solve_each(self.inner.matrices(s).swapaxes(1, 2), self.R.T[None]).swapaxes(1, 2)
+
+
+def count_by_scales(block: Characteristic, line: float, limit: float, near: Array) -> RootCount:
+    """The roots of the inner loop, plus the turns of the outer one. None if that does not apply."""
+    delays = np.sort(block.delays)
+    ratios = delays[1:] / delays[:-1]
+    if ratios.max(initial=0.0) < _GAP or block.difference.has_chains:
+        return RootCount(None)
+    short = block.delays <= delays[ratios.argmax()]
+    inner, R = block.restricted(short), row_space(block.A[~short])
+    loop = _OuterLoop(block.J, block.A[~short] @ R.T, R, block.delays[~short], inner)
+    omega = _inner_grid(inner, line, 1.1 * block.cutoff(line), limit)
+    number = None if omega is None else count_roots(inner, line, limit, near).number
+    if omega is None or number is None:
+        return RootCount(None)
+    step = block.step(line)
+    bands = refined_bands(block, loop, line, omega, limit)
+    if bands is None or not bands.quiet[-1] or bands.steps(step).sum() > 2 * limit:
+        return RootCount(None, work=len(omega))
+    omega, quiet = bands.resolved(step, np.abs(near.imag))
+    whole, points, slopes = phase_change(block, line, omega, quiet, limit)
+    own = phase_change(inner, line, omega, quiet, limit)[0]
+    if whole is not None and own is not None:
+        turns = (whole - own + loop.quiet_turn(*bands.quiet_ends(line))) / np.pi
+        if abs(turns - round(turns)) < 0.05:
+            return RootCount(number - round(turns), points, slopes, bands.peaks, bands.work)
+    return RootCount(None, points, slopes, bands.peaks, bands.work)
+
+
+def _inner_grid(inner: Characteristic, line: float, top: float, limit: float) -> Array | None:
+    """Frequencies that resolve the roots of the inner loop."""
+    step = inner.step(line)
+    if not 0 < top / step < limit:
+        return None
+    omega = np.union1d(np.arange(0, top, step), resolving_grid(inner.loop.poles - line, top, 1.0))
+    turn, points, _ = phase_change(inner, line, omega, np.zeros(len(omega) - 1, dtype=bool), limit)
+    omega = points.imag
+    return None if turn is None else np.union1d(omega, inner_points(omega[:-1], omega[1:], 3))
