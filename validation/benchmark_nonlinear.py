@@ -19,19 +19,22 @@ from threadpoolctl import threadpool_limits
 
 from realize.greybox import mean_response, simulate
 from realize.greybox._model._experiment import planned_experiment
-from realize.greybox._nonlinear._lanes import Lanes
-from realize.greybox._nonlinear._plan import Plan, Simulator
+from realize.greybox._nonlinear._integrator._ensemble import Ensemble
+from realize.greybox._nonlinear._simulation import CompiledModel, PreparedExperiment
 
 SAMPLES, STEP, REALIZATIONS, SEED = 2000, 0.1, 32, 1
 
 
 def drawn_disturbances(model, t, u):
     """The spacing of the knots, and for each realization the polynomials that realize draws."""
-    plan = Plan(
-        Simulator(model, 1e-6), planned_experiment(model, t, u, "linear"), "rest", disturbed=True
+    plan = PreparedExperiment(
+        CompiledModel(model, 1e-6),
+        planned_experiment(model, t, u, "linear"),
+        "rest",
+        disturbed=True,
     )
     task_seed = np.random.default_rng(SEED).integers(2**63, size=1).item()
-    table = Lanes(plan.launch([{}], REALIZATIONS, task_seed))._drawn(0, len(t) - 1)[0]
+    table = Ensemble(plan.launch([{}], REALIZATIONS, task_seed))._drawn(0, len(t) - 1)[0]
     return table.knots[1], np.moveaxis(table.coefficients[:, 0], -1, 0).tolist()
 
 

@@ -37,7 +37,7 @@ from realize.greybox._model._experiment import (
 )
 from realize.greybox._model._model import Model, as_model, is_linear, matrices_of
 from realize.greybox._nonlinear._estimate import simulated_estimate
-from realize.greybox._nonlinear._mean import Draws
+from realize.greybox._nonlinear._simulation import MonteCarlo
 from realize.measurements import TimeRecord, as_response
 from realize.spectra import estimate_response
 
@@ -131,7 +131,9 @@ def estimate(
             result = _exact(cost, free, progress, [], criterion=name, **fields)
         else:
             draws = (
-                Draws(realizations, seed, noise_step, executor, jobs) if name == "mean" else None
+                MonteCarlo(realizations, seed, noise_step, executor, jobs)
+                if name == "mean"
+                else None
             )
             result = simulated_estimate(
                 model, experiments, free, initial, draws, rtol, progress, criterion=name, **fields

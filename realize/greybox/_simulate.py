@@ -12,7 +12,7 @@ from realize.greybox._linear._simulation import linear_signals
 from realize.greybox._model._experiment import Initial, planned_experiment
 from realize.greybox._model._model import as_model, is_linear
 from realize.greybox._model._trajectory import Trajectory, trajectory_of
-from realize.greybox._nonlinear._plan import Plan, Simulator
+from realize.greybox._nonlinear._simulation import CompiledModel, PreparedExperiment
 
 
 def simulate(
@@ -65,8 +65,8 @@ def simulate(
     model = as_model(model)
     experiment, rng = planned_experiment(model, t, u, intersample), generator(seed)
     if history is not None or not is_linear(model):
-        plan = Plan(
-            Simulator(model, rtol),
+        plan = PreparedExperiment(
+            CompiledModel(model, rtol),
             experiment,
             initial,
             disturbed=rng is not None,

@@ -12,11 +12,18 @@ from realize._core.checks import number
 from realize.errors import AnalysisError, SimulationError, SingularError
 from realize.greybox._model._experiment import Initial, planned_experiment
 from realize.greybox._model._model import Model, as_model
-from realize.greybox._nonlinear._array import Ranks, ranks_of
-from realize.greybox._nonlinear._equations import Equations, Key
-from realize.greybox._nonlinear._faults import advance_of, generic_point, noise_faults
-from realize.greybox._nonlinear._opening import Opening
-from realize.greybox._nonlinear._reduced import Reduced
+from realize.greybox._nonlinear._structure._derivative_array import (
+    CharacteristicValues,
+    characteristic_values,
+)
+from realize.greybox._nonlinear._structure._equations import Equations, Key
+from realize.greybox._nonlinear._structure._index_reduction import ReducedDAE
+from realize.greybox._nonlinear._structure._initialization import Initialization
+from realize.greybox._nonlinear._structure._smoothness import (
+    advance_of,
+    generic_point,
+    noise_faults,
+)
 
 _KINDS = ("retarded", "neutral", "advanced")
 
@@ -116,16 +123,18 @@ def analyse(
     equations, t = Equations(model := as_model(model), square=False), number(t, "t")
     reduced, notes = None, []
     try:
-        reduced = Reduced(equations) if len(equations.residuals) == len(model.variables) else None
+        reduced = (
+            ReducedDAE(equations) if len(equations.residuals) == len(model.variables) else None
+        )
     except (SingularError, AnalysisError) as error:
         notes.append(str(error))
     opening = None
     if reduced is None:
-        ranks = ranks_of(equations, t, _scattered(equations))
+        ranks = characteristic_values(equations, t, _scattered(equations))
         if not notes:
             notes.append("To simulate or estimate it, give one equation for each variable.")
     else:
-        opening = Opening(
+        opening = Initialization(
             reduced, planned_experiment(model, [t, t + 1], u, "held"), initial, history
         )
         ranks = _ranks_near(opening)
@@ -148,7 +157,7 @@ def analyse(
     )
 
 
-def _remarks(reduced: Reduced, ranks: Ranks) -> list[str]:
+def _remarks(reduced: ReducedDAE, ranks: CharacteristicValues) -> list[str]:
     remarks = [advance_of(reduced)]
     if ranks.past > 0 and not remarks[0]:
         remarks.append(
@@ -171,23 +180,23 @@ def _scattered(equations: Equations) -> dict[Key, float]:
     return dict(zip(keys, np.where(guess, guess, draws).tolist(), strict=True))
 
 
-def _ranks_near(opening: Opening) -> Ranks:
+def _ranks_near(opening: Initialization) -> CharacteristicValues:
     reduced = opening.reduced
     q, f = generic_point(opening.start, opening.f, opening.p)
     known = dict(zip([*reduced.keys, *reduced.taps], [*q.tolist(), *f[1:].tolist()], strict=True))
     for key in reduced.taps:
         if key.kind == "x" and key.place not in opening.history.splines:
             known[key] = 0.0 if key.order else known[key._replace(lag=0)]
-    return ranks_of(reduced.equations, f[0], known)
+    return characteristic_values(reduced.equations, f[0], known)
 
 
 def noise_verdict(model: Model, wanted: list[int]) -> dict[str, Any]:
     """The fields of `WellPosedness`, for the outputs and the variables `wanted`."""
-    reduced, opening = Reduced(Equations(model)), None
+    reduced, opening = ReducedDAE(Equations(model)), None
     with suppress(SimulationError):
-        opening = Opening(reduced, planned_experiment(model, [0, 1], 0.0, "held"), {})
+        opening = Initialization(reduced, planned_experiment(model, [0, 1], 0.0, "held"), {})
     # An input may stand in a denominator.
-    opening = opening or Opening(reduced, planned_experiment(model, [0, 1], 1.0, "held"), {})
+    opening = opening or Initialization(reduced, planned_experiment(model, [0, 1], 1.0, "held"), {})
     faults = noise_faults(opening.start, opening.f, opening.p)
     asked = [faults.variables.get(model.variables[k]) for k in wanted]
     problems = (*faults.fatal, *faults.outputs.values(), *filter(None, asked))

@@ -28,9 +28,9 @@ from realize.greybox._nonlinear._criterion import (
     criterion_of,
     sensitive_problem,
 )
-from realize.greybox._nonlinear._opening import Opening
-from realize.greybox._nonlinear._plan import Plan, Simulator
-from realize.greybox._nonlinear._reduced import Reduced
+from realize.greybox._nonlinear._simulation import CompiledModel, PreparedExperiment
+from realize.greybox._nonlinear._structure._index_reduction import ReducedDAE
+from realize.greybox._nonlinear._structure._initialization import Initialization
 
 _SAMPLES = 200
 _CYCLES = np.array([0.7, 1.9, 4.3, 9.7])
@@ -121,10 +121,10 @@ def identifiability(
     """
     model = as_model(model).replace(noise=1.0)
     free = free_parameters(model, fixed)
-    simulator = Simulator(model, 1e-10, list(free))
+    simulator = CompiledModel(model, 1e-10, list(free))
     hints = {} if initial in ("rest", "steady") else _unremarkable(simulator.reduced)
     experiment = _experiment(simulator.reduced, t, u, initial, intersample, hints)
-    plan = Plan(simulator, experiment, initial, disturbed=False, hints=hints)
+    plan = PreparedExperiment(simulator, experiment, initial, disturbed=False, hints=hints)
     with Serial() as pool:
         criterion, unknowns = criterion_of([plan], initial, None, pool)
         if not free | unknowns:
@@ -136,7 +136,7 @@ def identifiability(
         return _verdict(problem, criterion, errors)
 
 
-def _unremarkable(reduced: Reduced) -> dict[str, float]:
+def _unremarkable(reduced: ReducedDAE) -> dict[str, float]:
     """From a start at zero, many a parameter would have no effect."""
     names, guess = reduced.names[: len(reduced.states)], reduced.model.guess
     draws = np.random.default_rng(0).uniform(0.1, 0.5, len(names)).round(2).tolist()
@@ -144,14 +144,14 @@ def _unremarkable(reduced: Reduced) -> dict[str, float]:
 
 
 def _experiment(
-    reduced: Reduced, t: Any, u: Any, initial: Initial, intersample: Intersample, hints: Any
+    reduced: ReducedDAE, t: Any, u: Any, initial: Initial, intersample: Intersample, hints: Any
 ) -> Experiment:
     model = reduced.model
     if t is None:
         if u is not None and not callable(u) and np.size(u) > len(model.inputs):
             raise InputError("u holds samples, so give their times t too.")
         first = planned_experiment(model, [0, 1], 1.0 if u is None else u, "held")
-        t = _telling_times(Opening(reduced, first, initial, hints=hints))
+        t = _telling_times(Initialization(reduced, first, initial, hints=hints))
     if u is not None:
         return planned_experiment(model, t, u, intersample)
     t, rng = planned_experiment(model, t, None, "held").t, np.random.default_rng(0)
@@ -160,7 +160,7 @@ def _experiment(
     return planned_experiment(model, t, 1 + np.sin(phases).mean(axis=1) / 2, "band_limited")
 
 
-def _telling_times(opening: Opening) -> Array:
+def _telling_times(opening: Initialization) -> Array:
     """Long enough for the slowest mode and the delays, and dense at first for the fastest."""
     reduced = opening.reduced
     rates = reduced.rates(opening.start.point, opening.f, opening.p)

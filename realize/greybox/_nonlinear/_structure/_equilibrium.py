@@ -13,9 +13,9 @@ from realize.greybox._model._arguments import unknown_name
 from realize.greybox._model._declarations import checked_values
 from realize.greybox._model._experiment import input_samples
 from realize.greybox._model._model import as_model
-from realize.greybox._nonlinear._casadi import Batched, Expression, ca, column
-from realize.greybox._nonlinear._equations import Equations, Key, first_order
-from realize.greybox._nonlinear._newton import Solver
+from realize.greybox._nonlinear._structure._casadi import BatchedFunction, Expression, ca, column
+from realize.greybox._nonlinear._structure._equations import Equations, Key, first_order_form
+from realize.greybox._nonlinear._structure._newton import NewtonSolver
 from realize.models import DDAE
 
 
@@ -70,7 +70,7 @@ def linearize(model: Any, u: Any = None, *, at: Mapping[str, float] | None = Non
     """
     equations = Equations(model := as_model(model))
     x, inputs = _operating_point(equations, u, at)
-    residuals, names, _ = first_order(equations)
+    residuals, names, _ = first_order_form(equations)
     rows, n = column([*residuals, equations.outputs]), len(names)
 
     def slopes(kind: str, count: int, order: int = 0, lag: int = 0) -> Expression:
@@ -80,7 +80,9 @@ def linearize(model: Any, u: Any = None, *, at: Mapping[str, float] | None = Non
     lags = range(len(equations.delays))
     parts = [slopes("x", n, 1), *(slopes("x", n, 0, lag) for lag in lags)]
     parts += [slopes("u", len(inputs), 0, lag) for lag in lags]
-    E, *terms = (each[0] for each in Batched(_symbols(equations), parts)(x, np.zeros(1), inputs))
+    E, *terms = (
+        each[0] for each in BatchedFunction(_symbols(equations), parts)(x, np.zeros(1), inputs)
+    )
     of_x, of_u = np.array(terms[: len(lags)]), np.array(terms[len(lags) :])
     if not all(np.isfinite(each).all() for each in (E, of_x, of_u)):
         raise AnalysisError(
@@ -106,7 +108,7 @@ def _operating_point(equations: Equations, u: Any, at: Any) -> tuple[Array, Arra
     )
     for name in given.keys() - model.variables:
         raise unknown_name(name, model.variables, "variables")
-    return Steady(equations).find(np.zeros(1), inputs, np.zeros(0), given), inputs
+    return EquilibriumSolver(equations).find(np.zeros(1), inputs, np.zeros(0), given), inputs
 
 
 def _symbols(equations: Equations) -> list[Expression]:
@@ -130,7 +132,7 @@ def _at_rest(equations: Equations, expression: Expression) -> Expression:
     return ca.substitute(expression, equations.vector(keys), column(constants))
 
 
-class Steady(Solver):
+class EquilibriumSolver(NewtonSolver):
     """For the variables at an equilibrium, given the time, the inputs and the parameters."""
 
     def __init__(self, equations: Equations) -> None:
@@ -149,11 +151,11 @@ class Steady(Solver):
                 "integrates its input, there is none. Else give it a better guess=, such as the "
                 "end of a simulation."
             )
-        warn_of_choice(found, list(model.variables), "equilibria")
+        warn_if_ambiguous(found, list(model.variables), "equilibria")
         return found[0]
 
 
-def warn_of_choice(found: list[Array], names: list[str], kind: str) -> None:
+def warn_if_ambiguous(found: list[Array], names: list[str], kind: str) -> None:
     """If a search has found several solutions, of which the first is taken."""
     differs = np.ptp(found, axis=0) > 1e-6 * np.abs(found).max(axis=0) + 1e-12 * np.abs(found).max()
     if differs.any():

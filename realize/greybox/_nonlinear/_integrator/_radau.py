@@ -12,10 +12,10 @@ from functools import reduce
 import numpy as np
 
 from realize._core.arrays import Array
-from realize.greybox._nonlinear._casadi import Expression, ca, column, finite
-from realize.greybox._nonlinear._march import NODES, Rows, Tape
-from realize.greybox._nonlinear._reduced import Reduced
-from realize.greybox._nonlinear._tape import Assembler
+from realize.greybox._nonlinear._integrator._bytecode import Assembler
+from realize.greybox._nonlinear._integrator._time_stepping import NODES, Rows, Tape
+from realize.greybox._nonlinear._structure._casadi import Expression, ca, column, finite_part
+from realize.greybox._nonlinear._structure._index_reduction import ReducedDAE
 
 _STAGES, _POWERS = np.array(NODES[1:]), np.arange(3)
 _QUADRATIC = np.linalg.inv(_STAGES[:, None] ** _POWERS)
@@ -38,7 +38,7 @@ _ON_BRANCH = 0.1
 
 
 @dataclass(frozen=True)
-class Program:
+class StepProgram:
     """Plain arrays, so that a worker needs neither CasADi nor the user's code."""
 
     instructions: Array
@@ -48,7 +48,7 @@ class Program:
     blank: Array
 
 
-def program_of(reduced: Reduced, rtol: float) -> Program:
+def step_program(reduced: ReducedDAE, rtol: float) -> StepProgram:
     step = _Step(reduced, rtol)
     code, bounds = step.code, np.zeros((len(Tape), 2), dtype=np.int64)
     first = 0
@@ -56,11 +56,11 @@ def program_of(reduced: Reduced, rtol: float) -> Program:
         bounds[tape], first = (first, len(code.instructions)), len(code.instructions)
     rows = Rows(*(code.rows[name].start for name in Rows._fields))
     instructions = np.array(code.instructions, dtype=np.int64)
-    return Program(instructions, bounds, rows, code.rows, code.blank())
+    return StepProgram(instructions, bounds, rows, code.rows, code.blank())
 
 
 class _Step:
-    def __init__(self, reduced: Reduced, rtol: float) -> None:
+    def __init__(self, reduced: ReducedDAE, rtol: float) -> None:
         self.reduced, self.code, self.newton = reduced, Assembler(), 0.02 * rtol
         # The estimate is of order 3. So is the stored past, but the states are of order 5.
         self.tolerance = min(rtol**0.75 / 10, 3 * rtol if reduced.echoes else 1.0)
@@ -83,7 +83,7 @@ class _Step:
         self.above = [reduced.keys.index(k._replace(order=k.order + 1)) for k in reduced.states]
         self.owners = [key.place for key in reduced.keys]
         self.is_rate = np.array(reduced.orders) > 0
-        self.slopes = finite(ca.jacobian(reduced.g, reduced.q))
+        self.slopes = finite_part(ca.jacobian(reduced.g, reduced.q))
 
     def tapes(self) -> Iterator[Tape]:
         """Emit the instructions of each tape, and then name it."""
@@ -155,7 +155,7 @@ class _Step:
         """What rounding may leave of each residual, by the size of its terms."""
         reduced = self.reduced
         symbols = column([reduced.q, reduced.f, reduced.p])
-        terms = finite(ca.fabs(ca.jacobian(reduced.g, symbols)) @ ca.fabs(symbols))
+        terms = finite_part(ca.fabs(ca.jacobian(reduced.g, symbols)) @ ca.fabs(symbols))
         # Uneven factors, so that the rows cannot cancel each other.
         factors = _ROUNDING * (2 + np.sin(np.arange(self.n) ** 2))
         return self._at(terms, q, node) * factors
@@ -199,7 +199,7 @@ class _Step:
                 # `share` falls with a very short step, so that a jump can be passed.
                 allowed = self.tolerance**0.75 if key in reduced.echoes else _ON_BRANCH
                 norms.append(self.share * error / (allowed * size[k] + floor))
-        self.code.assign(norm=_largest(column(norms)), size=finite(size))
+        self.code.assign(norm=_largest(column(norms)), size=finite_part(size))
 
     def _accept(self) -> None:
         reduced, stages = self.reduced, self._stages(self.Z)
@@ -222,7 +222,7 @@ class _Step:
         reduced, count = self.reduced, self.count
         own = reduced.row_depths[: reduced.h.numel(), None] == reduced.depths[:count]
         slopes = ca.jacobian(reduced.h, reduced.q[:count]) * ca.sparsify(ca.DM(1.0 * own))
-        slopes = self._at(finite(slopes), self.q, 3)
+        slopes = self._at(finite_part(slopes), self.q, 3)
         weighted = slopes @ ca.diag(self.size[:count] ** 2)
         normal = weighted @ slopes.T
         self.code.assign(

@@ -14,7 +14,7 @@ from realize._core.arrays import Array
 from realize._core.jit import entry
 from realize.greybox._model._arguments import Named
 from realize.greybox._model._noise import companion_form, shaping_filter, stationary_factor
-from realize.greybox._nonlinear._reduced import Reduced
+from realize.greybox._nonlinear._structure._index_reduction import ReducedDAE
 from realize.linalg.exponentials import exponential_integrals
 
 # The step times the fastest rate, by how many derivatives the roughest signal has left over.
@@ -25,7 +25,7 @@ MOST_PARTS = 200
 
 
 @dataclass(frozen=True)
-class Source:
+class DisturbanceFilter:
     """The filter s′ = A s + G v of one disturbance, which starts as `start` times a draw.
 
     `readings` s are the disturbance and some derivatives; for a `white` one, its integral.
@@ -39,7 +39,9 @@ class Source:
     spare: int
 
 
-def sources_of(reduced: Reduced, values: dict[str, float]) -> tuple[Source, ...]:
+def disturbance_filters(
+    reduced: ReducedDAE, values: dict[str, float]
+) -> tuple[DisturbanceFilter, ...]:
     p, sources = Named(values, "parameters"), []
     for place, (name, disturbance) in enumerate(reduced.model.disturbances.items()):
         top, bottom = shaping_filter(disturbance, p, name)
@@ -55,7 +57,9 @@ def sources_of(reduced: Reduced, values: dict[str, float]) -> tuple[Source, ...]
             gain = direct or 1.0
             A, G = np.pad(np.vstack([A, reading / gain]), [(0, 0), (0, 1)]), np.append(G, 1.0)
             start, readings = linalg.block_diag(start, 0.0), direct * np.eye(len(A))[-1:]
-        sources.append(Source(A, G, start, readings, not excess, min(excess - needed, 2)))
+        sources.append(
+            DisturbanceFilter(A, G, start, readings, not excess, min(excess - needed, 2))
+        )
     return tuple(sources)
 
 
@@ -67,7 +71,7 @@ def _smooth_root(covariance: Array) -> Array:
     return sizes * (vectors * np.sqrt(values.clip(0))[..., None, :]) @ vectors.swapaxes(-1, -2)
 
 
-def parts_needed(sources: tuple[Source, ...], steps: Array, model_rate: float) -> Array:
+def parts_needed(sources: tuple[DisturbanceFilter, ...], steps: Array, model_rate: float) -> Array:
     """Into how many parts each step between two samples should be cut."""
     parts = np.ones(len(steps))
     for source in sources:
@@ -79,14 +83,16 @@ def parts_needed(sources: tuple[Source, ...], steps: Array, model_rate: float) -
     return parts
 
 
-def first_values(source: Source, state: Array, order: int) -> Array:
+def first_values(source: DisturbanceFilter, state: Array, order: int) -> Array:
     """A derivative of the disturbance at the start. What is white there counts as zero."""
     if source.white or order >= len(source.readings):
         return np.zeros(state.shape[1:])
     return source.readings[order] @ state
 
 
-def polynomials(source: Source, state: Array, steps: Array, draws: Array) -> tuple[Array, Array]:
+def polynomials(
+    source: DisturbanceFilter, state: Array, steps: Array, draws: Array
+) -> tuple[Array, Array]:
     """Coefficients in shape (steps, powers, lanes), and the state after the last step."""
     rounded = np.round(steps / steps.max(), 10)
     _, firsts, kinds = np.unique(rounded, return_index=True, return_inverse=True)

@@ -14,7 +14,7 @@ import numpy as np
 
 from realize._core.arrays import Array
 from realize._core.jit import entry, inner, source_digest
-from realize.greybox._nonlinear._interpreter import run
+from realize.greybox._nonlinear._integrator._bytecode import run
 
 Tape = IntEnum(
     "Tape", "PREDICT FACTOR ITERATE JUDGE ACCEPT ANCHOR KEEP RESTORE SETTLE OUTPUT", start=0
@@ -38,7 +38,7 @@ class Rows(NamedTuple):
     signals: int
 
 
-class Table(NamedTuple):
+class PiecewiseTable(NamedTuple):
     """Polynomials in t − knots[k], of shape (pieces, signals, powers, lanes or 1).
 
     Each tap is (its place in the forcing, signal, derivative), and has one of the delays.
@@ -50,7 +50,7 @@ class Table(NamedTuple):
     delays: Array
 
 
-class Track(NamedTuple):
+class Mesh(NamedTuple):
     """Steps end at each time of `mesh`. Where `stops` is not negative, it is a row of the results.
 
     Times count from `origin`, and those within `slack` of each other are the same. No step is
@@ -67,7 +67,9 @@ class Track(NamedTuple):
 
 
 @inner
-def _read(table: Table, pieces: int, time: float, nudge: float, memory: Array, at: int) -> None:
+def _read(
+    table: PiecewiseTable, pieces: int, time: float, nudge: float, memory: Array, at: int
+) -> None:
     """`nudge` picks the side of a knot."""
     knots, coefficients, taps, delays = table
     for tap in range(len(taps)):
@@ -111,7 +113,7 @@ def _norm(memory: Array, rows: Rows) -> float:
 
 
 @inner
-def _store(past: Table, pieces: int, time: float, memory: Array, at: int) -> None:
+def _store(past: PiecewiseTable, pieces: int, time: float, memory: Array, at: int) -> None:
     past.knots[pieces] = time
     for signal in range(past.coefficients.shape[1]):
         for power in range(4):
@@ -121,13 +123,13 @@ def _store(past: Table, pieces: int, time: float, memory: Array, at: int) -> Non
 
 def _compile(digest: int) -> Callable[..., int]:
     # The parts are closures, which numba inlines: they share the arguments without passing them.
-    def march(
+    def integrate(
         instructions: Array,
         tapes: Array,
         rows: Rows,
         memory: Array,
-        tables: tuple[Table, Table, Table],
-        track: Track,
+        tables: tuple[PiecewiseTable, PiecewiseTable, PiecewiseTable],
+        track: Mesh,
         clock: Array,
         results: Array,
     ) -> int:
@@ -236,7 +238,7 @@ def _compile(digest: int) -> Callable[..., int]:
             clock[TIME], clock[LAST] = track.mesh[k] if parts == 1 else time + h, h
         return PAUSED
 
-    return entry(march)
+    return entry(integrate)
 
 
-march = _compile(source_digest(Path(__file__).parent))
+integrate = _compile(source_digest(Path(__file__).parent))

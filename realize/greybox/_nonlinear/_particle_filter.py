@@ -16,9 +16,13 @@ from realize.greybox._model._experiment import Initial, as_record, experiment_of
 from realize.greybox._model._model import as_model
 from realize.greybox._model._noise import covariance_factor, sensor_factor
 from realize.greybox._model._trajectory import Filtered
-from realize.greybox._nonlinear._lanes import Lanes
-from realize.greybox._nonlinear._mean import checked_count, checked_seed
-from realize.greybox._nonlinear._plan import Plan, Simulator
+from realize.greybox._nonlinear._integrator._ensemble import Ensemble
+from realize.greybox._nonlinear._simulation import (
+    CompiledModel,
+    PreparedExperiment,
+    checked_count,
+    checked_seed,
+)
 
 # With fewer particles than this that count, a mean and a spread say little.
 _FEWEST = 10
@@ -89,11 +93,13 @@ def particle_filter(
     model, record = as_model(model), as_record(record)
     count, seed = checked_count(particles, "particles"), checked_seed(seed)
     experiment = experiment_of(model, record, intersample, missing)
-    plan = Plan(Simulator(model, rtol), experiment, initial, disturbed=True, noise_step=noise_step)
+    plan = PreparedExperiment(
+        CompiledModel(model, rtol), experiment, initial, disturbed=True, noise_step=noise_step
+    )
     _require_prior(plan, initial)
     cloud = _Cloud(plan, count)
     lanes, rng = (
-        Lanes(plan.launch([{}], count, seed, mortal=True), mortal=True),
+        Ensemble(plan.launch([{}], count, seed, mortal=True), mortal=True),
         np.random.default_rng([seed, 2]),
     )
     for sample in range(1, len(experiment.t)):
@@ -121,7 +127,7 @@ def particle_filter(
     )
 
 
-def _require_prior(plan: Plan, initial: Initial) -> None:
+def _require_prior(plan: PreparedExperiment, initial: Initial) -> None:
     unknown = [plan.simulator.reduced.names[k] for k in plan.opening.start.unknown]
     if unknown and (isinstance(initial, Mapping) or initial == "unknown"):
         raise InputError(
@@ -133,7 +139,7 @@ def _require_prior(plan: Plan, initial: Initial) -> None:
 class _Cloud:
     """The particles' weights, and what they have said at each sample so far."""
 
-    def __init__(self, plan: Plan, count: int) -> None:
+    def __init__(self, plan: PreparedExperiment, count: int) -> None:
         self.plan, model = plan, plan.simulator.model
         factor = sensor_factor(model, Named(model.values, "parameters"))
         self.noise, self.rows = factor @ factor.T, list(plan.columns.values())

@@ -7,16 +7,22 @@ import numpy as np
 
 from realize._core.arrays import Array
 from realize.errors import AnalysisError, SingularError
-from realize.greybox._nonlinear._casadi import column
-from realize.greybox._nonlinear._equations import Equations, Key, first_order
-from realize.greybox._nonlinear._newton import Solver, balanced, balancing, null_space, rank
+from realize.greybox._nonlinear._structure._casadi import column
+from realize.greybox._nonlinear._structure._equations import Equations, Key, first_order_form
+from realize.greybox._nonlinear._structure._newton import (
+    NewtonSolver,
+    equilibrate,
+    equilibration,
+    null_space,
+    rank,
+)
 from realize.linalg.ranks import echelon
 
 _HIGHEST_INDEX = 9
 
 
 @dataclass(frozen=True)
-class Ranks:
+class CharacteristicValues:
     """The characteristic values. `past` is the highest delayed derivative in the constraints."""
 
     strangeness_index: int
@@ -31,9 +37,11 @@ class Ranks:
         return self.strangeness_index + bool(self.algebraic)
 
 
-def ranks_of(equations: Equations, time: float, known: Mapping[Key, float]) -> Ranks:
+def characteristic_values(
+    equations: Equations, time: float, known: Mapping[Key, float]
+) -> CharacteristicValues:
     """At a solution of the array near the `known` values of signals and their derivatives."""
-    level, names, second = first_order(equations)
+    level, names, second = first_order_form(equations)
     m, n, count = len(level), len(names), len(equations.model.variables)
     point = dict(known)
     for k, place in enumerate(second, count):
@@ -45,7 +53,7 @@ def ranks_of(equations: Equations, time: float, known: Mapping[Key, float]) -> R
         own = [Key("x", j, order) for order in range(len(stack) + 1) for j in range(n)]
         others = [key for key in equations.keys_in(*stack) if not key.is_unknown]
         keys = own + others
-        solver = Solver(column(stack), equations.vector(keys), equations.t, equations.p)
+        solver = NewtonSolver(column(stack), equations.vector(keys), equations.t, equations.p)
         arguments = np.array([time]), equations.parameters()
         q = _solved(solver, np.array([point.get(key, 0.0) for key in keys]), n, len(own), arguments)
         point, slopes = dict(zip(keys, q.tolist(), strict=True)), solver.jacobian(q, *arguments)[0]
@@ -59,14 +67,18 @@ def ranks_of(equations: Equations, time: float, known: Mapping[Key, float]) -> R
                 for k, key in enumerate(others)
                 if reached[:, k].any() and key.kind == "x"
             ]
-            return Ranks(index, *found, n - found[0] - found[1], max(orders, default=-1))
+            return CharacteristicValues(
+                index, *found, n - found[0] - found[1], max(orders, default=-1)
+            )
     raise AnalysisError(
         "The derivative array gives no strangeness index here, so the ranks of the equations "
         "change near this point. Try other values under guess= or initial=."
     )
 
 
-def _solved(solver: Solver, q: Array, n: int, own: int, arguments: tuple[Array, ...]) -> Array:
+def _solved(
+    solver: NewtonSolver, q: Array, n: int, own: int, arguments: tuple[Array, ...]
+) -> Array:
     """Change as few kinds of signal as will do: derivatives, then variables, then the inputs."""
     places = np.arange(len(q))
     point, found = solver.solve(q, (places >= n) & (places < own), *arguments)
@@ -84,7 +96,7 @@ def _solved(solver: Solver, q: Array, n: int, own: int, arguments: tuple[Array, 
 def _constraints(rows: Array, n: int, index: int) -> Array:
     """The combinations of the rows in which no derivative of a variable is left."""
     derivatives = rows[:, n : n * (index + 2)]
-    weights, units = balancing(derivatives)
+    weights, units = equilibration(derivatives)
     basis = echelon(null_space((weights * derivatives * units).T).T)
     return np.where(np.abs(basis) > 1e-11, basis, 0.0) * weights.T
 
@@ -101,14 +113,14 @@ def _characteristic(slopes: Array, m: int, n: int, index: int) -> tuple[int, int
     for level in range(max(index - 1, 0), index + 1):
         rows = slopes[: m * (level + 1)]
         constraints = _product(_constraints(rows, n, level), rows[:, :n])
-        algebraic = rank(balanced(constraints))
+        algebraic = rank(equilibrate(constraints))
         redundant, corank = len(constraints) - algebraic - corank, len(constraints) - algebraic
     tangents = np.eye(n)
     if algebraic:
-        weights, units = balancing(constraints)
+        weights, units = equilibration(constraints)
         basis = echelon(null_space(weights * constraints * units).T)
         tangents = (np.where(np.abs(basis) > 1e-11, basis, 0.0) * units).T
-    differential = rank(balanced(_product(slopes[:m, n : 2 * n], tangents)))
+    differential = rank(equilibrate(_product(slopes[:m, n : 2 * n], tangents)))
     return (
         (algebraic, differential, redundant) if differential == m - algebraic - redundant else None
     )

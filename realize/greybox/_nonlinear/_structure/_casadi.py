@@ -40,12 +40,12 @@ def column(items: Iterable[Any]) -> Expression:
     return ca.densify(ca.vertcat(ca.SX(0, 1), *parts))
 
 
-def finite(matrix: Expression) -> Expression:
+def finite_part(matrix: Expression) -> Expression:
     """With 0 for what is not finite, such as the slope of a square root at zero."""
     return ca.if_else(ca.fabs(matrix) < np.inf, matrix, 0)
 
 
-class Batched:
+class BatchedFunction:
     """Expressions as a function of vectors, each with a leading axis over many points."""
 
     def __init__(self, arguments: list[Expression], results: list[Expression]) -> None:

@@ -9,18 +9,18 @@ from realize.errors import AnalysisError, SimulationError
 from realize.greybox._model._arguments import Named
 from realize.greybox._model._experiment import Experiment, derivative_remedy
 from realize.greybox._model._noise import shaping_filter
-from realize.greybox._nonlinear._casadi import Batched, ca, column, finite
-from realize.greybox._nonlinear._reduced import Reduced
-from realize.greybox._nonlinear._start import Start
+from realize.greybox._nonlinear._structure._casadi import BatchedFunction, ca, column, finite_part
+from realize.greybox._nonlinear._structure._index_reduction import ReducedDAE
+from realize.greybox._nonlinear._structure._initialization import ConsistentPoint
 
 
-def require_solvable_steps(reduced: Reduced) -> None:
+def require_solvable_steps(reduced: ReducedDAE) -> None:
     """The method of steps keeps the past of each variable up to its top, and no higher."""
     if explanation := advance_of(reduced):
         raise SimulationError(explanation)
 
 
-def advance_of(reduced: Reduced) -> str:
+def advance_of(reduced: ReducedDAE) -> str:
     for key in reversed(reduced.echoes):
         if (excess := key.order - reduced.orders[key.place]) > 0:
             return (
@@ -33,7 +33,7 @@ def advance_of(reduced: Reduced) -> str:
     return ""
 
 
-def require_smooth_inputs(reduced: Reduced, experiment: Experiment) -> None:
+def require_smooth_inputs(reduced: ReducedDAE, experiment: Experiment) -> None:
     for place, name in enumerate(reduced.model.inputs):
         order = reduced.highest("u", place)
         if order > experiment.degree and np.ptp(experiment.u[:, 0, place]):
@@ -52,7 +52,7 @@ class NoiseFaults:
     outputs: dict[str, str]
 
 
-def noise_faults(start: Start, f: Array, p: Array) -> NoiseFaults:
+def noise_faults(start: ConsistentPoint, f: Array, p: Array) -> NoiseFaults:
     """By Gerdin's Result 4.1 and Theorem 4.1, at a consistent point near the start."""
     reduced, model = start.reduced, start.reduced.model
     values = Named(model.values, "parameters")
@@ -100,7 +100,7 @@ def noise_faults(start: Start, f: Array, p: Array) -> NoiseFaults:
 
 
 def _white_slopes(
-    start: Start, f: Array, p: Array, places: list[int], gains: Array
+    start: ConsistentPoint, f: Array, p: Array, places: list[int], gains: Array
 ) -> tuple[Array, bool]:
     """Of q and the outputs by the entries `places` of f, at two values of those."""
     reduced, count = start.reduced, len(start.reduced.states)
@@ -109,8 +109,10 @@ def _white_slopes(
     forcing[:, places] = np.outer([1.0, -0.7], gains * np.linspace(1, 2, len(gains)))
     points, found = start.solver.solve(np.array([q, q]), reduced.depths == 0, forcing, p)
     rows = column([reduced.g, reduced.equations.outputs])
-    parts = [finite(ca.jacobian(rows, each)) for each in (reduced.q[count:], reduced.f[places])]
-    of_tops, of_noise = Batched([reduced.q, reduced.f, reduced.p], parts)(
+    parts = [
+        finite_part(ca.jacobian(rows, each)) for each in (reduced.q[count:], reduced.f[places])
+    ]
+    of_tops, of_noise = BatchedFunction([reduced.q, reduced.f, reduced.p], parts)(
         np.where(found[:, None], points, q), forcing, p
     )
     n = len(reduced.orders)
@@ -130,7 +132,7 @@ def _cleaned(left: Array, right: Array, offset: Array | float) -> Array:
     return result * (np.abs(result) > 1e-9 * (np.abs(left) @ np.abs(right) + np.abs(offset)))
 
 
-def generic_point(start: Start, f: Array, p: Array) -> tuple[Array, Array]:
+def generic_point(start: ConsistentPoint, f: Array, p: Array) -> tuple[Array, Array]:
     """At rest, a factor of zero could hide a disturbance."""
     rng, values = np.random.default_rng(0), start.point[start.chart]
     sizes = np.array([[0.1], [1e-3], [1e-6], [0.0]])

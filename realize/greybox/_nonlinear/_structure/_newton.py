@@ -6,15 +6,20 @@ from typing import Any
 import numpy as np
 
 from realize._core.arrays import Array
-from realize.greybox._nonlinear._casadi import Batched, Expression, ca, finite
+from realize.greybox._nonlinear._structure._casadi import (
+    BatchedFunction,
+    Expression,
+    ca,
+    finite_part,
+)
 
 _ITERATIONS = 250
 _HALVINGS = 40
 _RESTARTS = 24
-RANK = 1e-9
+RANK_THRESHOLD = 1e-9
 
 
-def balancing(matrices: Array) -> tuple[Array, Array]:
+def equilibration(matrices: Array) -> tuple[Array, Array]:
     """Factors for the rows and the columns, after which the largest entry of each is near 1."""
     sizes = np.abs(matrices)
     # Geometric means undo any choice of units, and maxima then keep tiny entries from counting.
@@ -36,16 +41,18 @@ def _largest(sizes: Array, axis: int) -> Array:
     return np.where(largest > 0, largest, 1.0)
 
 
-def balanced(matrix: Array) -> Array:
+def equilibrate(matrix: Array) -> Array:
     if not matrix.size:
         return matrix
-    rows, columns = balancing(matrix)
+    rows, columns = equilibration(matrix)
     return rows * matrix * columns
 
 
 def rank(matrix: Array) -> int:
     """Of a matrix whose large entries are near 1."""
-    return int(np.sum(np.linalg.svd(matrix, compute_uv=False) > RANK)) if matrix.size else 0
+    return (
+        int(np.sum(np.linalg.svd(matrix, compute_uv=False) > RANK_THRESHOLD)) if matrix.size else 0
+    )
 
 
 def null_space(matrix: Array) -> Array:
@@ -53,12 +60,12 @@ def null_space(matrix: Array) -> Array:
     return np.linalg.svd(matrix)[2][rank(matrix) :].T if matrix.size else np.eye(matrix.shape[1])
 
 
-class Solver:
+class NewtonSolver:
     """For residuals(q, *known) = 0, which may be more or fewer than the unknowns q."""
 
     def __init__(self, residuals: Expression, q: Expression, *known: Expression) -> None:
-        self._values = Batched([q, *known], [residuals])
-        self._slopes = Batched([q, *known], [finite(ca.jacobian(residuals, q))])
+        self._values = BatchedFunction([q, *known], [residuals])
+        self._slopes = BatchedFunction([q, *known], [finite_part(ca.jacobian(residuals, q))])
 
     def jacobian(self, q: Array, *known: Array) -> Array:
         return self._slopes(q, *known)[0]
@@ -89,7 +96,7 @@ class Solver:
             found = np.isfinite(f) & (np.abs(f) <= 1e-10 * terms)
             if not found.all() and slopes.size:
                 # An equation whose terms all vanish is left with the rounding of the others.
-                weights = balancing(slopes)[0][..., 0]
+                weights = equilibration(slopes)[0][..., 0]
                 found |= weights * np.abs(f) < 1e-15 * (weights * terms).max(axis=1)[:, None]
         return q, found.all(axis=1)
 
@@ -140,7 +147,7 @@ def _inverse(slopes: Array, nearest: bool) -> tuple[Array, Array]:
     if nearest and slopes.shape[1] < slopes.shape[2]:
         rows, columns = 1 / _largest(np.abs(slopes), -1), np.ones_like(slopes[:, :1])
     else:
-        rows, columns = balancing(slopes)
+        rows, columns = equilibration(slopes)
     scaled = np.nan_to_num(rows * slopes * columns, posinf=0.0, neginf=0.0)
     return np.linalg.pinv(scaled, rcond=1e-13) * rows.swapaxes(1, 2), columns[:, 0]
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from realize._core.arrays import Array
 from realize.greybox._model._experiment import Experiment
-from realize.greybox._nonlinear._march import Table, Track
-from realize.greybox._nonlinear._reduced import Reduced
+from realize.greybox._nonlinear._integrator._time_stepping import Mesh, PiecewiseTable
+from realize.greybox._nonlinear._structure._index_reduction import ReducedDAE
 
 # In a retarded model, a kink that has gone round this often no longer matters to the steps.
 _ROUNDS = 3
@@ -16,7 +16,7 @@ _MOST_BREAKS = 200_000
 
 
 @dataclass(frozen=True)
-class Course:
+class Schedule:
     """Times count from the first sample.
 
     Attributes
@@ -26,39 +26,29 @@ class Course:
     on_mesh : ndarray
         The place of each sample in the track's mesh.
     noise_taps, past_taps, past_delays : ndarray
-        As in `Table`.
+        As in `PiecewiseTable`.
     """
 
-    track: Track
+    track: Mesh
     grid: Array
     on_grid: Array
     on_mesh: Array
-    inputs: Table
+    inputs: PiecewiseTable
     noise_taps: Array
     past_taps: Array
     past_delays: Array
 
-    def first_inputs(self) -> dict[int, float]:
-        """The taps on the inputs at the start, by their place in the forcing."""
-        knots, coefficients, taps, _ = self.inputs
-        first = np.where(self.inputs.delays > 0, 0, 1).clip(max=len(knots) - 1)
-        return {
-            place: math.factorial(order) * coefficients[piece, signal, order, 0]
-            for (place, signal, order), piece in zip(taps.tolist(), first, strict=True)
-            if order < coefficients.shape[2]
-        }
 
-
-def course_of(
-    reduced: Reduced, experiment: Experiment, delays: Array, parts: Array, *, at_rest: bool
-) -> Course:
+def schedule_of(
+    reduced: ReducedDAE, experiment: Experiment, delays: Array, parts: Array, *, at_rest: bool
+) -> Schedule:
     """Each step between samples has so many `parts`. The inputs were zero before, if `at_rest`."""
     origin = float(experiment.t[0])
     t = experiment.t - origin
     slack = 1e-12 * t[-1] + 8 * np.spacing(np.abs(experiment.t).max())
     on_grid = np.append(0, np.cumsum(parts)).astype(np.int64)
     grid = np.interp(np.arange(on_grid[-1] + 1), on_grid, t)
-    inputs = Table(*_input_pieces(experiment, t, at_rest), *_taps(reduced, "u", delays))
+    inputs = PiecewiseTable(*_input_pieces(experiment, t, at_rest), *_taps(reduced, "u", delays))
     past_taps, past_delays = _taps(reduced, "x", delays)
     breaks = _breaks(reduced, inputs, np.unique(past_delays), t[-1], slack)
     after = np.searchsorted(grid, breaks).clip(1, len(grid) - 1)
@@ -68,12 +58,12 @@ def course_of(
     stops[on_mesh] = np.arange(len(t))
     longest = float(past_delays.min(initial=np.inf))
     brief = 1e-3 * min(longest, float(np.median(np.diff(grid))))
-    track = Track(mesh, stops, origin, float(slack), longest, brief, 1 + len(reduced.taps))
+    track = Mesh(mesh, stops, origin, float(slack), longest, brief, 1 + len(reduced.taps))
     noise_taps = _taps(reduced, "w", delays)[0]
-    return Course(track, grid, on_grid, on_mesh, inputs, noise_taps, past_taps, past_delays)
+    return Schedule(track, grid, on_grid, on_mesh, inputs, noise_taps, past_taps, past_delays)
 
 
-def _taps(reduced: Reduced, kind: str, delays: Array) -> tuple[Array, Array]:
+def _taps(reduced: ReducedDAE, kind: str, delays: Array) -> tuple[Array, Array]:
     own = [(k, key) for k, key in enumerate(reduced.taps, 1) if key.kind == kind]
     if kind == "x":
         rows = [(k, reduced.echoes.index(key._replace(lag=0)), 0) for k, key in own]
@@ -91,7 +81,9 @@ def _input_pieces(experiment: Experiment, t: Array, at_rest: bool) -> tuple[Arra
     return np.append(-1.0, t), np.ascontiguousarray(np.concatenate([before, pieces])[..., None])
 
 
-def _breaks(reduced: Reduced, inputs: Table, delays: Array, end: float, slack: float) -> Array:
+def _breaks(
+    reduced: ReducedDAE, inputs: PiecewiseTable, delays: Array, end: float, slack: float
+) -> Array:
     """Where the delays bring back the start, and each jump or kink of an input."""
     top = inputs.coefficients[:, :, -1, 0]
     changes = [

@@ -7,29 +7,41 @@ import numpy as np
 
 from realize._core.arrays import CHUNK_ELEMENTS, Array
 from realize.errors import SimulationError
-from realize.greybox._nonlinear import _march
-from realize.greybox._nonlinear._course import Course
-from realize.greybox._nonlinear._march import NEXT, PIECES, TIME, WANTED, Table, march
-from realize.greybox._nonlinear._noise import Source, polynomials
-from realize.greybox._nonlinear._program import Program
+from realize.greybox._nonlinear._integrator._disturbances import DisturbanceFilter, polynomials
+from realize.greybox._nonlinear._integrator._radau import StepProgram
+from realize.greybox._nonlinear._integrator._schedule import Schedule
+from realize.greybox._nonlinear._integrator._time_stepping import (
+    ATTEMPTS,
+    FINISHED,
+    JUMPED,
+    NEXT,
+    PAUSED,
+    PIECES,
+    STALLED,
+    TIME,
+    UNSOLVABLE,
+    WANTED,
+    PiecewiseTable,
+    integrate,
+)
 
 # A march is given up if at its present pace it would take more attempts than this.
 _MOST_ATTEMPTS = 2e8
 _CAUSES = {
-    _march.STALLED: "the solution grows without bound, leaves the range of a function such as a "
+    STALLED: "the solution grows without bound, leaves the range of a function such as a "
     "root, or reaches a point where the equations are singular. Check the signs, the parameters "
     "and the start; guard a root as in np.sqrt(np.maximum(h, 0))",
-    _march.UNSOLVABLE: "the equations have no solution near the last one. Check the range of the "
+    UNSOLVABLE: "the equations have no solution near the last one. Check the range of the "
     "inputs and the disturbances; guard a root as in np.sqrt(np.maximum(h, 0))",
-    _march.JUMPED: "a delayed signal in a constraint makes a state jump, so no solution goes "
+    JUMPED: "a delayed signal in a constraint makes a state jump, so no solution goes "
     "on. Give a history that joins the solution smoothly",
-    _march.PAUSED: "the steps are too short to reach the end. If a term such as np.sign switches "
+    PAUSED: "the steps are too short to reach the end. If a term such as np.sign switches "
     "back and forth, round it off with np.tanh; else shorten the time",
 }
 
 
 @dataclass(frozen=True)
-class Launch:
+class EnsembleSetup:
     """All that it takes to run some lanes, on any machine.
 
     The lanes are each set of parameters in turn, with all its realizations. Every set gets the
@@ -39,28 +51,28 @@ class Launch:
     ----------
     q, p : ndarray, shapes (lanes, ...)
     sources : list
-        For each set of parameters, the `Source` of each disturbance.
+        For each set of parameters, the `DisturbanceFilter` of each disturbance.
     filters : list
         Likewise the first state of its filter, in shape (states, realizations).
     history : tuple of ndarray
-        Knots and coefficients of the past, as in `Table`.
+        Knots and coefficients of the past, as in `PiecewiseTable`.
     """
 
-    program: Program
-    course: Course
+    program: StepProgram
+    course: Schedule
     q: Array
     p: Array
     alive: Array
-    sources: list[tuple[Source, ...]]
+    sources: list[tuple[DisturbanceFilter, ...]]
     filters: list[list[Array]]
     history: tuple[Array, Array]
     rng: np.random.Generator | None
 
 
-class Lanes:
+class Ensemble:
     """With `mortal`, a lane that cannot go on is dropped. Otherwise that is an error."""
 
-    def __init__(self, launch: Launch, *, mortal: bool = False) -> None:
+    def __init__(self, launch: EnsembleSetup, *, mortal: bool = False) -> None:
         self.launch, self.mortal, blocks = launch, mortal, launch.program.blocks
         self.memory = np.repeat(launch.program.blank[:, None], len(launch.q), axis=1)
         q = launch.q.T
@@ -69,7 +81,9 @@ class Lanes:
         for name, values in {**first, "alive": launch.alive}.items():
             self.memory[blocks[name]] = values
         self.filters = [list(each) for each in launch.filters]
-        self.past = Table(*launch.history, launch.course.past_taps, launch.course.past_delays)
+        self.past = PiecewiseTable(
+            *launch.history, launch.course.past_taps, launch.course.past_delays
+        )
         self.clock = np.zeros(5)
         self.clock[WANTED], self.clock[PIECES] = np.inf, len(self.past.knots)
         self.sample = -1
@@ -100,15 +114,15 @@ class Lanes:
         track = course.track._replace(mesh=course.track.mesh[span], stops=stops)
         count = program.blocks["signals"].stop - program.blocks["signals"].start
         results = np.empty((last + 1 - first, count, self.memory.shape[1]))
-        self.clock[NEXT], status = 0, _march.PAUSED
-        while status != _march.FINISHED:
+        self.clock[NEXT], status = 0, PAUSED
+        while status != FINISHED:
             before = self.clock[TIME]
             if len(self.past.taps) and self.clock[PIECES] == len(self.past.knots):
                 self._make_room()
             tables = course.inputs, noise, self.past
             code = program.instructions, program.tapes, program.rows
-            status = march(*code, self.memory, tables, track, self.clock, results)
-            if status != _march.FINISHED:
+            status = integrate(*code, self.memory, tables, track, self.clock, results)
+            if status != FINISHED:
                 self._review(status, before)
         self.sample = last
         return np.concatenate([results, disturbances[-len(results) :]], axis=1)
@@ -123,7 +137,7 @@ class Lanes:
             used = self.past.coefficients[: int(self.clock[PIECES])]
             used[:] = used[..., parents]
 
-    def _drawn(self, first: int, last: int) -> tuple[Table, Array]:
+    def _drawn(self, first: int, last: int) -> tuple[PiecewiseTable, Array]:
         """The disturbances between two samples, and at each. White ones give their last mean."""
         course, rng, lanes = self.launch.course, self.launch.rng, self.memory.shape[1]
         knots = course.grid[course.on_grid[first] : course.on_grid[last] + 1]
@@ -143,7 +157,7 @@ class Lanes:
                     table[:, k, : pieces.shape[1], part] = pieces
                     values[:, k, part] = _at_samples(each[k], pieces, states[k], knots, samples)
         taps = course.noise_taps
-        return Table(knots[:-1], table, taps, np.zeros(len(taps))), values
+        return PiecewiseTable(knots[:-1], table, taps, np.zeros(len(taps))), values
 
     def _make_room(self) -> None:
         """Forget the pieces that no delay reaches, and keep as much room again."""
@@ -151,7 +165,7 @@ class Lanes:
         used, reach = int(self.clock[PIECES]), self.clock[TIME] - 1.001 * delays.max()
         first = max(int(np.searchsorted(knots[:used], reach)) - 1, 0)
         spare = max(used - first, 64)
-        self.past = Table(
+        self.past = PiecewiseTable(
             np.pad(knots[first:used], (0, spare)),
             np.pad(coefficients[first:used], [(0, spare), (0, 0), (0, 0), (0, 0)]),
             taps,
@@ -162,13 +176,13 @@ class Lanes:
     def _review(self, status: int, before: float) -> None:
         """Go on after a pause, or without the lanes that failed; else explain."""
         track, rows, now = self.launch.course.track, self.launch.program.rows, self.clock[TIME]
-        if status == _march.PAUSED:
+        if status == PAUSED:
             is_full = len(self.past.taps) and self.clock[PIECES] == len(self.past.knots)
-            if is_full and len(self.past.knots) < 20 * _march.ATTEMPTS:
+            if is_full and len(self.past.knots) < 20 * ATTEMPTS:
                 return
-            if now - before > min(track.mesh[-1] * _march.ATTEMPTS / _MOST_ATTEMPTS, before / 2):
+            if now - before > min(track.mesh[-1] * ATTEMPTS / _MOST_ATTEMPTS, before / 2):
                 return
-        elif self.mortal and status != _march.JUMPED:
+        elif self.mortal and status != JUMPED:
             norms = np.where(self.alive, np.nan_to_num(self.memory[rows.norm], nan=np.inf), -1.0)
             self.memory[rows.alive, norms >= 0.5 * min(norms.max(), 1e300)] = 0
             self.clock[WANTED] = np.inf
@@ -178,7 +192,9 @@ class Lanes:
         raise SimulationError(f"The simulation ends at t = {time:.6g}: {_CAUSES[status]}.")
 
 
-def _at_samples(source: Source, pieces: Array, last: Array, knots: Array, samples: Array) -> Array:
+def _at_samples(
+    source: DisturbanceFilter, pieces: Array, last: Array, knots: Array, samples: Array
+) -> Array:
     if not source.white:
         return np.vstack([pieces[samples[:-1], 0], source.readings[0] @ last])
     areas = np.add.reduceat(pieces[:, 0] * np.diff(knots)[:, None], samples[:-1])
