@@ -1,4 +1,4 @@
-"""`realize.fit`: whatever the user has, to the code that can fit it."""
+"""`realize.fit`: reads a file if need be, and hands the data to `fitting` or to `records`."""
 
 import os
 from collections.abc import Sequence
@@ -7,21 +7,23 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from realize import fitting
-from realize._estimation.options import Progress
+from realize._core.files import PathLike
+from realize._estimation.options import DelaysLike, Progress
 from realize.errors import InputError
 from realize.fitting import FitResult
 from realize.formats import read
 from realize.measurements import TimeRecord
+from realize.measurements.internal import Records, ResponseLike
 from realize.models import Structure
 
 
 def fit(
-    data: Any,
+    data: PathLike | ResponseLike | Records,
     structure: str | Structure = "auto",
     *,
     tol: float | None = None,
     order: int | None = None,
-    delays: Any = None,
+    delays: DelaysLike | None = None,
     weight: str | ArrayLike | None = None,
     stable: bool = True,
     passive: bool = False,
@@ -61,7 +63,7 @@ def fit(
         Give no weight to glitches: samples whose error is five times that of their neighbours.
     dc : array_like or True, optional
         The exact value that the model must have at 0 Hz; True takes it from the data.
-    intersample : {"auto", "held", "band_limited"}, or one for each input
+    intersample : {"auto", "held", "linear", "band_limited"}, or one for each input
         For a record: what the input does between samples.
     progress : callable, optional
         Called with the structure, parameter count and error of each model that is tried.
@@ -69,8 +71,9 @@ def fit(
     Returns
     -------
     FitResult
-        With `.model`, `.error`, `.delays`, `.parameter_count`, `.converged` and `.stable`. For a
-        record it is a `realize.records.RecordFit`, which has the offsets too.
+        With `.model`, `.error`, `.order`, `.delays`, `.converged`, `.stable`, `.notes`, and
+        `.candidates`, which says why this model won. For a record it is a
+        `realize.records.RecordFit`, which has the offsets too.
 
     Raises
     ------
@@ -95,8 +98,7 @@ def fit(
     >>> round(result.delays[0].value, 9)
     0.7
     """
-    if isinstance(data, str | os.PathLike):
-        data = read(data)
+    source: Any = read(data) if isinstance(data, str | os.PathLike) else data
     shared: dict[str, Any] = {
         "tol": tol,
         "order": order,
@@ -105,12 +107,12 @@ def fit(
         "stable": stable,
         "progress": progress,
     }
-    if not _holds_records(data):
+    if not _holds_records(source):
         if not isinstance(intersample, str) or intersample != "auto":
             raise InputError(
                 "intersample is for time records, and this is a frequency response. Leave it out."
             )
-        return fitting.fit(data, structure, **shared, passive=passive, robust=robust, dc=dc)
+        return fitting.fit(source, structure, **shared, passive=passive, robust=robust, dc=dc)
     for name, given in {"passive": passive, "dc": dc is not None}.items():
         if given:
             raise InputError(
@@ -119,9 +121,9 @@ def fit(
             )
     from realize.records import fit_record
 
-    return fit_record(data, structure, **shared, robust=robust, intersample=intersample)
+    return fit_record(source, structure, **shared, robust=robust, intersample=intersample)
 
 
-def _holds_records(data: Any) -> bool:
+def _holds_records(data: object) -> bool:
     items = data if isinstance(data, list | tuple) else [data]
     return any(isinstance(item, TimeRecord) for item in items)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from realize._core.text import plural
 from realize.errors import InputError
 
 Array = NDArray[Any]
@@ -40,8 +41,8 @@ def numeric(value: ArrayLike, name: str) -> Array:
     if bad.any():
         first = ", ".join(str(index) for index in np.argwhere(np.atleast_1d(bad))[0])
         raise InputError(
-            f"{name} holds {bad.sum()} NaN or infinite value(s), the first at index [{first}]. "
-            "Remove or replace them."
+            f"{name} holds {plural(bad.sum(), 'NaN or infinite value')}, the first at index "
+            f"[{first}]. Remove or replace them."
         )
     return array
 
@@ -60,6 +61,11 @@ def laplace_points(s: ArrayLike) -> Array:
     if points.ndim != 1:
         raise InputError(f"s must be a number or a vector, not shape {points.shape}. Flatten it.")
     return points
+
+
+def picked_rows(key: Any, count: int) -> Array:
+    """The numbers of the rows that a slice, a mask or indices pick from `count` rows."""
+    return np.atleast_1d(np.arange(count)[key])
 
 
 def chunks(count: int, elements_each: int) -> Iterator[slice]:

@@ -46,7 +46,9 @@ def positive(value: ArrayLike, name: str) -> float:
     return float(array)
 
 
-def frequency_grid(hz: ArrayLike | None, omega: ArrayLike | None) -> tuple[Array, Array]:
+def frequency_grid(
+    hz: ArrayLike | None, omega: ArrayLike | None, *, signed: bool = False
+) -> tuple[Array, Array]:
     """The frequencies in hertz and in rad/s, from whichever of the two was given."""
     given = hz if omega is None else omega
     if given is None or (hz is not None and omega is not None):
@@ -57,7 +59,7 @@ def frequency_grid(hz: ArrayLike | None, omega: ArrayLike | None) -> tuple[Array
         raise InputError(f"{name} must be a vector, not shape {grid.shape}. Flatten it.")
     if not grid.size:
         raise InputError(f"The response is empty: {name} holds no frequency. Give some samples.")
-    if grid.min() < 0:
+    if grid.min() < 0 and not signed:
         raise InputError(
             f"{name} holds negative frequencies, down to {grid.min():g}. They repeat the positive "
             f"ones for a real system: keep the samples with {name} >= 0."

@@ -25,7 +25,8 @@ class Note(str):
 
 def as_notes(texts: Iterable[str]) -> tuple[Note, ...]:
     """Notes as they are, and a user's own strings with the code "user"."""
-    return tuple(text if isinstance(text, Note) else Note("user", text) for text in texts)
+    listed = [texts] if isinstance(texts, str) else texts
+    return tuple(text if isinstance(text, Note) else Note("user", text) for text in listed)
 
 
 def find_note(notes: Iterable[Note], *codes: str) -> Note | None:

@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from realize._core.arrays import numeric
+from realize._core.arrays import Array, numeric
 from realize.errors import InputError
 
 NETWORK_KINDS = ("S", "Y", "Z", "G", "H")
@@ -66,6 +67,24 @@ class Ports:
         source = self.input_names[input] if self.input_names else f"u{input + 1}"
         target = self.output_names[output] if self.output_names else f"y{output + 1}"
         return f"{source}→{target}"
+
+
+def picked_ports(ports: Ports, outputs: Array, inputs: Array) -> Ports:
+    """The description of some outputs and inputs.
+
+    They are still S, Y or Z parameters only if both are the same ports: those of the network whose
+    other ports are matched, shorted or open.
+    """
+    fields: dict[str, Any] = {}
+    for field in _LABELS:
+        if (labels := getattr(ports, field)) is not None:
+            fields[field] = [labels[k] for k in (outputs if field.startswith("output") else inputs)]
+    is_network = np.array_equal(outputs, inputs) and len(set(inputs)) == len(inputs)
+    # Which entry of G or H parameters is an impedance depends on the place of its port.
+    if not is_network or (ports.kind in ("G", "H") and inputs.tolist() != [0, 1]):
+        return Ports(**fields)
+    impedances = ports.reference_impedance and [ports.reference_impedance[k] for k in inputs]
+    return Ports(**fields, kind=ports.kind, reference_impedance=impedances)
 
 
 def _labels(labels: Sequence[str] | None, field: str) -> tuple[str, ...] | None:

@@ -3,14 +3,15 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from realize._core.arrays import Array, frozen, real
+from realize._core.arrays import Array, frozen, picked_rows, real
+from realize._core.checks import positive
+from realize._core.notes import Note, as_notes
 from realize._core.ports import Ports, checked_ports
-from realize._core.text import engineering
+from realize._core.text import engineering, plural
 from realize.errors import InputError
 
 
@@ -51,7 +52,7 @@ class TimeRecord:
     u: Array
     y: Array
     ports: Ports
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
 
     def __init__(
         self,
@@ -76,11 +77,11 @@ class TimeRecord:
             output_units=output_units,
         )
         ports = checked_ports(ports, outputs.shape[1], inputs.shape[1])
-        self._store(times, inputs, outputs, ports, (notes,) if isinstance(notes, str) else notes)
+        self._store(times, inputs, outputs, ports, notes)
 
     def _store(self, t: Array, u: Array, y: Array, ports: Ports, notes: Sequence[str]) -> None:
         fields = {"t": frozen(t), "u": frozen(u), "y": frozen(y), "ports": ports}
-        for name, value in {**fields, "notes": tuple(notes)}.items():
+        for name, value in {**fields, "notes": as_notes(notes)}.items():
             object.__setattr__(self, name, value)
 
     @property
@@ -106,11 +107,13 @@ class TimeRecord:
     def __len__(self) -> int:
         return len(self.t)
 
-    def __getitem__(self, samples: Any) -> "TimeRecord":
+    def __getitem__(self, samples: slice | ArrayLike) -> "TimeRecord":
         """The samples picked by a slice, a mask or indices: ``record[record.t < 60]``."""
-        rows = np.unique(np.arange(len(self))[samples])
+        rows = np.unique(picked_rows(samples, len(self)))
         if rows.size < 2:
-            raise InputError(f"The selection holds {rows.size} sample(s) of {self!r}. Widen it.")
+            raise InputError(
+                f"The selection holds {plural(rows.size, 'sample')} of {self!r}. Widen it."
+            )
         part = object.__new__(TimeRecord)
         part._store(self.t[rows], self.u[rows], self.y[rows], self.ports, self.notes)
         return part
@@ -122,10 +125,7 @@ class TimeRecord:
 
 def _times(t: ArrayLike | None, dt: float | None, count: int) -> Array:
     if dt is not None and t is None:
-        step = real(dt, "dt")
-        if step.ndim or step <= 0:
-            raise InputError(f"dt is {dt!r}. Give one positive time in seconds.")
-        times = step * np.arange(count)
+        times = positive(dt, "dt") * np.arange(count)
     elif t is not None and dt is None:
         times = np.atleast_1d(real(t, "t"))
     else:
@@ -133,7 +133,7 @@ def _times(t: ArrayLike | None, dt: float | None, count: int) -> Array:
     if times.ndim != 1:
         raise InputError(f"t must be a vector, not shape {times.shape}. Flatten it.")
     if len(times) < 2:
-        raise InputError(f"The record has {len(times)} sample(s). Give at least two.")
+        raise InputError(f"The record has {plural(len(times), 'sample')}. Give at least two.")
     stalls = np.flatnonzero(np.diff(times) <= 0)
     if stalls.size:
         k = stalls[0]

@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from realize._core.arrays import Array, frozen, numeric
+from realize._core.arrays import Array, frozen, numeric, picked_rows
 from realize._core.checks import frequency_grid, per_sample
+from realize._core.notes import Note, as_notes
 from realize._core.ports import Ports, checked_ports
 from realize._core.text import engineering
 from realize.errors import InputError
@@ -54,7 +54,7 @@ class FrequencyResponse:
     uncertainty: Array | None
     reference_impedance: Array | None
     ports: Ports
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
 
     def __init__(
         self,
@@ -84,7 +84,7 @@ class FrequencyResponse:
             reference_impedance=impedances[0] if impedances is not None and constant else None,
         )
         object.__setattr__(self, "ports", checked_ports(ports, *samples.shape[1:]))
-        object.__setattr__(self, "notes", (notes,) if isinstance(notes, str) else tuple(notes))
+        object.__setattr__(self, "notes", as_notes(notes))
         self._store(
             np.argsort(in_hz, kind="stable"),
             values=samples,
@@ -111,9 +111,9 @@ class FrequencyResponse:
     def __len__(self) -> int:
         return len(self.hz)
 
-    def __getitem__(self, samples: Any) -> "FrequencyResponse":
+    def __getitem__(self, samples: slice | ArrayLike) -> "FrequencyResponse":
         """The samples picked by a slice, a mask or indices: ``data[data.hz < 1e9]``."""
-        rows = np.sort(np.atleast_1d(np.arange(len(self))[samples]))
+        rows = np.sort(picked_rows(samples, len(self)))
         if not rows.size:
             raise InputError(f"The selection holds no sample of {self!r}. Widen it.")
         part = object.__new__(FrequencyResponse)

@@ -1,23 +1,29 @@
 """The linear delay differential-algebraic equation."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
 from realize._core.arrays import Array, frozen, laplace_points, real
-from realize._core.ports import Ports, checked_ports
+from realize._core.ports import Ports, checked_ports, picked_ports
+from realize._core.text import plural
 from realize.errors import InputError
-from realize.linalg.blocks import sparse_rank
-from realize.models._stack import MatrixStack
+from realize.linalg.blocks import diagonal_blocks, sparse_rank
+from realize.models._linear_system import LinearSystem
+from realize.models._stack import MatrixLike, MatrixStack
 from realize.models._transfer import BlockTransfer
+
+# One matrix that acts without delay, or one for each delay.
+Matrices: TypeAlias = MatrixLike | Sequence[MatrixLike | None] | MatrixStack
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
-class DDAE:
+class DDAE(LinearSystem):
     """A real linear system with delays on states, inputs and outputs.
 
     ::
@@ -54,6 +60,8 @@ class DDAE:
     <DDAE: 1×1, order 1, 1 delay>
     >>> bool(np.isclose(model(1j)[0, 0, 0], np.exp(-2j) / (1j + 1)))
     True
+    >>> model.response(hz=[0, 0.1, 1]).shape
+    (3, 1, 1)
     """
 
     A: MatrixStack
@@ -69,12 +77,12 @@ class DDAE:
     def __init__(
         self,
         *,
-        E: Any = None,
-        A: Any = None,
+        E: MatrixLike | None = None,
+        A: Matrices | None = None,
         delays: ArrayLike | None = None,
-        B: Any = None,
-        C: Any = None,
-        D: Any = None,
+        B: Matrices | None = None,
+        C: Matrices | None = None,
+        D: Matrices | None = None,
         ports: Ports | None = None,
     ) -> None:
         if A is None and D is None:
@@ -141,6 +149,31 @@ class DDAE:
         """The transfer function at complex `s` in rad/s, with shape (len(s), outputs, inputs)."""
         return self._transfer(laplace_points(s), self._terms)
 
+    def _subsystem(self, outputs: Array, inputs: Array) -> "DDAE":
+        """Independent blocks of states that do not link the two, and their delays, are left out."""
+        every, A, E = np.arange(self.size), self.A, self._E
+        driven = self.B.submatrices(every, inputs).rows
+        seen = self.C.submatrices(outputs, every).columns
+        blocks = diagonal_blocks(self.size, np.r_[A.rows, E.rows], np.r_[A.columns, E.columns])
+        block_of = np.zeros(self.size, dtype=int)
+        for number, block in enumerate(blocks):
+            block_of[block] = number
+        x = every[np.isin(block_of, np.intersect1d(block_of[driven], block_of[seen]))]
+        sides = {"A": (x, x), "B": (x, inputs), "C": (outputs, x), "D": (outputs, inputs)}
+        stacks = {name: getattr(self, name).submatrices(*side) for name, side in sides.items()}
+        is_used = self.delays == 0
+        is_used[np.concatenate([stack.terms for stack in stacks.values()])] = True
+        is_used[0] |= not is_used.any()
+        places, count = np.cumsum(is_used) - 1, int(is_used.sum())
+        part = DDAE(
+            E=E.submatrices(x, x).sparse(0),
+            **{name: stack.moved(places, count) for name, stack in stacks.items()},
+            delays=self.delays[is_used],
+            ports=picked_ports(self.ports, outputs, inputs),
+        )
+        object.__setattr__(part, "_merged_delays", self._merged_delays)
+        return part
+
     def _terms(self, s: Array) -> Array:
         return np.vstack([np.exp(-np.outer(self.delays, s)), s])
 
@@ -158,8 +191,7 @@ class DDAE:
         return BlockTransfer(pencil, *rest)
 
     def __repr__(self) -> str:
-        count = np.count_nonzero(self.delays)
-        delays = f"{count} delay{'' if count == 1 else 's'}"
+        delays = plural(int(np.count_nonzero(self.delays)), "delay")
         return f"<DDAE: {self.outputs}×{self.inputs}, order {self.order}, {delays}>"
 
 

@@ -2,14 +2,16 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import SupportsIndex, TypeAlias, overload
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, DTypeLike
 from scipy import sparse
 
 from realize._core.arrays import Array, frozen, real
 from realize.errors import InputError
+
+MatrixLike: TypeAlias = ArrayLike | sparse.sparray | sparse.spmatrix
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -46,7 +48,9 @@ class MatrixStack:
         return cls((count, height, width), *map(frozen, (term, row, column, sums)))
 
     @classmethod
-    def from_matrices(cls, matrices: Sequence[Any], name: str = "matrix") -> "MatrixStack":
+    def from_matrices(
+        cls, matrices: Sequence[MatrixLike | None], name: str = "matrix"
+    ) -> "MatrixStack":
         """Assemble from dense or sparse matrices; None stands for a zero matrix."""
         parts = {
             term: _coordinates(matrix, f"{name}[{term}]" if len(matrices) > 1 else name)
@@ -79,11 +83,21 @@ class MatrixStack:
             self.values,
         )
 
+    def submatrices(self, rows: Array, columns: Array) -> "MatrixStack":
+        """These rows and columns of every matrix."""
+        count, height, width = self.shape
+        places = (self.terms * height + self.rows, self.columns)
+        stacked = sparse.csr_array((self.values, places), shape=(count * height, width))
+        picked = stacked[(height * np.arange(count)[:, None] + rows).ravel()][:, columns].tocoo()
+        terms, own_rows = np.divmod(picked.row, max(len(rows), 1))
+        shape = (count, len(rows), len(columns))
+        return self.from_entries(shape, terms, own_rows, picked.col, picked.data)
+
     def sparse(self, term: int) -> "sparse.csr_array":
         """Matrix number `term` as a SciPy sparse array."""
         return self._entries(term).tocsr()
 
-    def _entries(self, term: int) -> Any:
+    def _entries(self, term: SupportsIndex) -> Any:
         term = range(len(self))[term]
         span = slice(*np.searchsorted(self.terms, [term, term + 1]))
         coordinates = (self.rows[span], self.columns[span])
@@ -92,7 +106,11 @@ class MatrixStack:
     def __len__(self) -> int:
         return self.shape[0]
 
-    def __getitem__(self, term: Any) -> Any:
+    @overload
+    def __getitem__(self, term: SupportsIndex) -> Array: ...
+    @overload
+    def __getitem__(self, term: slice) -> list[Array]: ...
+    def __getitem__(self, term: SupportsIndex | slice) -> Array | list[Array]:
         if isinstance(term, slice):
             return [self[k] for k in range(len(self))[term]]
         return frozen(self._entries(term).toarray())
@@ -100,7 +118,7 @@ class MatrixStack:
     def __iter__(self) -> Iterator[Array]:
         return (self[term] for term in range(len(self)))
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
         dense = np.zeros(self.shape, dtype=dtype or float)
         dense[self.terms, self.rows, self.columns] = self.values
         return dense
@@ -110,7 +128,7 @@ class MatrixStack:
         return f"<MatrixStack: {count} of {height}×{width}, {len(self.values)} nonzero entries>"
 
 
-def _coordinates(matrix: Any, name: str) -> Any:
+def _coordinates(matrix: MatrixLike, name: str) -> sparse.coo_array:
     if sparse.issparse(matrix):
         entries = sparse.coo_array(matrix)
         values = real(entries.data, name)

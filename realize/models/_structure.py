@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from realize._core.arrays import Array, laplace_points, real
+from realize._core.text import plural
 from realize.errors import InputError
 
 
@@ -159,7 +160,7 @@ def _call(function: Callable[..., Any], s: Array, p: Array) -> Array:
     except (TypeError, ValueError) as error:
         raise InputError(
             f"A function of the structure failed: {error}. It is called as h(s, *parameters) with "
-            f"a vector s and {len(p)} parameter(s), and must return one value for each s."
+            f"a vector s and {plural(len(p), 'parameter')}, and must return one value for each s."
         ) from error
 
 
@@ -227,7 +228,7 @@ class Structure:
         p = self.values if values is None else np.atleast_1d(real(values, "values"))
         if p.shape != (len(self.parameters),):
             raise InputError(
-                f"The {self.name} structure has {len(self.parameters)} parameter(s), "
+                f"The {self.name} structure has {plural(len(self.parameters), 'parameter')}, "
                 f"but {p.size} values were given. Give one each."
             )
         return p

@@ -8,16 +8,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from realize._core.arrays import Array, chunks, frozen, laplace_points, numeric
-from realize._core.ports import Ports, checked_ports
+from realize._core.ports import Ports, checked_ports, picked_ports
 from realize.errors import InputError, SingularError
 from realize.models._ddae import DDAE
 from realize.models._first_order import CONVERSIONS
+from realize.models._linear_system import LinearSystem
 from realize.models._structure import Structure
 from realize.models._transfer import solve_at
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
-class StructuredModel:
+class StructuredModel(LinearSystem):
     """H(s) = C (Σ hₖ(s) A[k])⁻¹ B + D, with dense real or complex matrices.
 
     Parameters
@@ -131,6 +132,16 @@ class StructuredModel:
             states = solve_at(at, pencils, self.B[None])
             result[part] = -self.C @ solve_at(at, pencils, slopes @ states)
         return result
+
+    def _subsystem(self, outputs: Array, inputs: Array) -> "StructuredModel":
+        return StructuredModel(
+            self.structure,
+            A=self.A,
+            B=self.B[:, inputs],
+            C=self.C[outputs],
+            D=self.D[np.ix_(outputs, inputs)],
+            ports=picked_ports(self.ports, outputs, inputs),
+        )
 
     def _pencils(self, s: Array) -> Array:
         return np.tensordot(_finite(self.structure(s), s), self.A, 1)

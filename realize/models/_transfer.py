@@ -1,8 +1,8 @@
 """Evaluation of C(s) K(s)⁻¹ B(s) + D(s), one independent block of states at a time."""
 
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -35,7 +35,7 @@ def _singular(point: complex) -> SingularError:
     )
 
 
-def _term_map(stack: MatrixStack, picked: Array, places: Array, size: int) -> Any:
+def _term_map(stack: MatrixStack, picked: Array, places: Array, size: int) -> sparse.csc_array:
     """The sparse matrix that takes the value of each term to a flat array of matrix entries."""
     coordinates = (places, stack.terms[picked])
     return sparse.csc_array((stack.values[picked], coordinates), shape=(size, len(stack)))
@@ -49,11 +49,11 @@ class _BlockGroup:
     states: int
     inputs: int
     outputs: int
-    pencil: Any
+    pencil: sparse.csc_array
     pattern: tuple[Array, Array] | None  # Of the pencil, if it is kept sparse.
-    B: Any
-    C: Any
-    scatter: Any  # Adds each block's small response into the whole one.
+    B: sparse.csc_array
+    C: sparse.csc_array
+    scatter: sparse.csr_array  # Adds each block's small response into the whole one.
     equilibrates: bool
 
     @property
@@ -172,7 +172,7 @@ class BlockTransfer:
             count, n, m, p, pencil, pattern, B_map, C_map, scatter, self._equilibrates
         )
 
-    def __call__(self, s: Array, terms_at: Any) -> Array:
+    def __call__(self, s: Array, terms_at: Callable[[Array], Array]) -> Array:
         """Shape (len(s), outputs, inputs). ``terms_at(s)`` has shape (terms, len(s))."""
         result = np.empty((len(s), self._outputs * self._inputs), dtype=complex)
         widest = max([*self._D.shape, *(group.elements for group in self._groups)])

@@ -11,6 +11,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from realize.errors import InputError
 from realize.models._structure import (
@@ -51,7 +52,7 @@ def _delays(specs: Sequence[ParameterSpec]) -> tuple[Parameter, ...]:
     return parameters
 
 
-def _echoes(parameters: Sequence[Parameter]) -> tuple[Monomial, ...]:
+def _delay_terms(parameters: Sequence[Parameter]) -> tuple[Monomial, ...]:
     return tuple(Monomial(sign=-1, delay=k) for k in range(len(parameters)))
 
 
@@ -69,7 +70,7 @@ def dead_time(delay: ParameterSpec = None) -> Structure:
 def state_delay(*delays: ParameterSpec) -> Structure:
     """s A₁ − A₂ − Σ e^(−τₖs) Aₖ₊₂: `delays` inside the loop, one free delay by default."""
     parameters = _delays(delays)
-    return Structure("state_delay", (_S, _MINUS_ONE, *_echoes(parameters)), parameters)
+    return Structure("state_delay", (_S, _MINUS_ONE, *_delay_terms(parameters)), parameters)
 
 
 def neutral(delay: ParameterSpec = None) -> Structure:
@@ -81,7 +82,7 @@ def neutral(delay: ParameterSpec = None) -> Structure:
 def difference(*delays: ParameterSpec) -> Structure:
     """A₁ − Σ e^(−τₖs) Aₖ₊₁: `delays` and no derivative, one free delay by default."""
     parameters = _delays(delays)
-    return Structure("difference", (_ONE, *_echoes(parameters)), parameters)
+    return Structure("difference", (_ONE, *_delay_terms(parameters)), parameters)
 
 
 def second_order() -> Structure:
@@ -108,10 +109,10 @@ def viscoelastic(relaxation_time: ParameterSpec = None) -> Structure:
 
 
 def custom(
-    functions: Sequence[Callable[..., Any]],
+    functions: Sequence[Callable[..., ArrayLike]],
     *,
     parameters: Mapping[str, ParameterSpec] | None = None,
-    derivatives: Sequence[Callable[..., Any]] | None = None,
+    derivatives: Sequence[Callable[..., ArrayLike]] | None = None,
 ) -> Structure:
     """Σ hₖ(s, *p) Aₖ with your own functions.
 
