@@ -39,10 +39,10 @@ def number(value: ArrayLike, name: str) -> float:
     return float(array)
 
 
-def positive(value: ArrayLike, name: str) -> float:
+def positive(value: ArrayLike, name: str, quantity: str = "number") -> float:
     array = real(value, name)
     if array.ndim or array <= 0:
-        raise InputError(f"{name} is {value!r:.60}. Give one positive number.")
+        raise InputError(f"{name} is {value!r:.60}. Give one positive {quantity}.")
     return float(array)
 
 

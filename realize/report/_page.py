@@ -8,13 +8,13 @@ from typing import Any
 import jinja2
 
 from realize._core.files import PathLike, write_file
+from realize._estimation.selection import table_cells
 from realize.errors import InputError
 from realize.fitting import FitResult
 from realize.formats.internal import REPORT, model_bytes, report_target
-from realize.report._gallery import sections
-from realize.report._picture import data_address
-from realize.report._subject import fitted_records
-from realize.report._verdict import cards, delay_table, details
+from realize.report._cards import cards, delay_table, details
+from realize.report._figures import data_address, sections
+from realize.report._plots._subject import fitted_records
 
 _LARGEST_ATTACHMENT = 3_000_000
 _LIBRARIES = ("realize", "numpy", "scipy")
@@ -73,6 +73,8 @@ def page(result: FitResult, title: str | None, repeat: str | None) -> bytes:
         delays=delay_table(result),
         details=details(result),
         sections=sections(result),
+        candidates=table_cells(result.candidates),
+        criterion=result.candidates.criterion,
         notes=result.notes,
         repeat=repeat or result._call,
         model=len(model) <= _LARGEST_ATTACHMENT and data_address("application/json", model),

@@ -14,8 +14,8 @@ from numpy.testing import assert_array_equal
 
 import realize
 from realize.errors import FormatError, InputError
-from realize.report import _gallery
-from realize.report._subject import Subject
+from realize.report import _figures
+from realize.report._plots._subject import Subject
 
 HOSTILE = '=1+1 <img src="http://127.0.0.1:9/a">\n</title><script>$\\x$ {{7*7}} 温度\x1b\udcff'
 
@@ -105,9 +105,9 @@ def undrawn(monkeypatch):
 
     def note(draw, caption, **_):
         drawn.append((draw.func.__name__, draw.keywords.get("entries")))
-        return _gallery.Picture(None, caption, False)
+        return _figures.Picture(None, caption, False)
 
-    monkeypatch.setattr(_gallery, "picture", note)
+    monkeypatch.setattr(_figures, "_render", note)
     return drawn
 
 
@@ -143,8 +143,8 @@ def test_a_violation_outside_the_band_is_shown(monkeypatch):
     # The resonance at 30 rad/s has the gain 1.5.
     s = 1j * np.linspace(0, 6, 60)
     data = realize.FrequencyResponse(9 * s / (s**2 + 6 * s + 900), omega=s.imag, kind="S")
-    monkeypatch.setattr(_gallery, "picture", lambda draw, _: draw(Figure().subplots()))
-    ax = _gallery._singular_values(Subject.of(realize.fit(data, "rational", order=2)))
+    monkeypatch.setattr(_figures, "_render", lambda draw, _: draw(Figure().subplots()))
+    ax = _figures._singular_value_picture(Subject.of(realize.fit(data, "rational", order=2)))
     assert ax.lines[1].get_ydata().max() == pytest.approx(1.5)
     assert ax.get_xlim()[1] > 30 / (2 * np.pi)
 

@@ -1,22 +1,25 @@
 """Views of a whole matrix of responses."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
 from realize._core.arrays import Array
 from realize.errors import InputError
-from realize.report import _axes
-from realize.report._subject import Subject
+from realize.measurements.internal import ResponseLike
+from realize.report._plots import _axes
+from realize.report._plots._subject import Plottable, Subject
 
 _MOST_NUMBERED = 8
 _MOST_TICKS = 16
 
 
 def plot_singular_values(
-    source: Any, ax: Axes | None = None, *, data: Any = None, hz: ArrayLike | None = None
+    source: Plottable,
+    ax: Axes | None = None,
+    *,
+    data: ResponseLike | None = None,
+    hz: ArrayLike | None = None,
 ) -> Axes:
     """The singular values of the data and the model over frequency, the largest in bold.
 
@@ -45,7 +48,11 @@ def plot_singular_values(
 
 
 def plot_matrix(
-    source: Any, ax: Axes | None = None, *, data: Any = None, error: bool = True
+    source: Plottable,
+    ax: Axes | None = None,
+    *,
+    data: ResponseLike | None = None,
+    error: bool = True,
 ) -> Axes:
     """One coloured cell for each entry: the root mean square of model − data, in dB.
 

@@ -1,9 +1,10 @@
-"""The figures at the top of a report."""
+"""The verdicts and tables at the top of a report."""
 
 from dataclasses import dataclass
 from typing import Literal
 
-from realize._core.text import engineering, percent, plural
+from realize._core.summary import summary_rows
+from realize._core.text import engineering, listing, percent, plural
 from realize.fitting import FitResult
 
 _LISTED_ENTRIES = 6
@@ -22,33 +23,33 @@ class Card:
 def cards(result: FitResult) -> list[Card]:
     size = f"{plural(len(result.delays), 'delay')}, {plural(result.parameter_count, 'parameter')}"
     return [
-        _error(result),
-        Card("Size", plural(result.model.order, "state"), f"{size}; structure {result.structure}"),
-        _delay(result),
-        _stable(result),
-        _passive(result),
+        _error_card(result),
+        Card("Size", plural(result.order, "state"), f"{size}; structure {result.structure}"),
+        _delay_card(result),
+        _stability_card(result),
+        _passivity_card(result),
     ]
 
 
-def _error(result: FitResult) -> Card:
+def _error_card(result: FitResult) -> Card:
     value = percent(result.error)
-    detail = result._error_text().removeprefix(value).strip(",; ")
+    detail = dict(summary_rows(result))["Error"].removeprefix(value).strip(",; ")
     if result.converged:
         return Card("Error", value, detail)
     return Card("Error", value, f"{detail}; the goal was missed".lstrip("; "), "doubtful")
 
 
-def _delay(result: FitResult) -> Card:
+def _delay_card(result: FitResult) -> Card:
     if not result.delays:
         return Card("Delay", "None", "the model is rational")
     first, rest = result.delays[0], len(result.delays) - 1
     value, _, std = str(first).partition(" ± ")
     spread = f"± {std}" if std else "fixed" if first.std == 0 else "uncertainty unknown"
-    where = " in a loop" * (first.kind == "loop")
-    return Card("Delay", value, spread + where + f"; {rest} more below" * bool(rest))
+    detail = f"{spread} in a loop" if first.kind == "loop" else spread
+    return Card("Delay", value, f"{detail}; {rest} more below" if rest else detail)
 
 
-def _stable(result: FitResult) -> Card:
+def _stability_card(result: FitResult) -> Card:
     verdict = result.stability
     if verdict is None:
         return Card("Stable", "Unknown", "not analysed; see the notes", "doubtful")
@@ -61,7 +62,7 @@ def _stable(result: FitResult) -> Card:
     return Card("Stable", "Undecided", verdict.reason, "doubtful")
 
 
-def _passive(result: FitResult) -> Card:
+def _passivity_card(result: FitResult) -> Card:
     verdict = result.passivity
     if verdict is None:
         if result.model.ports.kind is None:
@@ -76,10 +77,12 @@ def _passive(result: FitResult) -> Card:
 
 
 def delay_table(result: FitResult) -> tuple[list[str], list[list[str]]]:
-    """Headings and rows, without the columns that say nothing."""
+    """The headings and rows of the table of delays, without empty columns."""
     delays, several = result.delays, result.model.inputs * result.model.outputs > 1
     columns = {
-        "Delay ± standard error": [f"{delay}{' (fixed)' * (delay.std == 0)}" for delay in delays],
+        "Delay ± standard error": [
+            str(delay) if delay.std else f"{delay} (fixed)" for delay in delays
+        ],
         "Kind": [delay.kind for delay in delays],
         "Arrives at": [
             engineering(delay.arrival, "s") if delay.arrival else "" for delay in delays
@@ -87,15 +90,10 @@ def delay_table(result: FitResult) -> tuple[list[str], list[list[str]]]:
         "Size relative to the data": [
             percent(delay.share) if delay.share else "" for delay in delays
         ],
-        "Entries": [_listed(delay.entries) * several for delay in delays],
+        "Entries": [listing(delay.entries, _LISTED_ENTRIES) if several else "" for delay in delays],
     }
     kept = {heading: cells for heading, cells in columns.items() if any(cells)}
     return list(kept), [list(row) for row in zip(*kept.values(), strict=True)]
-
-
-def _listed(entries: tuple[str, ...]) -> str:
-    more = len(entries) - _LISTED_ENTRIES
-    return "; ".join(entries[:_LISTED_ENTRIES]) + f" and {more} more" * (more > 0)
 
 
 def details(result: FitResult) -> list[tuple[str, str]]:
@@ -103,7 +101,7 @@ def details(result: FitResult) -> list[tuple[str, str]]:
     told, rows, label = {"Model", "Error", "Delays", "Stability", "Note"}, [], ""
     if result.passive:
         told.add("Passivity")
-    for own, text in result._rows():
+    for own, text in summary_rows(result):
         label = own or label
         if label not in told:
             rows.append((own, text))

@@ -9,18 +9,20 @@ from numpy.typing import ArrayLike
 from realize._core.arrays import Array, real
 from realize._core.text import engineering
 from realize.errors import InputError
-from realize.report import _axes
-from realize.report._subject import Entries, Entry, Subject
+from realize.measurements.internal import ResponseLike
+from realize.report._plots import _axes
+from realize.report._plots._axes import Panels
+from realize.report._plots._subject import Entries, Entry, Plottable, Subject
 
 # With more turns than this, a wrapped phase is hard to read.
 _MOST_TURNS = 3
 
 
 def plot_bode(
-    source: Any,
-    axes: Any = None,
+    source: Plottable,
+    axes: Panels | None = None,
     *,
-    data: Any = None,
+    data: ResponseLike | None = None,
     entries: Entries = None,
     hz: ArrayLike | None = None,
     delay: float | None = None,
@@ -58,19 +60,19 @@ def plot_bode(
     'Magnitude (dB)'
     """
     subject = Subject.of(source, data, hz)
-    picked = subject.picked(entries)
+    picked = subject.chosen_entries(entries)
     if delay is not None and real(delay, "delay").ndim:
         raise InputError("delay must be one time in seconds. Plot one entry at a time for several.")
     panels = _axes.stacked_axes(axes, [3, 2], (7, 5))
-    _magnitudes(panels[0], subject, picked)
+    _draw_magnitudes(panels[0], subject, picked)
     if len(panels) > 1:
-        _phases(panels[1], subject, picked, delay)
+        _draw_phases(panels[1], subject, picked, delay)
     for ax in panels:
         _axes.frequency_axis(ax, subject.hz, labelled=ax is panels[-1])
     return tuple(panels)
 
 
-def _magnitudes(ax: Axes, subject: Subject, picked: list[Entry]) -> None:
+def _draw_magnitudes(ax: Axes, subject: Subject, picked: list[Entry]) -> None:
     names, curves = [subject.name(entry) for entry in picked], []
     for index, entry in enumerate(picked):
         pairs = subject.series(entry, lambda hz, values: (hz, _axes.decibels(values)))
@@ -85,13 +87,15 @@ def _magnitudes(ax: Axes, subject: Subject, picked: list[Entry]) -> None:
             ax.plot(subject.data.hz, curves[-1], linewidth=0.7, zorder=1.9, label=label, **style)
     _axes.trim_below(ax, curves)
     if subject.band is not None:
-        _bands(ax, subject, picked, *subject.band)
+        _draw_bands(ax, subject, picked, *subject.band)
     ax.set_ylabel("Magnitude (dB)")
     _axes.legend(ax, subject.title(picked))
 
 
-def _bands(ax: Axes, subject: Subject, picked: list[Entry], rows: Array, widths: Array) -> None:
-    """They are cut to the view, which the curves have set."""
+def _draw_bands(
+    ax: Axes, subject: Subject, picked: list[Entry], rows: Array, widths: Array
+) -> None:
+    """Shade ± `widths` around the model, within the view that the curves have set."""
     ends = 10 ** (np.array(ax.set_ylim(ax.get_ylim())) / 20)
     for index, entry in enumerate(picked):
         sizes, width = np.abs(subject.curve[rows, *entry]), widths[:, *entry]
@@ -100,10 +104,10 @@ def _bands(ax: Axes, subject: Subject, picked: list[Entry], rows: Array, widths:
         ax.fill_between(subject.hz[rows], *edges, color=colour, alpha=0.2, linewidth=0)
 
 
-def _phases(ax: Axes, subject: Subject, picked: list[Entry], delay: float | None) -> None:
+def _draw_phases(ax: Axes, subject: Subject, picked: list[Entry], delay: float | None) -> None:
     lags = [_bulk_delay(subject, entry) if delay is None else float(delay) for entry in picked]
     for index, (entry, lag) in enumerate(zip(picked, lags, strict=True)):
-        pairs = subject.series(entry, lambda hz, values, lag=lag: _wrapped(hz, values, lag))
+        pairs = subject.series(entry, lambda hz, values, lag=lag: _wrapped_phase(hz, values, lag))
         _axes.draw_pair(ax, index, [""] * len(picked), *pairs)
     ax.set(ylim=(-190, 190), yticks=range(-180, 181, 90), ylabel="Phase (°)")
     if any(lags):
@@ -111,8 +115,8 @@ def _phases(ax: Axes, subject: Subject, picked: list[Entry], delay: float | None
         ax.set_ylabel(f"Phase (°)\nless {removed}")
 
 
-def _wrapped(hz: Array, values: Array, lag: float) -> tuple[Array, Array]:
-    """With a gap at each wrap, so that no line crosses the axes."""
+def _wrapped_phase(hz: Array, values: Array, lag: float) -> tuple[Array, Array]:
+    """Frequencies and degrees, less the delay `lag`, with NaN at each wrap to break the line."""
     phase = np.angle(values * np.exp(2j * np.pi * hz * lag), deg=True)
     phase[values == 0] = np.nan
     wraps = np.flatnonzero(np.abs(np.diff(phase)) > 180) + 1

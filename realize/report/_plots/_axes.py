@@ -2,15 +2,18 @@
 
 import re
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.ticker import EngFormatter, NullFormatter
 
 from realize._core.arrays import Array
 from realize._core.text import SI_PREFIXES, si_exponent
 from realize.errors import InputError
+
+Panels: TypeAlias = Axes | Sequence[Axes] | Array
 
 # From the palette of Okabe and Ito, which stays distinct with colour blindness.
 DATA, MODEL, ERROR, GUIDE = "#9aa5b1", "#0072b2", "#d55e00", "#444444"
@@ -30,14 +33,16 @@ def one_axes(ax: Axes | None, size: tuple[float, float] = (7, 4)) -> Axes:
     return stacked_axes(ax, [1], size)[0]
 
 
-def stacked_axes(axes: Any, heights: Sequence[float], size: tuple[float, float]) -> list[Axes]:
+def stacked_axes(
+    axes: Panels | None, heights: Sequence[float], size: tuple[float, float]
+) -> list[Axes]:
     """Up to one axes for each of `heights`; all of them, in a new figure, if none is given."""
     if axes is None:
         from matplotlib import pyplot
 
         figure = pyplot.figure(figsize=size, layout="constrained")
         axes = figure.subplots(len(heights), sharex=True, height_ratios=heights)
-    listed = list(np.ravel(axes))
+    listed = list(np.array(axes, dtype=object).ravel())
     if not 0 < len(listed) <= len(heights) or not all(isinstance(ax, Axes) for ax in listed):
         wanted = "one" if len(heights) == 1 else f"up to {len(heights)}"
         raise InputError(f"This plot takes {wanted} matplotlib axes. Pass that, or leave it out.")
@@ -79,7 +84,7 @@ def draw_pair(ax: Axes, index: int, names: list[str], measured: Any, modelled: A
 
 
 def legend(ax: Axes, title: str = "") -> None:
-    """In rows above the axes, where it hides no curve."""
+    """Draw the legend in rows above the axes, where it hides no curve."""
     labels, heading = ax.get_legend_handles_labels()[1], literal(title)
     room = _LETTERS_PER_INCH * ax.bbox.width / ax.figure.dpi
     widths = [len(label) + _HANDLE_LETTERS for label in labels] if len(labels) > 1 else []
@@ -102,22 +107,22 @@ def legend(ax: Axes, title: str = "") -> None:
 
 
 def frequency_axis(ax: Axes, hz: Array, *, labelled: bool = True) -> None:
-    """In Hz. It is logarithmic if the samples crowd at the low end."""
+    """Set up the x axis in Hz. It is logarithmic if the samples crowd at the low end."""
     positive = hz[hz > 0]
     if positive.size and np.median(positive) < 0.15 * hz[-1] and hz[-1] > 30 * positive[0]:
         ax.set_xscale("log", nonpositive="mask")
         ax.xaxis.set_major_formatter(EngFormatter(unit="Hz"))
         ax.xaxis.set_minor_formatter(NullFormatter())
         ax.set_xlim(positive[0], hz[-1])
-        ax.set_xlabel("Frequency" * labelled)
+        ax.set_xlabel("Frequency" if labelled else "")
         return
     label = in_unit(ax.xaxis, hz[-1], "Hz", "Frequency")
-    ax.set_xlabel(label * labelled)
+    ax.set_xlabel(label if labelled else "")
     if hz[0] < hz[-1]:
         ax.set_xlim(hz[0], hz[-1])
 
 
-def in_unit(axis: Any, largest: float, unit: str, name: str) -> str:
+def in_unit(axis: Axis, largest: float, unit: str, name: str) -> str:
     """Print the ticks with one SI prefix, and return the label. The data stays in `unit`."""
     exponent = si_exponent(largest, unit)
     axis.set_major_formatter(lambda value, _: _tick(value / 10.0**exponent))
@@ -129,7 +134,7 @@ def _tick(value: float) -> str:
 
 
 def decibels(values: Array) -> Array:
-    """NaN for zero, which leaves a gap."""
+    """20 log₁₀ |values|, with NaN for zero, which leaves a gap in a curve."""
     sizes = np.abs(values)
     return 20 * np.log10(np.where(sizes > 0, sizes, np.nan))
 

@@ -1,5 +1,6 @@
 """How the error of a fit depends on one delay."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -9,17 +10,17 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from realize._core.arrays import Array, chunks, real
-from realize._core.text import engineering
+from realize._core.text import engineering, plural
 from realize.errors import InputError, RealizeError
 from realize.fitting import Delay, FitResult
 from realize.fitting.internal import Problem, pose
 from realize.interpolation import ParameterEstimate
 from realize.measurements import FrequencyResponse
 from realize.models import DDAE, StructuredModel
+from realize.models.internal import Model
 from realize.records import compare
-from realize.report import _axes
-from realize.report._record import as_comparison
-from realize.report._subject import Model
+from realize.report._plots import _axes
+from realize.report._plots._record import as_comparison
 
 _POINTS_PER_TURN = 12
 # Points on each side of the fitted delay. A loop costs an evaluation of the model for each, and a
@@ -92,7 +93,9 @@ def _place_of(delay: Delay, delays: tuple[Delay, ...]) -> int:
 def _item(items: Any, index: int) -> Any:
     if not isinstance(index, int | np.integer) or not 0 <= index < len(items):
         remedy = f"Give 0 to {len(items) - 1}" if items else "Fit a structure with a delay"
-        raise InputError(f"index is {index!r:.40}, but there are {len(items)} delay(s). {remedy}.")
+        raise InputError(
+            f"index is {index!r:.40}, but it has {plural(len(items), 'delay')}. {remedy}."
+        )
     return items[index]
 
 
@@ -111,24 +114,24 @@ def delay_profile(result: FitResult, index: int, span: Array | None) -> tuple[Ar
     if not isinstance(data, FrequencyResponse):
         base = as_comparison(result, None)
         record = data[0] if isinstance(data, tuple) else data
-        times = _grid(delay.value, np.inf, _RECORD_POINTS, span)
+        times = _trial_delays(delay.value, np.inf, _RECORD_POINTS, span)
 
         def simulated(model: Model) -> float:
             return compare(replace(result, model=model), record, start=base.start).error
 
-        return times, _errors(result, index, times, simulated)
+        return times, _evaluated_errors(result, index, times, simulated)
     problem = pose(data, "absolute" if result.weight == "given" else result.weight)
     turn = 2 * np.pi / (problem.typical_omega * problem.omega_unit)
     if delay.kind == "path":
-        times = _grid(delay.value, turn, _PATH_POINTS, span)
+        times = _trial_delays(delay.value, turn, _PATH_POINTS, span)
         return times, _path_errors(result, index, times, problem)
     problem = problem.part(samples=slice(None, None, -(-len(data) // _LOOP_SAMPLES)))
-    times, s = _grid(delay.value, turn, _LOOP_POINTS, span), problem.s * problem.omega_unit
-    return times, _errors(result, index, times, lambda model: problem.error_of(model(s)))
+    times, s = _trial_delays(delay.value, turn, _LOOP_POINTS, span), problem.s * problem.omega_unit
+    return times, _evaluated_errors(result, index, times, lambda model: problem.error_of(model(s)))
 
 
-def _grid(value: float, turn: float, points: int, span: Array | None) -> Array:
-    """Even steps, and finer ones in the dip."""
+def _trial_delays(value: float, turn: float, points: int, span: Array | None) -> Array:
+    """Even steps around `value`, and finer ones next to it. `turn` is one period of the cost."""
     reach = min(value, points * turn / _POINTS_PER_TURN)
     first, last = (value - reach, value + reach) if span is None else span
     near = (last - first) / (2 * points) * 0.5 ** np.arange(1, 2 + min(points // 8, 6))
@@ -136,21 +139,23 @@ def _grid(value: float, turn: float, points: int, span: Array | None) -> Array:
     return np.unique([time for time in (*grid, value) if first <= time <= last])
 
 
-def _errors(result: FitResult, index: int, times: Array, error_of: Any) -> Array:
+def _evaluated_errors(
+    result: FitResult, index: int, times: Array, error_of: Callable[[Model], float]
+) -> Array:
     errors = np.full(len(times), np.nan)
     for k, time in enumerate(times):
         # A loop may be singular or blow up with another delay, which leaves a gap.
         with suppress(RealizeError):
-            errors[k] = error_of(_moved(result, index, time))
+            errors[k] = error_of(_with_delay(result, index, time))
     return errors
 
 
 def _path_errors(result: FitResult, index: int, times: Array, problem: Problem) -> Array:
-    """The response is linear in e^(−sτ), so a few evaluations give the error for every τ."""
+    """The error with a path's delay at each of `times`, from a response linear in e^(−sτ)."""
     value, omega = result.delays[index].value, problem.omega * problem.omega_unit
 
     def residual(time: float) -> Array:
-        rows = _moved(result, index, time)(1j * omega).reshape(len(omega), -1).T
+        rows = _with_delay(result, index, time)(1j * omega).reshape(len(omega), -1).T
         return problem.weights * rows / problem.gain - problem.target
 
     # A quarter turn at the top of the band turns every frequency but zero, where τ does nothing.
@@ -165,7 +170,7 @@ def _path_errors(result: FitResult, index: int, times: Array, problem: Problem) 
     return np.sqrt(np.maximum(squares, 0))
 
 
-def _moved(result: FitResult, index: int, time: float) -> Model:
+def _with_delay(result: FitResult, index: int, time: float) -> Model:
     """The model with one fitted delay changed, also where it is added to another."""
     model, delay = result.model, result.delays[index]
     if isinstance(model, StructuredModel):

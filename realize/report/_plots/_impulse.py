@@ -1,19 +1,20 @@
 """Responses in time, with the delays marked."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
-from realize._core.arrays import Array, real
+from realize._core.arrays import Array
+from realize._core.checks import positive
 from realize._core.text import engineering
-from realize._estimation.delay_grid import DelayGrid, spacing
+from realize._estimation.delay_grid import DelayGrid, nyquist_delay, spacing
 from realize.analysis import stability
 from realize.errors import InputError
+from realize.measurements.internal import ResponseLike
 from realize.models import as_ddae
-from realize.report import _axes
-from realize.report._subject import Entries, Entry, Subject, fitted_records
+from realize.models.internal import ModelLike
+from realize.report._plots import _axes
+from realize.report._plots._subject import Entries, Entry, Plottable, Subject, fitted_records
 
 _MOST_TIMES = 6000
 _NAMED_DELAYS = 5
@@ -22,10 +23,10 @@ _DEPTH = 100
 
 
 def plot_impulse(
-    source: Any,
+    source: Plottable,
     ax: Axes | None = None,
     *,
-    data: Any = None,
+    data: ResponseLike | None = None,
     entries: Entries = None,
     hz: ArrayLike | None = None,
     until: float | None = None,
@@ -44,7 +45,7 @@ def plot_impulse(
         networks and for bands far from 0 Hz; otherwise the response itself is shown, in 1/s.
     """
     subject = Subject.of(source, data, hz)
-    picked = subject.picked(entries)
+    picked = subject.chosen_entries(entries)
     if subject.data is None or subject.model is None:
         grid, sides = subject.hz if subject.data is None else subject.data.hz, [subject.values]
     else:
@@ -52,20 +53,20 @@ def plot_impulse(
     omega, delays = 2 * np.pi * grid, _delays_of(subject, picked)
     if len(np.unique(omega)) < _FEWEST_SAMPLES:
         raise InputError(f"An impulse response needs {_FEWEST_SAMPLES} frequencies. Give more.")
-    last = _checked_time(until) if until is not None else _reach(omega, sides[0], picked, delays)
-    weights, top = _window(omega, last)
+    last = _checked_until(until) or _default_duration(omega, sides[0], picked, delays)
+    weights, top = _quadrature_weights(omega, last)
     is_baseband = omega[0] < 0.05 * top
     if envelope is None:
         envelope = subject.ports.kind is not None or not is_baseband
     step = max(min(0.5 / (top - omega[0] * envelope), last / 500), last / _MOST_TIMES)
-    axis = DelayGrid.over(omega, -0.03 * last, last, step)
-    weights *= _taper(omega, top, from_zero=is_baseband and not envelope)
+    time_grid = DelayGrid.over(omega, -0.03 * last, last, step)
+    weights *= _hann_window(omega, top, from_zero=is_baseband and not envelope)
     weights /= weights.sum() if envelope else np.pi
 
     ax, names = _axes.one_axes(ax), [subject.name(entry) for entry in picked]
     for index, entry in enumerate(picked):
-        sums = [axis.sums((weights * side[:, *entry])[:, None])[:, 0] for side in sides]
-        curves = [(axis.delays, _axes.decibels(z) if envelope else z.real) for z in sums]
+        sums = [time_grid.sums((weights * side[:, *entry])[:, None])[:, 0] for side in sides]
+        curves = [(time_grid.delays, _axes.decibels(z) if envelope else z.real) for z in sums]
         measured = None if subject.data is None else curves[0]
         _axes.draw_pair(ax, index, names, measured, None if subject.model is None else curves[-1])
     if envelope:
@@ -74,12 +75,16 @@ def plot_impulse(
     low, high = (engineering(end / (2 * np.pi), "Hz", 2) for end in (omega[0], top))
     band = f"up to {high}" if is_baseband else f"{low} to {high}"
     ax.set_ylabel(f"Impulse response ({'dB' if envelope else '1/s'})\n{band}")
-    _finish(ax, axis.delays, delays, subject.title(picked))
+    _mark_delays(ax, time_grid.delays, delays, subject.title(picked))
     return ax
 
 
 def plot_step(
-    source: Any, ax: Axes | None = None, *, entries: Entries = None, until: float | None = None
+    source: ModelLike,
+    ax: Axes | None = None,
+    *,
+    entries: Entries = None,
+    until: float | None = None,
 ) -> Axes:
     """The model's response to a unit step, with the delays as vertical lines.
 
@@ -89,9 +94,9 @@ def plot_step(
     from realize.simulation import simulate
 
     model, subject = as_ddae(source), Subject.of(source)
-    picked = subject.picked(entries)
+    picked = subject.chosen_entries(entries)
     delays = _delays_of(subject, picked)
-    t = np.linspace(0, _settling_time(subject) if until is None else _checked_time(until), 1001)
+    t = np.linspace(0, _checked_until(until) or _settling_time(subject), 1001)
     steps = {
         input: simulate(model, t, np.tile(np.eye(model.inputs)[input], (len(t), 1)), states=False).y
         for input in {input for _, input in picked}
@@ -100,15 +105,12 @@ def plot_step(
     for index, (output, input) in enumerate(picked):
         _axes.draw_pair(ax, index, names, None, (t, steps[input][:, output]))
     ax.set_ylabel("Step response")
-    _finish(ax, t, delays, subject.title(picked))
+    _mark_delays(ax, t, delays, subject.title(picked))
     return ax
 
 
-def _checked_time(until: float) -> float:
-    time = real(until, "until")
-    if time.ndim or time <= 0:
-        raise InputError(f"until is {until!r:.40}. Give one positive time in seconds.")
-    return float(time)
+def _checked_until(until: float | None) -> float | None:
+    return None if until is None else positive(until, "until", "time in seconds")
 
 
 def _settling_time(subject: Subject) -> float:
@@ -128,17 +130,19 @@ def _delays_of(subject: Subject, picked: list[Entry]) -> list[float]:
     return [time for time in subject.delays if time in own]
 
 
-def _reach(omega: Array, values: Array, picked: list[Entry], delays: list[float]) -> float:
-    """Past the delays and the bulk of the energy, but not so far that the grid aliases."""
+def _default_duration(
+    omega: Array, values: Array, picked: list[Entry], delays: list[float]
+) -> float:
+    """A time past the delays and the bulk of the energy, at which the grid does not yet alias."""
     rows = np.array([values[:, *entry] for entry in picked])
     turns, steps = rows[:, 1:] * rows[:, :-1].conj(), np.diff(omega)
     # How fast the response changes with frequency is how long it lasts.
     change = np.abs(np.diff(rows)).sum() / ((np.sqrt(np.abs(turns)) @ steps).sum() or 1.0)
     wanted = max(1.5 * max(delays, default=0), 4 * change, 40 / np.ptp(omega))
-    return float(min(wanted, 1.8 * np.pi / np.quantile(spacing(omega), 0.5)))
+    return float(min(wanted, 1.8 * nyquist_delay(omega)))
 
 
-def _window(omega: Array, last: float) -> tuple[Array, float]:
+def _quadrature_weights(omega: Array, last: float) -> tuple[Array, float]:
     """The width that each sample stands for, and the highest frequency that is dense enough."""
     widths = spacing(omega)
     limit = max(2 * np.pi / last, 1.5 * np.sort(widths)[_FEWEST_SAMPLES - 1])
@@ -149,12 +153,12 @@ def _window(omega: Array, last: float) -> tuple[Array, float]:
     return np.diff(edges), top
 
 
-def _taper(omega: Array, top: float, *, from_zero: bool) -> Array:
+def _hann_window(omega: Array, top: float, *, from_zero: bool) -> Array:
     low = -top if from_zero else omega[0]
     return np.sin(np.pi * np.clip((omega - low) / (top - low), 0, 1)) ** 2
 
 
-def _finish(ax: Axes, t: ArrayLike, delays: list[float], title: str) -> None:
+def _mark_delays(ax: Axes, t: ArrayLike, delays: list[float], title: str) -> None:
     first, last = np.asarray(t)[[0, -1]]
     named: list[float] = []
     if delays:

@@ -9,10 +9,13 @@ from matplotlib.ticker import EngFormatter, FixedLocator
 from realize._core.arrays import Array
 from realize.analysis import Stability, stability
 from realize.fitting import FitResult
-from realize.report import _axes
+from realize.models.internal import ModelLike
+from realize.report._plots import _axes
 
 
-def plot_roots(source: Any, ax: Axes | None = None, *, right_of: float | None = None) -> Axes:
+def plot_roots(
+    source: ModelLike | Stability, ax: Axes | None = None, *, right_of: float | None = None
+) -> Axes:
     """The rightmost characteristic roots. The unstable half plane is shaded.
 
     Parameters
@@ -40,8 +43,8 @@ def plot_roots(source: Any, ax: Axes | None = None, *, right_of: float | None = 
     strong = verdict.strong_abscissa
     if np.isfinite(strong) and strong > verdict.abscissa:
         ax.axvline(strong, color=_axes.ERROR, linestyle="--", label="strong abscissa")
-    _scale(ax.xaxis, ax.set_xscale, roots.real)
-    _scale(ax.yaxis, ax.set_yscale, roots.imag)
+    _scale_axis(ax.xaxis, ax.set_xscale, roots.real)
+    _scale_axis(ax.yaxis, ax.set_yscale, roots.imag)
     left, right = ax.get_xlim()
     if not (roots.real > 0).any() and not strong > 0 and ax.get_xscale() == "symlog":
         right = 0.5 * ax.xaxis.get_transform().linthresh  # type: ignore[attr-defined]
@@ -53,7 +56,7 @@ def plot_roots(source: Any, ax: Axes | None = None, *, right_of: float | None = 
     return ax
 
 
-def _scale(axis: Any, set_scale: Any, parts: Array) -> None:
+def _scale_axis(axis: Any, set_scale: Any, parts: Array) -> None:
     sizes = np.abs(parts[parts != 0])
     is_plain = 1e-3 < sizes.max(initial=0) < 1e3
     if sizes.size and sizes.max() > 30 * np.quantile(sizes, 0.25):

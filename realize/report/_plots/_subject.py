@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,9 +14,11 @@ from realize.analysis import stability
 from realize.errors import InputError
 from realize.fitting import FitResult
 from realize.measurements import FrequencyResponse, TimeRecord, as_response
-from realize.models import DDAE, StructuredModel
+from realize.measurements.internal import ResponseLike
+from realize.models import StructuredModel
+from realize.models.internal import Model, ModelLike, model_of
 
-Model: TypeAlias = DDAE | StructuredModel
+Plottable: TypeAlias = ModelLike | ResponseLike
 Curve: TypeAlias = tuple[Array, Array]
 Entry: TypeAlias = tuple[int, int]
 Entries: TypeAlias = str | Entry | Sequence[str | Entry] | None
@@ -35,15 +37,22 @@ class Subject:
     asked_hz: Array | None = None
 
     @classmethod
-    def of(cls, source: Any, data: Any = None, hz: ArrayLike | None = None) -> "Subject":
+    def of(
+        cls,
+        source: "Plottable | Subject",
+        data: ResponseLike | None = None,
+        hz: ArrayLike | None = None,
+    ) -> "Subject":
+        """The subject of a plot, from the arguments that all plots over frequency share."""
         if isinstance(source, Subject):
             return source
         result = source if isinstance(source, FitResult) else None
-        model = getattr(source, "model", source)
-        if not isinstance(model, Model):
+        has_model = isinstance(source, Model) or hasattr(source, "model")
+        model = model_of(cast(ModelLike, source)) if has_model else None
+        if model is None:
             if data is not None or hz is not None:
                 raise InputError("data and hz go with a model or a fit result. Pass that first.")
-            model, data = None, source
+            data = cast(ResponseLike, source)
         elif data is None and result and isinstance(result.data, FrequencyResponse):
             data = result.data
         if isinstance(data, TimeRecord):
@@ -57,18 +66,18 @@ class Subject:
         return cls(model, response, result, None if hz is None else _checked_hz(hz))
 
     @property
-    def _either(self) -> Model | FrequencyResponse:
+    def _data_or_model(self) -> Model | FrequencyResponse:
         either = self.data or self.model
         assert either is not None
         return either
 
     @property
     def ports(self) -> Ports:
-        return self._either.ports
+        return self._data_or_model.ports
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self._either.outputs, self._either.inputs
+        return self._data_or_model.outputs, self._data_or_model.inputs
 
     @cached_property
     def hz(self) -> Array:
@@ -76,14 +85,14 @@ class Subject:
         if self.asked_hz is not None:
             return self.asked_hz
         if self.data is None:
-            return np.geomspace(*self._telling_band(), _GRID_POINTS // 3)
+            return np.geomspace(*self._natural_band(), _GRID_POINTS // 3)
         known = np.unique(self.data.hz)
         points = min(_GRID_POINTS, CHUNK_ELEMENTS // self.data.values[0].size)
         steps = max(points // len(known), 1)
         places = np.arange((len(known) - 1) * steps + 1) / steps
         return np.interp(places, np.arange(len(known)), known)
 
-    def _telling_band(self) -> tuple[float, float]:
+    def _natural_band(self) -> tuple[float, float]:
         if records := fitted_records(self.result):
             return 0.3 / max(np.ptp(r.t) for r in records), 0.5 / min(r.dt for r in records)
         if isinstance(self.model, StructuredModel) and not self.model.is_ddae:
@@ -125,7 +134,7 @@ class Subject:
 
     @cached_property
     def delays(self) -> list[float]:
-        """Those that are not zero; for a result, in its order."""
+        """The delays that are not zero, in seconds; for a result, in its order."""
         if self.result is not None:
             times = [delay.value for delay in self.result.delays]
         elif isinstance(self.model, StructuredModel):
@@ -146,8 +155,8 @@ class Subject:
 
     def title(self, entries: list[Entry]) -> str:
         """The name of a lone entry, if there is more to say than "u1→y1"."""
-        is_telling = self.shape != (1, 1) or self.ports.kind or self.ports.output_names
-        return self.name(entries[0]) if len(entries) == 1 and is_telling else ""
+        is_named = self.shape != (1, 1) or self.ports.kind or self.ports.output_names
+        return self.name(entries[0]) if len(entries) == 1 and is_named else ""
 
     def series(self, entry: Entry, shown: Callable[..., Curve]) -> list[Curve | None]:
         """``shown(hz, values)`` for the data and for the model."""
@@ -156,16 +165,16 @@ class Subject:
             None if self.model is None else shown(self.hz, self.curve[:, *entry]),
         ]
 
-    def ranked(self, sizes: Array | None = None) -> list[Entry]:
+    def entries_by_size(self, sizes: Array | None = None) -> list[Entry]:
         """All entries, the largest first."""
         sizes = np.linalg.norm(self.values, axis=0) if sizes is None else sizes
         places = np.argsort(-sizes, axis=None, kind="stable")
         return [divmod(int(place), self.shape[1]) for place in places]
 
-    def picked(self, entries: Entries) -> list[Entry]:
-        """By default the strongest few."""
+    def chosen_entries(self, entries: Entries) -> list[Entry]:
+        """The entries that the argument `entries` names; by default the strongest few."""
         if entries is None:
-            return sorted(self.ranked()[:_DEFAULT_ENTRIES], key=lambda entry: entry[::-1])
+            return sorted(self.entries_by_size()[:_DEFAULT_ENTRIES], key=lambda entry: entry[::-1])
         is_one = isinstance(entries, str) or not np.iterable(entries) or _is_pair(entries)
         listed: list[Any] = [entries] if is_one else list(entries)
         return [self._entry(key) for key in listed or [entries]]

@@ -9,18 +9,19 @@ from numpy.typing import ArrayLike
 
 from realize._core.arrays import Array
 from realize.errors import InputError
-from realize.report import _axes
-from realize.report._subject import Entries, Subject
+from realize.measurements.internal import ResponseLike
+from realize.report._plots import _axes
+from realize.report._plots._subject import Entries, Plottable, Subject
 
 _SMITH_LEVELS = (0.2, 0.5, 1, 2, 5)
 _USUAL_REFERENCE = 50.0
 
 
 def plot_nyquist(
-    source: Any,
+    source: Plottable,
     ax: Axes | None = None,
     *,
-    data: Any = None,
+    data: ResponseLike | None = None,
     entries: Entries = None,
     hz: ArrayLike | None = None,
 ) -> Axes:
@@ -29,7 +30,7 @@ def plot_nyquist(
     The point −1 is marked, unless the curve is small. The arguments are those of `plot_bode`.
     """
     subject = Subject.of(source, data, hz)
-    picked, ax = subject.picked(entries), _axes.one_axes(ax, (5.5, 5))
+    picked, ax = subject.chosen_entries(entries), _axes.one_axes(ax, (5.5, 5))
     names = [subject.name(entry) for entry in picked]
     for index, entry in enumerate(picked):
         _draw_locus(ax, index, names, subject.series(entry, lambda _, z: (z.real, z.imag)))
@@ -50,10 +51,10 @@ def _draw_locus(ax: Axes, index: int, names: list[str], pairs: list[Any]) -> Non
 
 
 def plot_smith(
-    source: Any,
+    source: Plottable,
     ax: Axes | None = None,
     *,
-    data: Any = None,
+    data: ResponseLike | None = None,
     entries: Entries = None,
     hz: ArrayLike | None = None,
 ) -> Axes:
@@ -66,7 +67,7 @@ def plot_smith(
     subject = Subject.of(source, data, hz)
     kind, references = subject.ports.kind, subject.ports.reference_impedance
     diagonal = [(port, port) for port in range(min(*subject.shape, 4))]
-    picked = subject.picked(diagonal if entries is None else entries)
+    picked = subject.chosen_entries(diagonal if entries is None else entries)
     if kind in ("G", "H") or (kind in ("Y", "Z") and any(i != j for i, j in picked)):
         raise InputError(
             "A Smith chart shows S parameters, or the diagonal of Z or Y. Use plot_nyquist."

@@ -1,7 +1,5 @@
 """A model's simulation beside a time record."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib.axes import Axes
 
@@ -10,16 +8,22 @@ from realize.errors import InputError
 from realize.fitting import FitResult
 from realize.measurements import TimeRecord
 from realize.measurements.internal import signal_names
+from realize.models.internal import ModelLike
 from realize.records import Comparison, compare
-from realize.report import _axes
-from realize.report._subject import fitted_records
+from realize.report._plots import _axes
+from realize.report._plots._axes import Panels
+from realize.report._plots._subject import fitted_records
 from realize.spectra.internal import held_inputs
 
 _MOST_POINTS = 4000
 
 
 def plot_record(
-    source: Any, axes: Any = None, *, data: TimeRecord | None = None, output: str | int = 0
+    source: ModelLike | Comparison | TimeRecord,
+    axes: Panels | None = None,
+    *,
+    data: TimeRecord | None = None,
+    output: str | int = 0,
 ) -> tuple[Axes, ...]:
     """One measured output with the model's simulation, their difference, and the inputs.
 
@@ -45,24 +49,24 @@ def plot_record(
         raise InputError(f"output is {output!r:.40}. Give one of {outputs}, or its index from 0.")
     panels = _axes.stacked_axes(axes, [3, 1.3, 1.3] if comparison else [3, 1.3], (7, 5.5))
     unit = (record.ports.output_units or [""] * record.outputs)[column]
-    measured = _thinned(record, record.y[:, column])
-    simulated = comparison and _thinned(record, comparison.simulated[:, column])
+    measured = _min_max_curve(record, record.y[:, column])
+    simulated = comparison and _min_max_curve(record, comparison.simulated[:, column])
     _axes.draw_pair(panels[0], 0, [""], measured, simulated)
     panels[0].set_ylabel(_label(outputs[column], unit))
     if len(panels) > 1:
         _draw_inputs(panels[1], record)
     if len(panels) > 2 and comparison:
-        error = _thinned(record, comparison.residual[:, column])
+        error = _min_max_curve(record, comparison.residual[:, column])
         panels[2].plot(*error, color=_axes.ERROR, linewidth=0.7)
         panels[2].set_ylabel("data − model")
     for ax in panels:
         label = _axes.in_unit(ax.xaxis, np.abs(record.t).max(), "s", "Time")
-        ax.set(xlim=record.t[[0, -1]], xlabel=label * (ax is panels[-1]))
+        ax.set(xlim=record.t[[0, -1]], xlabel=label if ax is panels[-1] else "")
         _axes.legend(ax)
     return tuple(panels)
 
 
-def as_comparison(source: Any, record: TimeRecord | None) -> Comparison:
+def as_comparison(source: ModelLike | Comparison, record: TimeRecord | None) -> Comparison:
     """`source` against `record`, or against the first record that it was fitted to."""
     if isinstance(source, Comparison) and record is None:
         return source
@@ -77,7 +81,7 @@ def _draw_inputs(ax: Axes, record: TimeRecord) -> None:
     labels = [_label(*pair) for pair in zip(signal_names(record)[0], units, strict=True)]
     for index, is_held in enumerate(held_inputs(record, "auto")[0]):
         ax.plot(
-            *_thinned(record, record.u[:, index]),
+            *_min_max_curve(record, record.u[:, index]),
             drawstyle="steps-post" if is_held else "default",
             color=_axes.series_colour(index + 1) if record.inputs > 1 else _axes.GUIDE,
             linewidth=0.9,
@@ -90,8 +94,8 @@ def _label(name: str, unit: str) -> str:
     return _axes.literal(f"{name} ({unit})" if unit else name)
 
 
-def _thinned(record: TimeRecord, values: Array) -> tuple[Array, Array]:
-    """The extremes of short stretches, which draw as all samples do, and breaks at the gaps."""
+def _min_max_curve(record: TimeRecord, values: Array) -> tuple[Array, Array]:
+    """Times and values after min-max decimation, which draws alike, with NaN at each gap."""
     gaps = np.flatnonzero(np.diff(record.t) > 3 * record.dt) + 1
     kept, size = np.arange(len(values)), 2 * len(values) // _MOST_POINTS
     if size > 2:
