@@ -45,22 +45,30 @@ def sandwich_variances(influence: Array, squares: Array) -> Array:
 def spectral_standard_errors(
     jacobian: Array, residual: Array, spans: Sequence[slice], wanted: Sequence[int]
 ) -> Array:
-    """Standard errors of the parameters `wanted`, for noise that is stationary within each span.
+    """Standard errors of the parameters `wanted`, by `spectral_covariance_root`."""
+    return np.linalg.norm(spectral_covariance_root(jacobian, residual, spans, wanted), axis=0)
+
+
+def spectral_covariance_root(
+    jacobian: Array, residual: Array, spans: Sequence[slice], wanted: Sequence[int]
+) -> Array:
+    """R with RᵀR the covariance of the parameters `wanted`, for noise stationary in each span.
 
     The spectrum of the noise is the smoothed periodogram of the residual, raised at the frequencies
-    where the fit has absorbed part of the noise.
+    where the fit has absorbed part of the noise. A function with the gradient g has the standard
+    error ‖R g‖, even if the data leaves some combinations of the parameters open.
     """
-    influence = inverse_gram(jacobian @ jacobian.T) @ jacobian
-    variances = np.zeros(len(wanted))
+    root = inverse_root(jacobian @ jacobian.T)
+    orthonormal = root @ jacobian
+    influence = root[:, list(wanted)].T @ orthonormal
     for span in spans:
         count = span.stop - span.start
-        absorbed = np.zeros(count)
-        for row, dual in zip(jacobian[:, span], influence[:, span], strict=True):
-            absorbed += (fft.fft(row) * fft.fft(dual).conj()).real / count
+        absorbed = sum(np.abs(fft.fft(row)) ** 2 for row in orthonormal[:, span]) / count
         power, kept = (
             uniform_filter1d(each, min(_SMOOTHED_BINS, count), mode="wrap")
             for each in (np.abs(fft.fft(residual[span])) ** 2 / count, 1 - absorbed)
         )
-        spectrum = np.maximum(power, 0) / np.clip(kept, _LEAST_KEPT, 1)
-        variances += np.abs(fft.fft(influence[list(wanted), span])) ** 2 @ spectrum / count
-    return np.sqrt(variances)
+        gain = np.sqrt(np.maximum(power, 0) / np.clip(kept, _LEAST_KEPT, 1))[: count // 2 + 1]
+        for row in influence[:, span]:
+            row[:] = fft.irfft(fft.rfft(row) * gain, count)
+    return np.linalg.qr(influence.T, mode="r")
