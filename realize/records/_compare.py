@@ -19,7 +19,7 @@ from realize.records._frame import Regression
 from realize.records._playback import Past, forced
 from realize.records._result import RecordFit
 from realize.records._study import Segment, prepare, require_usable
-from realize.spectra.internal import Intersample, held_inputs
+from realize.spectra.internal import IntersampleLike, intersample_of
 
 # The past is estimated from this many early samples, and as many spread over the rest.
 _REGRESSED = 3000
@@ -34,7 +34,7 @@ def compare(
     *,
     start: str = "auto",
     offset: bool = True,
-    intersample: Intersample = "auto",
+    intersample: IntersampleLike = "auto",
 ) -> Comparison:
     """Simulate a model with a record's inputs, and measure the error of its outputs.
 
@@ -49,7 +49,7 @@ def compare(
         the model's longest delay are not compared. "auto" takes what the record supports.
     offset : bool
         Whether to estimate a constant for each output, and a drift where a `RecordFit` has one.
-    intersample : {"auto", "held", "band_limited"}, or one for each input
+    intersample : {"auto", "held", "linear", "band_limited"}, or one for each input
         What the input does between samples. "auto" is what a `RecordFit` took, or else a guess.
 
     Returns
@@ -74,7 +74,7 @@ def compare(
         intersample = model.intersample if intersample == "auto" else intersample
         if start == "auto" and record is model.data and set(model.start) == {"steady"}:
             start = "steady"
-    held, told = held_inputs(record, intersample)
+    held, told = intersample_of(record, intersample)
     deviations = TimeRecord(t=record.t, u=u, y=record.y - level)
     study, _, notes = prepare([deviations], [held], average=False)
     playback = _Playback(system, flag(offset, "offset"), drift != 0)

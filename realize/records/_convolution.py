@@ -31,7 +31,8 @@ class Convolution:
         self._held = np.array([drive.degree == 0 for drive in segment.drives])
         affordable = 2 ** int(np.log2(max(_FINE_POINTS * dt / duration, 1)))
         wide = any(drive.step < dt for drive in segment.drives)
-        self._fineness = int(np.clip(affordable, 4, 16)) if self._held.any() else 4 if wide else 2
+        kinked = any(drive.degree <= 1 for drive in segment.drives)
+        self._fineness = int(np.clip(affordable, 4, 16)) if kinked else 4 if wide else 2
         self._step = dt / self._fineness
         self._edges = self._fineness * past_edges(memory / dt, duration / dt)
         self._past = int(self._edges[-1]) + _MARGIN
@@ -43,7 +44,7 @@ class Convolution:
         self.s = (_DECAY / self._size + 1j * angles) / self._step
         self._damping = np.exp(-_DECAY / self._size * np.arange(self._size))
         self._taper = np.exp(-36 * (angles / np.pi) ** 16)
-        if self._held.any():
+        if kinked:
             # Richardson's extrapolation, for samples that fall on kinks of the output.
             self._taper = 2 * self._taper - np.exp(-36 * (2 * angles / np.pi) ** 16)
         self._inputs: dict[str, tuple[Array, Array]] = {}

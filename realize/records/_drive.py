@@ -3,19 +3,13 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.interpolate import PPoly, make_interp_spline
-from scipy.signal import firwin, lfilter, lfiltic, resample_poly
+from scipy.interpolate import PPoly
 from scipy.special import factorial
 
 from realize._core.arrays import Array
-from realize._estimation.ar_noise import burg
+from realize._estimation.intersample import UPSAMPLING, interpolant
 
-_SPLINE_DEGREE = 5
 _CELL_DEGREE = 3
-# A spline misses what lies in the upper half of the band, from this share of the energy on.
-_WIDE_SHARE = 1e-4
-_SINC_SAMPLES = 48
-UPSAMPLING = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,35 +40,18 @@ def staircase(knots: Array, u: Array, step: float) -> Drive:
     return Drive(knots[changes], u[changes, None], step)
 
 
-def is_wide(u: Array) -> bool:
-    """Whether a band-limited signal is too fast for a spline through its samples."""
-    power = np.abs(np.fft.rfft((u - u.mean()) * np.hanning(len(u)))) ** 2
-    return len(u) > 2 * _SINC_SAMPLES and power[len(power) // 2 :].sum() > _WIDE_SHARE * power.sum()
+def polyline(knots: Array, t: Array, u: Array, step: float) -> Drive:
+    """Straight lines between the samples at the times `t`."""
+    return Drive(knots, interpolant(t / step, u[:, None], "linear").derivatives[:, :, 0], step)
 
 
 def smooth(u: Array, ticks: int, step: float) -> Drive:
     """A band-limited signal with even samples, `ticks` apart."""
-    if ticks % UPSAMPLING == 0 and is_wide(u):
-        u, ticks, step = _upsampled(u), ticks // UPSAMPLING, step / UPSAMPLING
-    index, degree = np.arange(len(u)), min(_SPLINE_DEGREE, len(u) - 1)
-    spline = make_interp_spline(index, u, degree)
-    pieces = np.column_stack([spline(index, order) for order in range(degree + 1)])
-    return Drive(ticks * index, pieces, step)
-
-
-def _upsampled(u: Array) -> Array:
-    """By a windowed sinc, which reaches past the ends into a linear prediction."""
-    mean = u.mean()
-    taps = burg(u - mean, 0.0, 1e-9).filters[-1]
-
-    def continued(x: Array) -> Array:
-        state = lfiltic([1.0], taps / taps[0], x[::-1][: len(taps)])
-        return lfilter([1.0], taps / taps[0], np.zeros(_SINC_SAMPLES), zi=state)[0]
-
-    padded = np.concatenate([continued(u[::-1] - mean)[::-1], u - mean, continued(u - mean)])
-    window = firwin(2 * _SINC_SAMPLES * UPSAMPLING + 1, 1 / UPSAMPLING, window=("kaiser", 10.0))
-    fine = resample_poly(padded, UPSAMPLING, 1, window=window)[_SINC_SAMPLES * UPSAMPLING :]
-    return mean + fine[: UPSAMPLING * (len(u) - 1) + 1]
+    t, upsample = np.arange(float(len(u))), ticks % UPSAMPLING == 0
+    curve = interpolant(t, u[:, None], "band_limited", upsample=upsample)
+    spacing = float(curve.knots[1])
+    pieces = curve.derivatives[:, :, 0] * spacing ** np.arange(curve.degree + 1)
+    return Drive(np.rint(ticks * curve.knots).astype(np.int64), pieces, spacing * step)
 
 
 def averaged(u: Array, factor: int, step: float, *, held: bool) -> Drive:

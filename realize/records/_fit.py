@@ -27,7 +27,7 @@ from realize.records._request import Request
 from realize.records._result import RecordFit
 from realize.records._study import prepare, require_usable
 from realize.spectra import estimate_response
-from realize.spectra.internal import Intersample, held_inputs, require_independent
+from realize.spectra.internal import IntersampleLike, intersample_of, require_independent
 
 # In samples: a dead time this near to half a sample is what a hold would cause.
 _HALF_SAMPLE_SLACK = 0.1
@@ -49,7 +49,7 @@ def fit_record(
     weight: str | None = None,
     stable: bool = True,
     robust: bool = False,
-    intersample: Intersample = "auto",
+    intersample: IntersampleLike = "auto",
     progress: Progress | None = None,
 ) -> RecordFit:
     """Fit a continuous-time model with delays to logged inputs and outputs.
@@ -70,7 +70,7 @@ def fit_record(
         it would raise the simulation error much.
     robust : bool
         Replace output samples that lie far off the model. The result's `data` is the mended record.
-    intersample : {"auto", "held", "band_limited"}, or one for each input
+    intersample : {"auto", "held", "linear", "band_limited"}, or one for each input
         What the input does between samples. The first of the result's notes says what was taken.
 
     Returns
@@ -150,20 +150,20 @@ def _usable(records: list[TimeRecord]) -> list[TimeRecord]:
 
 
 def _fitted(
-    records: list[TimeRecord], request: Request, intersample: Intersample
+    records: list[TimeRecord], request: Request, intersample: IntersampleLike
 ) -> tuple[Outcome, list[str]]:
-    held, told = zip(*(held_inputs(record, intersample) for record in records), strict=True)
+    held, told = zip(*(intersample_of(record, intersample) for record in records), strict=True)
     study, excerpt, notes = prepare(records, held)
     outcome, more = choose(
         study, excerpt, request, lambda: estimate_response(records, intersample=intersample)
     )
     # Records at several rates would repeat the note with other times.
-    told = tuple({how.tobytes(): note for how, note in zip(held, told, strict=True)}.values())
+    told = tuple(dict(zip(held, told, strict=True)).values())
     return outcome, list(dict.fromkeys([*told, *notes, *more]))
 
 
 def _fit(
-    request: Request, intersample: Intersample, single: bool, records: list[TimeRecord]
+    request: Request, intersample: IntersampleLike, single: bool, records: list[TimeRecord]
 ) -> RecordFit:
     outcome, notes = _fitted(records, request, intersample)
     if intersample == "auto" and _may_show_a_hold(outcome):
@@ -179,7 +179,7 @@ def _fit(
 def _may_show_a_hold(outcome: Outcome) -> bool:
     """Whether inputs taken as band-limited pass a delay of half a sample, or a lag under one."""
     study = outcome.frames[0].study
-    if np.any(study.held):
+    if any("held" in hows for hows in study.held):
         return False
     dt = study.records[0].dt
     times = [time for each in outcome.processes for time in (*each.time_constants, *each.leads)]
@@ -232,6 +232,6 @@ def _result(outcome: Outcome, request: Request, notes: list[str], *, single: boo
         fit_percent=frozen(100 * (1 - errors)),
         rms=frozen(rms),
         start=tuple(frame.start for frame in outcome.frames),
-        intersample=tuple("held" if h else "band_limited" for h in outcome.frames[0].study.held[0]),
+        intersample=tuple(outcome.frames[0].study.held[0]),
         processes=tuple(outcome.processes),
     )

@@ -10,12 +10,12 @@ import numpy as np
 from realize._core.arrays import Array
 from realize._core.text import engineering
 from realize._estimation.ar_noise import burg
-from realize._estimation.intersample import is_even
+from realize._estimation.intersample import UPSAMPLING, Intersample, is_even, is_wideband
 from realize.errors import InputError
 from realize.measurements import TimeRecord
 from realize.measurements.internal import signal_names
-from realize.records._drive import UPSAMPLING, Drive, averaged, is_wide, smooth, staircase
-from realize.spectra.internal import SHORTEST_PIECE, on_grid, pieces
+from realize.records._drive import Drive, averaged, polyline, smooth, staircase
+from realize.spectra.internal import SHORTEST_PIECE, resampled, unbroken_pieces
 
 # The search for a structure sees this many samples of each record; the last refinement sees all.
 SEARCH_SAMPLES = 4000
@@ -75,7 +75,7 @@ class Study:
     """All segments, in the order of their `records`, and each output's spread and resolution."""
 
     records: Sequence[TimeRecord]
-    held: Sequence[Array]  # For each record and input.
+    held: Sequence[Sequence[Intersample]]  # For each record and input.
     segments: tuple[Segment, ...]
     spread: Array
     quantum: Array
@@ -184,7 +184,7 @@ def require_usable(records: Sequence[TimeRecord]) -> None:
 
 
 def prepare(
-    records: Sequence[TimeRecord], held: Sequence[Array], *, average: bool = True
+    records: Sequence[TimeRecord], held: Sequence[Sequence[Intersample]], *, average: bool = True
 ) -> tuple[Study, Study, list[str]]:
     """The whole study, the part of it that is enough for a search, and notes."""
     whole: list[Segment] = []
@@ -193,7 +193,7 @@ def prepare(
     spread = np.sqrt(np.mean([record.y.var(axis=0) for record in records], axis=0))
     quantum = np.min([[quantum_of(y) for y in record.y.T] for record in records], axis=0)
     for number, (record, holds) in enumerate(zip(records, held, strict=True)):
-        parts, more = pieces(record)
+        parts, more = unbroken_pieces(record)
         factor = _averaging_factor(record.y) if average else 1
         if factor > 1:
             parts = [p for p in parts if p.stop - p.start >= 8 * factor] or parts
@@ -211,18 +211,21 @@ def prepare(
     return study, study if excerpt == whole else replace(study, segments=tuple(excerpt)), notes
 
 
-def _segment(number: int, record: TimeRecord, part: slice, held: Array, factor: int) -> Segment:
+def _segment(
+    number: int, record: TimeRecord, part: slice, held: Sequence[Intersample], factor: int
+) -> Segment:
     t, u, y, dt = record.t[part], record.u[part] - record.u[0], record.y[part], record.dt
     even = is_even(t)
     if even:
         dt = (t[-1] - t[0]) / (len(t) - 1)
-    regular = u if even else on_grid(t, u, held, dt)
+    regular = u if even else resampled(t, u, dt, held)
     common = {"record": number, "level": record.u[0], "resumed": part.start > 0}
     if factor > 1:
-        y = y if even else on_grid(t, y, np.zeros(y.shape[1], dtype=bool), dt)
+        y = y if even else resampled(t, y, dt)
         means, step = _block_means(y, factor), factor * dt
         drives = tuple(
-            averaged(x, factor, step, held=h) for x, h in zip(regular.T, held, strict=True)
+            averaged(x, factor, step, held=h == "held")
+            for x, h in zip(regular.T, held, strict=True)
         )
         onset = averaged(np.ones(2 * factor), factor, step, held=True)
         at = np.arange(1, len(means) + 1)
@@ -236,10 +239,15 @@ def _segment(number: int, record: TimeRecord, part: slice, held: Array, factor: 
             onset=onset,
             **common,
         )
-    ticks = _UNEVEN_TICKS if not even else UPSAMPLING if any(map(is_wide, u.T[~held])) else 1
+    wide = any(h == "band_limited" and is_wideband(x) for x, h in zip(u.T, held, strict=True))
+    ticks = _UNEVEN_TICKS if not even else UPSAMPLING if wide else 1
     at = ticks * np.arange(len(t)) if even else np.rint((t - t[0]) / dt * ticks).astype(np.int64)
     drives = tuple(
-        staircase(at, u[:, j], dt) if held[j] else smooth(regular[:, j], ticks, dt)
+        staircase(at, u[:, j], dt)
+        if held[j] == "held"
+        else polyline(at, t, u[:, j], dt)
+        if held[j] == "linear"
+        else smooth(regular[:, j], ticks, dt)
         for j in range(len(held))
     )
     onset = staircase(at[:1], np.ones(1), dt)

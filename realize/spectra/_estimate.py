@@ -6,19 +6,36 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from realize._core.arrays import Array, real
-from realize._core.checks import one_of
-from realize._core.text import engineering
+from realize._core.arrays import Array
+from realize._core.checks import number, one_of
+from realize._core.notes import Note
+from realize._core.text import engineering, plural
+from realize._estimation.intersample import Intersample
 from realize.errors import InputError
 from realize.measurements import FrequencyResponse, TimeRecord
 from realize.measurements.internal import as_records, signal_names
 from realize.spectra._broadband import broadband_estimate
-from realize.spectra._intersample import Intersample, held_inputs, hold_response, with_aliases
-from realize.spectra._least_squares import Lines, fit_lines, quotients
-from realize.spectra._lines import find_lines
-from realize.spectra._merge import Estimate, completed, merged
-from realize.spectra._options import angular
-from realize.spectra._sampling import SHORTEST_PIECE, evenly, pieces
+from realize.spectra._lstfe import (
+    LineAmplitudes,
+    checked_lines,
+    find_lines,
+    fit_lines,
+    response_at_lines,
+)
+from realize.spectra._merge import (
+    SpectralEstimate,
+    completed_estimate,
+    merged_estimate,
+    with_alias_variance,
+)
+from realize.spectra._sampling import (
+    SHORTEST_PIECE,
+    IntersampleLike,
+    even_record,
+    intersample_of,
+    spectral_factors,
+    unbroken_pieces,
+)
 
 METHODS = ("auto", "lstfe", "local", "etfe")
 
@@ -27,7 +44,7 @@ def estimate_response(
     record: TimeRecord | Sequence[TimeRecord],
     *,
     method: str = "auto",
-    intersample: Intersample = "auto",
+    intersample: IntersampleLike = "auto",
     hz: ArrayLike | None = None,
     omega: ArrayLike | None = None,
     transient: float = 0.25,
@@ -44,8 +61,9 @@ def estimate_response(
         models the transient, and suits noise, PRBS, chirps and operating data. "etfe" divides
         Fourier transforms, of the increments if the record is a step or pulse test. "auto" picks
         one for each record.
-    intersample : {"auto", "held", "band_limited"}, or one for each input
-        What the input does between samples. "auto" takes a staircase or a rough signal as held.
+    intersample : {"auto", "held", "linear", "band_limited"}, or one for each input
+        What the input does between samples. "auto" takes a staircase or a rough signal as held,
+        and any other as band-limited.
     hz, omega : array_like, optional
         The lines for "lstfe", which otherwise finds them. The other methods move them to the
         nearest frequencies of the record's grid.
@@ -73,20 +91,21 @@ def estimate_response(
     ([1.0], True)
     """
     records = as_records(record)
-    work = _Collector(
+    collector = _EstimateCollector(
         one_of(method, "method", METHODS),
-        angular(hz, omega),
+        checked_lines(hz, omega),
         _share(transient, "transient"),
         _share(regularization, "regularization"),
     )
     for each in records:
-        work.add_record(each, intersample)
-    estimate, filled = completed(work.estimate(signal_names(records[0])[0]))
+        collector.add_record(each, intersample)
+    estimate, filled = completed_estimate(collector.estimate(signal_names(records[0])[0]))
     if filled:
-        work.notes.append(
-            f"{filled} values, at frequencies that only other inputs excite, are interpolated "
-            "and have a larger uncertainty."
+        text = (
+            f"Some frequencies are excited by other inputs only, so {plural(filled, 'value')} had "
+            "to be interpolated, with a larger uncertainty."
         )
+        collector.notes.append(Note("interpolated_values", text))
     ports = records[0].ports
     return FrequencyResponse(
         estimate.values,
@@ -96,75 +115,73 @@ def estimate_response(
         output_names=ports.output_names,
         input_units=ports.input_units,
         output_units=ports.output_units,
-        notes=list(dict.fromkeys([*(n for each in records for n in each.notes), *work.notes])),
+        notes=list(dict.fromkeys([*(n for each in records for n in each.notes), *collector.notes])),
     )
 
 
 def _share(value: float, name: str) -> float:
-    number = real(value, name)
-    if number.ndim or not 0 <= number < 1:
-        raise InputError(f"{name} is {value!r}. Give a fraction from 0 up to, but not, 1.")
-    return float(number)
+    if not 0 <= (share := number(value, name)) < 1:
+        raise InputError(f"{name} is {value!r}. Give a fraction that is at least 0 and under 1.")
+    return share
 
 
 @dataclass
-class _Collector:
+class _EstimateCollector:
     """Gathers estimates. Lines wait for the end, since several experiments may share them."""
 
     method: str
     omega: Array | None
     transient: float
     regularization: float
-    notes: list[str] = field(default_factory=list)
-    estimates: list[Estimate] = field(default_factory=list)
-    lines: list[Lines] = field(default_factory=list)
-    # For each of `lines`, the step of its record and which inputs were held.
-    holds: list[tuple[float, Array]] = field(default_factory=list)
+    notes: list[Note] = field(default_factory=list)
+    estimates: list[SpectralEstimate] = field(default_factory=list)
+    lines: list[LineAmplitudes] = field(default_factory=list)
+    # For each of `lines`, the step of its record and what the inputs do between samples.
+    samplings: list[tuple[float, Sequence[Intersample]]] = field(default_factory=list)
 
-    def add_record(self, record: TimeRecord, intersample: Intersample) -> None:
+    def add_record(self, record: TimeRecord, intersample: IntersampleLike) -> None:
         if len(record) < SHORTEST_PIECE or not np.ptp(record.u, axis=0).any():
             raise InputError(
                 f"{record!r} is too short, or its input never changes. Record {SHORTEST_PIECE} "
                 "samples at least, and include some from before the input moves."
             )
-        held, note = held_inputs(record, intersample)
-        parts, notes = pieces(record)
+        hows, note = intersample_of(record, intersample)
+        parts, notes = unbroken_pieces(record)
         self.notes += [note, *notes]
         if self.method == "lstfe" and self.omega is not None:
-            self._add_lines(record, held, self.omega)
+            self._add_lines(record, hows, self.omega)
             return
         longest = max(part.stop - part.start for part in parts)
         usable = [part for part in parts if part.stop - part.start >= min(longest, 100)]
-        if len(usable) < len(parts):
-            self.notes.append(
-                f"{len(parts) - len(usable)} piece(s) under 100 samples are left out."
-            )
+        if short := len(parts) - len(usable):
+            text = f"The estimate leaves out {plural(short, 'piece')} of under 100 samples."
+            self.notes.append(Note("gaps", text))
         for part in usable:
-            self._add_piece(record if part == slice(0, len(record)) else record[part], held)
+            self._add_piece(record if part == slice(0, len(record)) else record[part], hows)
 
-    def _add_piece(self, record: TimeRecord, held: Array) -> None:
+    def _add_piece(self, record: TimeRecord, hows: Sequence[Intersample]) -> None:
         if not np.ptp(record.u, axis=0).any():
             return
-        even, notes = evenly(record, held)
+        even, notes = even_record(record, hows)
         lines = find_lines(even.u, even.dt) if self.method in ("auto", "lstfe") else None
-        if lines is not None and (self.method == "lstfe" or self._suits(even, lines)):
-            self._add_lines(record, held, lines if self.omega is None else self.omega)
+        if lines is not None and (self.method == "lstfe" or self._resolves(even, lines)):
+            self._add_lines(record, hows, lines if self.omega is None else self.omega)
         elif self.method == "lstfe":
             raise InputError(
                 "The input is not a sum of separate sines. Give the lines as hz= or omega=, "
                 "or use method='local'."
             )
         else:
-            estimate, more = broadband_estimate(even, held, self.method, self.omega)
-            self.estimates.append(with_aliases(estimate, even.dt, held))
+            estimate, more = broadband_estimate(even, hows, self.method, self.omega)
+            self.estimates.append(with_alias_variance(estimate, even.dt, hows))
             self.notes += notes + more
 
-    def _suits(self, record: TimeRecord, lines: Array) -> bool:
+    def _resolves(self, record: TimeRecord, lines: Array) -> bool:
         """Whether the lines can still be told apart in what is left after the transient."""
         resolution = 2 * np.pi / ((1 - self.transient) * len(record) * record.dt)
         return len(lines) < 8 or bool(np.median(np.diff(lines)) > resolution)
 
-    def _add_lines(self, record: TimeRecord, held: Array, omega: Array) -> None:
+    def _add_lines(self, record: TimeRecord, hows: Sequence[Intersample], omega: Array) -> None:
         omega = omega[omega < np.pi / record.dt]
         if not omega.size:
             raise InputError(
@@ -174,25 +191,28 @@ class _Collector:
         kept = slice(int(np.searchsorted(record.t, record.t[0] + cut)), None)
         fit = fit_lines(record.t[kept], record.u[kept], record.y[kept], omega, self.regularization)
         # The ridge of (8.6) shrinks the response, so it must not cancel in the quotient.
-        u = fit.u * (1 + self.regularization) * hold_response(omega, record.dt, held)
+        u = fit.u * (1 + self.regularization) * spectral_factors(omega, record.dt, hows)
         self.lines.append(replace(fit, u=u))
-        self.holds.append((record.dt, held))
-        self.notes.append(
-            f"lsTFE at {len(omega)} line(s), without the first {engineering(cut, 's', 3)}. "
+        self.samplings.append((record.dt, hows))
+        text = (
+            f"lsTFE at {plural(len(omega), 'line')}, without the first {engineering(cut, 's', 3)}. "
             "Other frequencies are not excited, and are left out."
         )
+        self.notes.append(Note("method", text))
 
-    def estimate(self, input_names: Sequence[str]) -> Estimate:
+    def estimate(self, input_names: Sequence[str]) -> SpectralEstimate:
+        """All estimates as one. Raises `InputError` if nothing is known of some input."""
         estimates, confounded = list(self.estimates), np.empty(0)
         if self.lines:
-            at_lines, confounded = quotients(self.lines)
-            for lines, (dt, held) in zip(self.lines, self.holds, strict=True):
+            at_lines, confounded = response_at_lines(self.lines)
+            for lines, (dt, hows) in zip(self.lines, self.samplings, strict=True):
                 own = np.searchsorted(at_lines.omega, lines.omega, "right") - 1
-                at_lines.variance[own] = with_aliases(at_lines[own], dt, held).variance
+                at_lines.variance[own] = with_alias_variance(at_lines[own], dt, hows).variance
             estimates.append(at_lines)
             if silent := np.count_nonzero(~np.isfinite(at_lines.variance).any(axis=(1, 2))):
-                self.notes.append(f"{silent} line(s) lack an independent input, and are left out.")
-        estimate = merged(estimates) if estimates else None
+                text = f"Left out for lack of an independent input: {plural(silent, 'line')}."
+                self.notes.append(Note("not_excited", text))
+        estimate = merged_estimate(estimates) if estimates else None
         known = [False] if estimate is None else np.isfinite(estimate.variance).any(axis=0).all(0)
         if estimate is None or not np.all(known):
             cause = (

@@ -1,18 +1,15 @@
 """The local polynomial and local rational methods, for inputs that nobody designed.
 
 Over a few neighbouring bins of the DFT, D Y = N U + M holds with polynomials D, N and M of low
-degree. M takes up the transient and the leakage (Pintelon, Schoukens and others, 2010; McKelvey
-and Guérin, 2012).
+degree. M takes up the transient and the leakage. The polynomial method has D = 1.
 """
-
-from typing import Any
 
 import numpy as np
 from scipy import fft
 from scipy.ndimage import uniform_filter1d
 
 from realize._core.arrays import Array, chunks
-from realize.spectra._merge import Estimate
+from realize.spectra._merge import SpectralEstimate
 
 _DEGREE = 2
 _SPARE_BINS = 7
@@ -21,15 +18,15 @@ _RATIONAL_GAIN = 0.25
 # An input excites a band in which it has this share of its mean power.
 _EXCITED = 1e-3
 # The errors of two local parabolas part once they lie this share of a window apart.
-_INDEPENDENT = 0.3
+_INDEPENDENT_SHIFT = 0.3
 
 
 def narrowest_window(inputs: int) -> int:
-    """In bins."""
+    """The fewest bins that determine a local model and leave some to estimate the noise."""
     return (_DEGREE + 1) * (inputs + 1) + _DEGREE + _SPARE_BINS
 
 
-def local_estimate(u: Array, y: Array, dt: float, bins: Array, *, thin: bool) -> Estimate:
+def local_estimate(u: Array, y: Array, dt: float, bins: Array, *, thin: bool) -> SpectralEstimate:
     """The response between the samples of `u` and `y` at some `bins` of their DFT.
 
     With `thin`, only bins with nearly independent errors are kept, as a fit takes them to be.
@@ -42,15 +39,17 @@ def local_estimate(u: Array, y: Array, dt: float, bins: Array, *, thin: bool) ->
     widest = np.minimum(np.maximum(2 * narrowest, 1.5 * spacing), len(U) - 2)
     widths = np.empty(values.shape[:2])
     for i, output in enumerate(Y.T):
-        values[:, i], variance[:, i], widths[:, i] = _widened(U, output, bins, narrowest, widest)
-    variance[np.broadcast_to(~_excited(u, bins, narrowest)[:, None], variance.shape)] = np.inf
-    estimate = Estimate(2 * np.pi * bins / (count * dt), values, variance)
-    return estimate[_apart(estimate, bins, widths.min(axis=1))] if thin else estimate
+        values[:, i], variance[:, i], widths[:, i] = _adaptive_fit(
+            U, output, bins, narrowest, widest
+        )
+    variance[np.broadcast_to(~_is_excited(u, bins, narrowest)[:, None], variance.shape)] = np.inf
+    estimate = SpectralEstimate(2 * np.pi * bins / (count * dt), values, variance)
+    return estimate[_independent_rows(estimate, bins, widths.min(axis=1))] if thin else estimate
 
 
-def _apart(estimate: Estimate, bins: Array, widths: Array) -> list[int]:
+def _independent_rows(estimate: SpectralEstimate, bins: Array, widths: Array) -> list[int]:
     """Rows whose windows overlap little. The lowest bins and sharp resonances are kept too."""
-    rows, steps = [0], np.minimum(_INDEPENDENT * widths, bins / 3)
+    rows, steps = [0], np.minimum(_INDEPENDENT_SHIFT * widths, bins / 3)
     for row in range(1, len(bins)):
         new, old = estimate.values[row], estimate.values[rows[-1]]
         least = np.maximum(0.25 * np.abs(new * old), 100 * estimate.variance[row])
@@ -59,7 +58,8 @@ def _apart(estimate: Estimate, bins: Array, widths: Array) -> list[int]:
     return rows
 
 
-def _excited(u: Array, bins: Array, width: int) -> Array:
+def _is_excited(u: Array, bins: Array, width: int) -> Array:
+    """For each bin and input, whether the input has enough power around that bin."""
     # The taper keeps the leakage of a chirp or a slow signal from passing for excitation.
     ramp = np.minimum(np.arange(len(u)), np.arange(len(u))[::-1]) / (0.05 * len(u))
     taper = np.sin(np.pi / 2 * np.minimum(ramp, 1))[:, None] ** 2
@@ -69,14 +69,14 @@ def _excited(u: Array, bins: Array, width: int) -> Array:
     return uniform_filter1d(power, width // 2, axis=0)[bins] > _EXCITED * usual
 
 
-def _widened(U: Array, Y: Array, bins: Array, width: int, widest: Array) -> tuple[Array, ...]:
-    """Double each window while the wider one agrees with the narrower. Also returns the widths."""
-    values, variance, noise = _best_form(U, Y, bins, width)
+def _adaptive_fit(U: Array, Y: Array, bins: Array, width: int, widest: Array) -> tuple[Array, ...]:
+    """Values, variances and widths of windows that double while they agree with the narrower."""
+    values, variance, noise = _local_fit(U, Y, bins, width)
     growing, widths = np.arange(len(bins)), np.full(len(bins), width)
     while (growing := growing[widest[growing] >= 2 * width]).size:
         slack = 1 + 2.5 / np.sqrt(width - narrowest_window(U.shape[1]) + _SPARE_BINS)
         width *= 2
-        new_values, new_variance, new_noise = _best_form(U, Y, bins[growing], width)
+        new_values, new_variance, new_noise = _local_fit(U, Y, bins[growing], width)
         # The wider window knows the noise better, so it also sets the scale of the comparison.
         scale = np.maximum(new_noise / noise[growing], 1)[:, None]
         close = np.abs(new_values - values[growing]) ** 2 <= 3 * scale * variance[growing]
@@ -87,7 +87,8 @@ def _widened(U: Array, Y: Array, bins: Array, width: int, widest: Array) -> tupl
     return values, variance, widths
 
 
-def _best_form(U: Array, Y: Array, bins: Array, width: int) -> tuple[Array, Array, Array]:
+def _local_fit(U: Array, Y: Array, bins: Array, width: int) -> tuple[Array, Array, Array]:
+    """Values, variances and noise variances by the better of the polynomial and rational model."""
     values = np.empty((len(bins), U.shape[1]), dtype=complex)
     variance, noise = np.empty(values.shape), np.empty(len(bins))
     for part in chunks(len(bins), 4 * width * narrowest_window(U.shape[1])):
@@ -96,8 +97,8 @@ def _best_form(U: Array, Y: Array, bins: Array, width: int) -> tuple[Array, Arra
         powers = ((window - bins[part, None]) / width)[:, :, None] ** np.arange(_DEGREE + 1)
         inputs, output = U[window], Y[window][:, :, None]
         slopes = (inputs[:, :, :, None] * powers[:, :, None, 1:]).reshape(*window.shape, -1)
-        plain = _solve([powers, slopes], inputs, output)
-        rational = _solve([powers, slopes, output * powers[:, :, 1:]], inputs, output)
+        plain = _regressions([powers, slopes], inputs, output)
+        rational = _regressions([powers, slopes, output * powers[:, :, 1:]], inputs, output)
         better = rational[2] < _RATIONAL_GAIN * plain[2]
         values[part] = np.where(better[:, None], rational[0], plain[0])
         variance[part] = np.where(better[:, None], 2 * rational[1], plain[1])
@@ -105,7 +106,7 @@ def _best_form(U: Array, Y: Array, bins: Array, width: int) -> tuple[Array, Arra
     return values, variance, noise
 
 
-def _solve(others: list[Array], inputs: Array, output: Array) -> tuple[Array, Array, Array]:
+def _regressions(others: list[Array], inputs: Array, output: Array) -> tuple[Array, Array, Array]:
     """The coefficients of `inputs` in each regression, their variances, and that of the noise."""
     table = np.concatenate([*others, inputs, output], axis=2)
     (count, width, columns), m = table.shape, inputs.shape[2]
@@ -113,7 +114,7 @@ def _solve(others: list[Array], inputs: Array, output: Array) -> tuple[Array, Ar
     norms[norms == 0] = 1.0
     # A trace of ridge, since exact data of low order leaves the polynomials a common factor.
     ridge = np.broadcast_to(1e-13 * np.eye(columns), (count, columns, columns))
-    R: Any = np.linalg.qr(np.concatenate([table / norms[:, None], ridge], axis=1), mode="r")
+    R = np.linalg.qr(np.concatenate([table / norms[:, None], ridge], axis=1), mode="r")
     inverse = np.linalg.inv(R[:, -m - 1 : -1, -m - 1 : -1]) / norms[:, -m - 1 : -1, None]
     values = (inverse @ R[:, -m - 1 : -1, -1:])[:, :, 0] * norms[:, -1:]
     noise = np.abs(R[:, -1, -1] * norms[:, -1]) ** 2 / (width - columns + 1)

@@ -5,15 +5,23 @@ from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import fft
+from scipy.optimize import minimize
 
 from realize._core.arrays import Array, chunks, frozen, real
-from realize._core.checks import positive, whole
+from realize._core.checks import number, positive, whole
 from realize._core.files import PathLike, write_file
 from realize._core.samples_csv import SIGNAL, samples_csv
-from realize._core.text import engineering
+from realize._core.text import engineering, plural
 from realize.errors import InputError
-from realize.spectra._crest import low_crest_phases, waveform
-from realize.spectra._options import angular
+from realize.spectra._lstfe import checked_lines
+
+# The grid on which the peak is sought, for each cycle of the highest line.
+_POINTS_PER_CYCLE = 8
+# Restarts are tried while they add up to fewer points than this.
+_RESTART_POINTS = 10_000
+# Above this size of the grid, the search for phases is cut short.
+_MOST_POINTS = 1 << 18
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -129,14 +137,13 @@ def multisine(
     >>> signal.hz.round(6).tolist(), signal.u.shape
     ([0.1, 0.5, 1.0], (1000, 1))
     """
-    wanted, dt = angular(hz, omega), positive(dt, "dt")
+    wanted, dt = checked_lines(hz, omega), positive(dt, "dt")
     if wanted is None:
         raise InputError("Give the frequencies of the lines: hz= in hertz, or omega= in rad/s.")
     count = max(round(positive(period, "period") / dt), 1)
     periods, inputs = whole(periods, "periods"), whole(inputs, "inputs")
     peak, spacing = positive(peak, "peak"), 2 * np.pi / (count * dt)
-    if (centre := real(level, "level")).ndim:
-        raise InputError(f"level is {level!r}. Give one number.")
+    centre = number(level, "level")
     if count * periods * inputs > 1e8:
         raise InputError(f"The signal has {count * periods:.3g} samples. Raise dt or shorten it.")
     nearest = np.unique(np.maximum(np.rint(wanted / spacing), 1))
@@ -148,7 +155,7 @@ def multisine(
     harmonics = nearest.astype(int)
     if len(harmonics) < inputs:
         raise InputError(
-            f"There are {len(harmonics)} distinct line(s) for {inputs} inputs. "
+            f"The grid leaves {plural(len(harmonics), 'distinct line')} for {inputs} inputs. "
             "Ask for more frequencies or a longer period."
         )
     rng = np.random.default_rng(seed)
@@ -156,10 +163,48 @@ def multisine(
     samples = np.empty((count, inputs))
     for j in range(inputs):
         own = slice(j, None, inputs)
-        phases[own] = low_crest_phases(harmonics[own], rng)
-        signal = waveform(harmonics[own], phases[own], count)
+        phases[own] = _low_crest_phases(harmonics[own], rng)
+        signal = _waveform(harmonics[own], phases[own], count)
         amplitudes[own, j] = peak / np.abs(signal).max()
         samples[:, j] = np.clip(amplitudes[j, j] * signal, -peak, peak)
     u = frozen(np.tile(samples + centre, (periods, 1)))
     lines = frozen(spacing * harmonics), frozen(amplitudes), frozen(phases)
-    return Multisine(*lines, dt, u, float(centre))
+    return Multisine(*lines, dt, u, centre)
+
+
+def _waveform(harmonics: Array, phases: Array, count: int) -> Array:
+    """Σ cos(2π k j / count + φₖ) for j = 0 … count − 1."""
+    spectrum = np.zeros(count // 2 + 1, dtype=complex)
+    spectrum[harmonics] = np.exp(1j * phases) * count / 2
+    return fft.irfft(spectrum, count)
+
+
+def _low_crest_phases(harmonics: Array, rng: np.random.Generator) -> Array:
+    """Phases that minimise p-norms of rising order, from Schroeder's phases and random ones."""
+    harmonics = harmonics // np.gcd.reduce(harmonics)
+    count = fft.next_fast_len(_POINTS_PER_CYCLE * int(harmonics[-1]), real=True)
+    rank = np.arange(len(harmonics))
+    schroeder = -2 * np.pi * (rank * harmonics - np.cumsum(harmonics) + harmonics) / len(rank)
+    starts = [schroeder, *rng.uniform(0, 2 * np.pi, (min(_RESTART_POINTS // count, 5), len(rank)))]
+    iterations = 40 if count <= _MOST_POINTS else 4
+
+    def log_norm(phases: Array, power: int) -> tuple[float, Array]:
+        signal = _waveform(harmonics, phases, count)
+        peak = np.abs(signal).max()
+        odd_power = signal / peak
+        square = np.maximum(odd_power**2, 0.01)
+        for _ in range(power.bit_length() - 2):
+            odd_power *= square
+            square *= square
+        total = odd_power @ signal
+        slope = -(np.exp(1j * phases) * fft.rfft(odd_power)[harmonics].conj()).imag / total
+        return np.log(peak) + np.log(total / peak) / power, slope
+
+    def optimized_phases(phases: Array) -> Array:
+        for power in (4, 16, 64, 256):
+            options = {"maxiter": iterations, "gtol": 1e-9}
+            phases = minimize(log_norm, phases, (power,), "L-BFGS-B", True, options=options).x
+        return phases
+
+    finished = [schroeder, *map(optimized_phases, starts)]
+    return min(finished, key=lambda phases: np.abs(_waveform(harmonics, phases, 4 * count)).max())

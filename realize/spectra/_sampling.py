@@ -1,14 +1,24 @@
-"""Records with jitter or gaps."""
+"""How a record was sampled: its gaps, its jitter, and what its inputs do between samples."""
 
-from itertools import pairwise
+from collections.abc import Sequence
+from itertools import pairwise, repeat
+from typing import TypeAlias, cast
 
 import numpy as np
+from scipy import fft
 from scipy.interpolate import CubicSpline
 
 from realize._core.arrays import Array
-from realize._core.text import engineering
-from realize._estimation.intersample import is_even
+from realize._core.checks import one_of
+from realize._core.notes import Note
+from realize._core.text import engineering, listing, plural
+from realize._estimation.intersample import INTERSAMPLE, Intersample, is_even, spectral_factor
+from realize.errors import InputError
 from realize.measurements import TimeRecord
+from realize.measurements.internal import signal_names
+
+# "auto" or an `Intersample`, for all inputs or for each.
+IntersampleLike: TypeAlias = str | Sequence[str]
 
 # A step longer than so many usual ones is a gap.
 _GAP = 1.75
@@ -16,10 +26,17 @@ _GAP = 1.75
 _BRIDGED_CHANGE = 0.5
 _MOST_CUTS = 30
 SHORTEST_PIECE = 12
+# A band-limited signal has, next to half the sample rate, less than this share of its mean power.
+_EDGE_POWER = 1e-3
+_TAKEN_AS = {
+    "held": "held between samples",
+    "linear": "linear between samples",
+    "band_limited": "band-limited",
+}
 
 
-def pieces(record: TimeRecord) -> tuple[list[slice], list[str]]:
-    """The stretches between those gaps in which the input cannot be guessed; and notes."""
+def unbroken_pieces(record: TimeRecord) -> tuple[list[slice], list[Note]]:
+    """The stretches between those gaps in which the input cannot be guessed, and notes on gaps."""
     steps = np.diff(record.t) / record.dt
     gaps = np.flatnonzero(steps > _GAP)
     if not gaps.size:
@@ -33,41 +50,102 @@ def pieces(record: TimeRecord) -> tuple[list[slice], list[str]]:
     edges = [0, *(cuts + 1), len(record)]
     parts = [slice(a, b) for a, b in pairwise(edges) if b - a >= SHORTEST_PIECE]
     longest = engineering(steps.max() * record.dt, "s", 3)
-    note = f"The record has {gaps.size} gap(s) of up to {longest}"
+    text = f"The record has {plural(gaps.size, 'gap')} of up to {longest}"
     if not cuts.size or not parts:
-        return [slice(0, len(record))], [f"{note}; the input is continued across them."]
-    note += f". It is cut at {cuts.size} of them, where the input is unknown"
+        return [slice(0, len(record))], [Note("gaps", f"{text}; the input is interpolated there.")]
+    text += f". It is cut at {cuts.size} of them, where the input is unknown"
     if dropped := len(record) - sum(part.stop - part.start for part in parts):
-        note += f"; {dropped} samples in short pieces are left out"
-    return parts, [f"{note}."]
+        text += f", which leaves out {plural(dropped, 'sample')} in short pieces"
+    return parts, [Note("gaps", f"{text}.")]
 
 
-def on_grid(t: Array, signals: Array, held: Array, dt: float) -> Array:
-    """`signals` every `dt` from ``t[0]``. A held one keeps its mean over each step."""
+def resampled(t: Array, signals: Array, dt: float, hows: Sequence[Intersample] = ()) -> Array:
+    """The columns of `signals` every `dt` from ``t[0]``; band-limited unless `hows` is given.
+
+    A held signal keeps its mean over each step.
+    """
     grid = dt * np.arange(int((t[-1] - t[0]) / dt + 0.5) + 1)
     t, edges = t - t[0], np.append(grid, grid[-1] + dt)
-    result = np.empty((len(grid), signals.shape[1]))
     # A spline overshoots in a gap, so there it gives way to a straight line.
     in_gap = np.append(np.diff(t) > 2 * _GAP * dt, True)[np.searchsorted(t, grid, "right") - 1]
-    for column, signal in enumerate(signals.T):
-        if held[column]:
+
+    def column(signal: Array, how: Intersample) -> Array:
+        if how == "held":
             ends = np.append(t, edges[-1] + dt)
             area = np.append(0, np.cumsum((signal - signal[0]) * np.diff(ends)))
-            result[:, column] = signal[0] + np.diff(np.interp(edges, ends, area)) / dt
-        else:
-            curve = CubicSpline(t, signal)(grid)
-            result[:, column] = np.where(in_gap, np.interp(grid, t, signal), curve)
-    return result
+            return signal[0] + np.diff(np.interp(edges, ends, area)) / dt
+        line = np.interp(grid, t, signal)
+        return line if how == "linear" else np.where(in_gap, line, CubicSpline(t, signal)(grid))
+
+    return np.column_stack(list(map(column, signals.T, hows or repeat("band_limited"))))
 
 
-def evenly(record: TimeRecord, held: Array) -> tuple[TimeRecord, list[str]]:
-    """The record on an even grid; and a note if it had to be resampled."""
-    if is_even(record.t):
+def even_record(record: TimeRecord, hows: Sequence[Intersample]) -> tuple[TimeRecord, list[Note]]:
+    """The record on an even grid, and a note if it had to be resampled."""
+    t, dt = record.t, record.dt
+    if is_even(t):
         return record, []
-    u = on_grid(record.t, record.u, held, record.dt)
-    y = on_grid(record.t, record.y, np.zeros(record.outputs, dtype=bool), record.dt)
-    note = (
-        f"The samples are not evenly spaced and were resampled every {engineering(record.dt, 's')}."
-        " That blurs the upper half of the band."
+    text = (
+        f"The samples are not evenly spaced and were resampled every {engineering(dt, 's')}. "
+        "That blurs the upper half of the band."
     )
-    return TimeRecord(dt=record.dt, u=u, y=y), [note]
+    even = TimeRecord(dt=dt, u=resampled(t, record.u, dt, hows), y=resampled(t, record.y, dt))
+    return even, [Note("resampled", text)]
+
+
+def spectral_factors(omega: Array, dt: float, hows: Sequence[Intersample]) -> Array:
+    """The `spectral_factor` of each input, with shape (len(omega), inputs)."""
+    return np.column_stack([spectral_factor(omega, dt, how) for how in hows])
+
+
+def intersample_of(
+    record: TimeRecord, intersample: IntersampleLike
+) -> tuple[tuple[Intersample, ...], Note]:
+    """What each input does between samples, with "auto" resolved, and a note that says so."""
+    listed = list(intersample) if isinstance(intersample, list | tuple) else [intersample]
+    asked = [one_of(each, "intersample", ("auto", *INTERSAMPLE)) for each in listed]
+    if len(asked) not in (1, record.inputs):
+        raise InputError(
+            f"intersample has {len(asked)} entries. Give one, or {record.inputs} for the inputs."
+        )
+    hows = tuple(
+        _guessed_intersample(record, j) if how == "auto" else cast(Intersample, how)
+        for j, how in enumerate(asked * (record.inputs // len(asked)))
+    )
+    return hows, _intersample_note(record, hows, guessed="auto" in asked)
+
+
+def _guessed_intersample(record: TimeRecord, column: int) -> Intersample:
+    """Band-limited if the input has next to no power at half the sample rate, and else held."""
+    t, u = record.t, record.u[:, column]
+    if len(u) < 16 or _is_staircase(u):
+        return "held"
+    if not is_even(t):
+        part = max(unbroken_pieces(record)[0], key=lambda part: part.stop - part.start)
+        u = resampled(t[part], u[part, None], record.dt)[:, 0]
+    power = np.abs(fft.rfft((u - u.mean()) * np.hanning(len(u)))) ** 2
+    is_smooth = power[int(0.9 * len(power)) :].mean() < _EDGE_POWER * power.mean()
+    return "band_limited" if is_smooth else "held"
+
+
+def _is_staircase(u: Array) -> bool:
+    """Whether `u` mostly rests and, unlike a ramp or a pulse, changes within single samples."""
+    moves = np.diff(u) != 0
+    return moves.sum() < 0.5 * len(u) and (moves[1:] & moves[:-1]).sum() <= 0.5 * moves.sum()
+
+
+def _intersample_note(record: TimeRecord, hows: Sequence[Intersample], *, guessed: bool) -> Note:
+    half = engineering(record.dt / 2, "s", 3)
+    if len(set(hows)) > 1:
+        pairs = zip(signal_names(record)[0], hows, strict=True)
+        taken = listing(f"{_TAKEN_AS[how]} ({name})" for name, how in pairs)
+        other = f"The other choice of intersample moves a dead time by {half}."
+    elif hows[0] == "held":
+        taken = _TAKEN_AS["held"]
+        other = f"With intersample='band_limited', dead times come out {half} longer."
+    else:
+        taken = _TAKEN_AS[hows[0]]
+        other = f"With intersample='held', dead times come out {half} shorter."
+    text = f"The {'inputs are' if hows[1:] else 'input is'} taken as {taken}"
+    text += f", judging by the samples. {other}" if guessed else "."
+    return Note("intersample", text)

@@ -70,6 +70,13 @@ def test_a_band_limited_input_has_no_hold():
     assert compare(lag(), record, intersample="held").error > 0.05
 
 
+def test_an_input_of_straight_lines():
+    u = prbs(60)
+    record = TimeRecord(dt=1.0, u=u, y=PLANT.linear(u))
+    assert compare(lag(), record, intersample="linear", start="steady").error < 1e-7
+    assert compare(lag(), record, intersample="held", start="steady").error > 0.05
+
+
 def test_a_whole_delay_passes_a_jump_on():
     u = prbs(100)
     record = TimeRecord(dt=0.1, u=u, y=np.append(np.zeros(3), u[:-3]))

@@ -200,6 +200,13 @@ def test_half_a_sample_does_not_pass_for_a_delay(intersample, delay):
         assert result.intersample == (intersample,)
 
 
+def test_an_input_of_straight_lines():
+    u = prbs(120)
+    result = realize.fit(TimeRecord(dt=1, u=u, y=LAG.linear(u)), "dead_time", intersample="linear")
+    assert figures(result) == pytest.approx([2, 30, 7.3], rel=1e-5)
+    assert result.intersample == ("linear",)
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_no_delay_is_invented(seed):
     u = prbs(len(T), 4, seed)
@@ -292,7 +299,7 @@ def test_a_comparison_with_the_fitted_record_repeats_the_fit(stepped):
         (TimeRecord(t=T, u=0 * T, y=T), {}, "zero throughout"),
         (TimeRecord(t=T, u=np.outer(BINARY, [1, 2]), y=T), {}, "told apart"),
         ([step_test(), TimeRecord(t=T, u=BINARY, y=np.outer(T, [1, 2]))], {}, "outputs"),
-        (step_test(), {"intersample": "linear"}, "band_limited"),
+        (step_test(), {"intersample": "cubic"}, "band_limited"),
         (step_test(), {"intersample": ["held"] * 2}, "2 entries"),
         (step_test(), {"weight": "relative"}, "'absolute'"),
         (step_test(), {"structure": "foptd"}, "dead_time"),

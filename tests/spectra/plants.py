@@ -36,6 +36,12 @@ class Plant:
             : len(u)
         ]
 
+    def linear(self, u, dt=1.0):
+        """The response to straight lines between samples, from equilibrium with the first one."""
+        late = np.maximum(dt * np.arange(len(u)) - self.delay, 0)
+        ramp = sum(r * (np.expm1(p * late) / p - late) / p for r, p in self._modes()).real
+        return np.convolve(np.diff(np.diff(u) / dt, prepend=0), ramp)[: len(u)]
+
     def sines(self, t, omega, phases):
         """The response to Σ cos(ωt + φ), switched on at 0."""
         late, start = np.maximum(t - self.delay, 0)[:, None], np.exp(1j * phases)

@@ -88,6 +88,18 @@ def test_half_a_sample_does_not_pass_for_a_delay():
     assert "250 ms shorter" in estimate_response(record).notes[0]
 
 
+def test_an_input_of_straight_lines():
+    u = np.random.default_rng(0).normal(size=2000)
+    record = TimeRecord(dt=1, u=u, y=PLANT.linear(u))
+    linear, smooth = (
+        estimate_response(record, intersample=how, omega=[0.2, 0.5, 1.0])
+        for how in ("linear", "band_limited")
+    )
+    assert errors(linear).max() < 1e-4 < 3e-3 < errors(smooth).max()
+    assert scores(linear) < 2
+    assert [note.code for note in linear.notes] == ["intersample", "method"]
+
+
 @pytest.mark.parametrize("plant", [PLANT, RESONANT])
 def test_local_method_removes_the_transient(plant):
     u = prbs(5000)

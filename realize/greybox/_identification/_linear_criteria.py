@@ -6,6 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from realize._core.arrays import Array
+from realize._estimation.intersample import spectral_factor
 from realize.errors import AnalysisError
 from realize.greybox._identification._criteria import (
     PredictionErrors,
@@ -23,7 +24,6 @@ from realize.greybox._model._noise import sensor_factor
 from realize.linalg.exponentials import exponential_integrals
 from realize.measurements import FrequencyResponse
 from realize.models import DDAE
-from realize.spectra.internal import hold_response
 
 
 @dataclass(frozen=True)
@@ -76,7 +76,7 @@ class FrequencyCriterion:
         step = exponential_integrals(F, np.zeros((n, n)), np.array([self.hold]))[0][0]
         states = {"A": step[:, :n], "B": step[:, n:], "C": parts.C[outputs]} if n else {}
         sampled = DDAE(**states, D=parts.D[0, outputs, :-1])(np.expm1(1j * omega * self.hold))
-        return sampled / hold_response(omega, self.hold, np.array([True]))[:, None]
+        return sampled / spectral_factor(omega, self.hold, "held")[:, None, None]
 
 
 # In powers of e over a record.

@@ -13,7 +13,7 @@ from realize.records import Comparison, compare
 from realize.report._plots import _axes
 from realize.report._plots._axes import Panels
 from realize.report._plots._subject import fitted_records
-from realize.spectra.internal import held_inputs
+from realize.spectra.internal import intersample_of
 
 _MOST_POINTS = 4000
 
@@ -79,10 +79,10 @@ def as_comparison(source: ModelLike | Comparison, record: TimeRecord | None) -> 
 def _draw_inputs(ax: Axes, record: TimeRecord) -> None:
     units = record.ports.input_units or [""] * record.inputs
     labels = [_label(*pair) for pair in zip(signal_names(record)[0], units, strict=True)]
-    for index, is_held in enumerate(held_inputs(record, "auto")[0]):
+    for index, how in enumerate(intersample_of(record, "auto")[0]):
         ax.plot(
             *_min_max_curve(record, record.u[:, index]),
-            drawstyle="steps-post" if is_held else "default",
+            drawstyle="steps-post" if how == "held" else "default",
             color=_axes.series_colour(index + 1) if record.inputs > 1 else _axes.GUIDE,
             linewidth=0.9,
             label=labels[index],
