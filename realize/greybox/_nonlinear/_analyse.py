@@ -20,7 +20,7 @@ from realize.greybox._nonlinear._structure._equations import Equations, Key
 from realize.greybox._nonlinear._structure._index_reduction import ReducedDAE
 from realize.greybox._nonlinear._structure._initialization import Initialization
 from realize.greybox._nonlinear._structure._smoothness import (
-    advance_of,
+    advanced_reason,
     generic_point,
     noise_faults,
 )
@@ -128,17 +128,17 @@ def analyse(
         )
     except (SingularError, AnalysisError) as error:
         notes.append(str(error))
-    opening = None
+    initialization = None
     if reduced is None:
         ranks = characteristic_values(equations, t, _scattered(equations))
         if not notes:
             notes.append("To simulate or estimate it, give one equation for each variable.")
     else:
-        opening = Initialization(
+        initialization = Initialization(
             reduced, planned_experiment(model, [t, t + 1], u, "held"), initial, history
         )
-        ranks = _ranks_near(opening)
-        notes += opening.inadmissible + _remarks(reduced, ranks)
+        ranks = _ranks_near(initialization)
+        notes += initialization.inadmissible + _remarks(reduced, ranks)
     if ranks.undetermined:
         notes.insert(0, f"The equations leave {ranks.undetermined} variable(s) undetermined.")
     is_delayed = any(key.kind == "x" and key.lag for key in equations.keys_in(*equations.residuals))
@@ -149,17 +149,19 @@ def analyse(
         algebraic=ranks.algebraic,
         redundant=ranks.redundant,
         undetermined=ranks.undetermined,
-        states=tuple(reduced.names[k] for k in opening.start.chart) if reduced and opening else (),
-        initial=opening.values if opening else {},
-        kind=_KINDS[min(ranks.past + 1, 2)] if is_delayed else None,
-        admissible=not opening.inadmissible if opening and history else None,
+        states=tuple(reduced.names[k] for k in initialization.start.independent)
+        if reduced and initialization
+        else (),
+        initial=initialization.values if initialization else {},
+        kind=_KINDS[min(ranks.delayed_order + 1, 2)] if is_delayed else None,
+        admissible=not initialization.inadmissible if initialization and history else None,
         notes=tuple(notes),
     )
 
 
 def _remarks(reduced: ReducedDAE, ranks: CharacteristicValues) -> list[str]:
-    remarks = [advance_of(reduced)]
-    if ranks.past > 0 and not remarks[0]:
+    remarks = [advanced_reason(reduced)]
+    if ranks.delayed_order > 0 and not remarks[0]:
         remarks.append(
             "The delayed derivatives are ones that the equations give, so it can be simulated "
             "from a history that joins the solution smoothly."
@@ -180,24 +182,28 @@ def _scattered(equations: Equations) -> dict[Key, float]:
     return dict(zip(keys, np.where(guess, guess, draws).tolist(), strict=True))
 
 
-def _ranks_near(opening: Initialization) -> CharacteristicValues:
-    reduced = opening.reduced
-    q, f = generic_point(opening.start, opening.f, opening.p)
-    known = dict(zip([*reduced.keys, *reduced.taps], [*q.tolist(), *f[1:].tolist()], strict=True))
-    for key in reduced.taps:
-        if key.kind == "x" and key.place not in opening.history.splines:
+def _ranks_near(initialization: Initialization) -> CharacteristicValues:
+    reduced = initialization.reduced
+    q, f = generic_point(initialization.start)
+    known = dict(
+        zip([*reduced.keys, *reduced.forcing_keys], [*q.tolist(), *f[1:].tolist()], strict=True)
+    )
+    for key in reduced.forcing_keys:
+        if key.kind == "x" and key.place not in initialization.history.splines:
             known[key] = 0.0 if key.order else known[key._replace(lag=0)]
     return characteristic_values(reduced.equations, f[0], known)
 
 
 def noise_verdict(model: Model, wanted: list[int]) -> dict[str, Any]:
     """The fields of `WellPosedness`, for the outputs and the variables `wanted`."""
-    reduced, opening = ReducedDAE(Equations(model)), None
+    reduced, initialization = ReducedDAE(Equations(model)), None
     with suppress(SimulationError):
-        opening = Initialization(reduced, planned_experiment(model, [0, 1], 0.0, "held"), {})
+        initialization = Initialization(reduced, planned_experiment(model, [0, 1], 0.0, "held"), {})
     # An input may stand in a denominator.
-    opening = opening or Initialization(reduced, planned_experiment(model, [0, 1], 1.0, "held"), {})
-    faults = noise_faults(opening.start, opening.f, opening.p)
+    initialization = initialization or Initialization(
+        reduced, planned_experiment(model, [0, 1], 1.0, "held"), {}
+    )
+    faults = noise_faults(initialization.start)
     asked = [faults.variables.get(model.variables[k]) for k in wanted]
     problems = (*faults.fatal, *faults.outputs.values(), *filter(None, asked))
     offsets, labels = reduced.offsets, np.array(reduced.equations.labels)
@@ -205,7 +211,7 @@ def noise_verdict(model: Model, wanted: list[int]) -> dict[str, Any]:
     return {
         "well_posed": not problems,
         "problems": problems,
-        "index": _ranks_near(opening).index,
+        "index": _ranks_near(initialization).index,
         "order": reduced.order,
         "may_carry_noise": tuple(labels[~barred].tolist()),
         "may_not_carry_noise": tuple(labels[barred].tolist()),

@@ -145,8 +145,10 @@ class SimulatedCriterion(RecordCriterion):
         rows = []
         for plan, names in zip(self.plans, self.starts, strict=True):
             for name, variable in names.items():
-                if variable in plan.opening.given:
-                    centre, std = prior_of(plan.opening.given[variable], self._p(values), variable)
+                if variable in plan.initialization.given:
+                    centre, std = prior_of(
+                        plan.initialization.given[variable], self._p(values), variable
+                    )
                     rows.append([(centre - values[name]) / std, std, centre / std])
         return np.reshape(rows, (-1, 3)).T
 
@@ -159,7 +161,11 @@ def criterion_of(
     unknowns: dict[str, Free] = {}
     p = Named(model.values, "parameters")
     for number, plan in enumerate(plans, 1):
-        start, given, names = plan.opening.start, plan.opening.given, plan.simulator.reduced.names
+        start, given, names = (
+            plan.initialization.start,
+            plan.initialization.given,
+            plan.simulator.reduced.names,
+        )
         places = [] if initial in ("rest", "steady") else list(start.unknown)
         places += [names.index(n) for n, each in given.items() if prior_of(each, p, n)[1]]
         suffix = f" in record {number}" * (len(plans) > 1)

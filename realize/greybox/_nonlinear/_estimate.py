@@ -237,7 +237,7 @@ def _outcome(
 
 
 def _first_states(plan: PreparedExperiment, run: Array) -> dict[str, float]:
-    names = [plan.simulator.reduced.names[k] for k in plan.opening.start.chart]
+    names = [plan.simulator.reduced.names[k] for k in plan.initialization.start.independent]
     return {name: float(run[0, plan.columns[name]]) for name in names if name in plan.columns}
 
 
@@ -248,7 +248,7 @@ def _delays(
     p, delays = equations.parameters(values), column(equations.delays)
     by_free = BatchedFunction([equations.p], [ca.jacobian(delays, equations.p)])(p)[0][0]
     slopes = by_free @ np.equal.outer(np.array(equations.free, dtype=str), list(values))
-    looped = {key.lag for key in simulator.reduced.taps if key.kind == "x"}
+    looped = {key.lag for key in simulator.reduced.forcing_keys if key.kind == "x"}
     return delays_with_errors(
         equations.delays_at(p),
         slopes,

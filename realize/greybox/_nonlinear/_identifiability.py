@@ -160,14 +160,14 @@ def _experiment(
     return planned_experiment(model, t, 1 + np.sin(phases).mean(axis=1) / 2, "band_limited")
 
 
-def _telling_times(opening: Initialization) -> Array:
+def _telling_times(initialization: Initialization) -> Array:
     """Long enough for the slowest mode and the delays, and dense at first for the fastest."""
-    reduced = opening.reduced
-    rates = reduced.rates(opening.start.point, opening.f, opening.p)
+    reduced = initialization.reduced
+    rates = initialization.eigenvalues()
     # The constraints add modes at zero, which rounding scatters.
     least = np.abs(rates).max(initial=0.0) * (1e-6 if reduced.h.numel() else 1e-13)
     rates = rates[np.abs(rates) > least]
-    delay = reduced.equations.delays_at(opening.p).max()
+    delay = reduced.equations.delays_at(initialization.p).max()
     if not len(rates):
         return np.linspace(0, 10 * (delay or 1.0), _SAMPLES)
     lasting = np.abs(rates.imag[np.abs(rates.real) < 0.01 * np.abs(rates)]).max(initial=0.0)

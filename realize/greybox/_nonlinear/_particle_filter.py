@@ -99,7 +99,7 @@ def particle_filter(
     _require_prior(plan, initial)
     cloud = _Cloud(plan, count)
     lanes, rng = (
-        Ensemble(plan.launch([{}], count, seed, mortal=True), mortal=True),
+        Ensemble(plan.launch([{}], count, seed, drop_failures=True), drop_failures=True),
         np.random.default_rng([seed, 2]),
     )
     for sample in range(1, len(experiment.t)):
@@ -128,7 +128,7 @@ def particle_filter(
 
 
 def _require_prior(plan: PreparedExperiment, initial: Initial) -> None:
-    unknown = [plan.simulator.reduced.names[k] for k in plan.opening.start.unknown]
+    unknown = [plan.simulator.reduced.names[k] for k in plan.initialization.start.unknown]
     if unknown and (isinstance(initial, Mapping) or initial == "unknown"):
         raise InputError(
             f"Particles need a start for every state, and {', '.join(unknown)} have none. Give "

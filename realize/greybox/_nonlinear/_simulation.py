@@ -20,21 +20,21 @@ from realize.greybox._model._experiment import Experiment, Initial, planned_expe
 from realize.greybox._model._model import Model, as_model
 from realize.greybox._model._trajectory import Signals, Trajectory, trajectory_of
 from realize.greybox._nonlinear._integrator._disturbances import (
-    MOST_PARTS,
+    MAX_PARTS,
     disturbance_filters,
     first_values,
     parts_needed,
 )
 from realize.greybox._nonlinear._integrator._ensemble import Ensemble, EnsembleSetup
+from realize.greybox._nonlinear._integrator._mesh import Schedule, schedule_of
 from realize.greybox._nonlinear._integrator._radau import step_program
-from realize.greybox._nonlinear._integrator._schedule import Schedule, schedule_of
 from realize.greybox._nonlinear._structure._equations import Equations
 from realize.greybox._nonlinear._structure._index_reduction import ReducedDAE
 from realize.greybox._nonlinear._structure._initialization import Initialization, Values
 from realize.greybox._nonlinear._structure._smoothness import (
     noise_faults,
+    require_not_advanced,
     require_smooth_inputs,
-    require_solvable_steps,
 )
 
 
@@ -45,9 +45,9 @@ class CompiledModel:
         if not 1e-12 <= number(rtol, "rtol") <= 1e-2:
             raise InputError(f"rtol is {rtol:g}. Give a value from 1e-12 to 1e-2.")
         self.model, self.reduced = model, ReducedDAE(Equations(model, free))
-        require_solvable_steps(self.reduced)
+        require_not_advanced(self.reduced)
         self.program = step_program(self.reduced, rtol)
-        count = len(self.reduced.shown)
+        count = len(self.reduced.reported)
         self.outputs = slice(count, count + len(model.outputs))
 
 
@@ -67,13 +67,15 @@ class PreparedExperiment:
     ) -> None:
         self.simulator, self.experiment, reduced = simulator, experiment, simulator.reduced
         require_smooth_inputs(reduced, experiment)
-        self.opening = opening = Initialization(reduced, experiment, initial, history, hints)
-        if opening.inadmissible:
-            raise InputError(opening.inadmissible[0])
+        self.initialization = initialization = Initialization(
+            reduced, experiment, initial, history, hints
+        )
+        if initialization.inadmissible:
+            raise InputError(initialization.inadmissible[0])
         self.disturbed = disturbed and bool(reduced.model.disturbances)
         self.parts, self.left_out = np.ones(len(experiment.t) - 1), {}
         if self.disturbed:
-            faults = noise_faults(opening.start, opening.f, opening.p)
+            faults = noise_faults(initialization.start)
             if problems := [*faults.fatal, *faults.outputs.values()]:
                 raise AnalysisError(problems[0])
             self.parts, self.left_out = self._parts(noise_step), faults.variables
@@ -81,52 +83,56 @@ class PreparedExperiment:
 
     def _parts(self, noise_step: float | None) -> Array:
         """They are settled once, so that the same draws serve all parameters."""
-        reduced, opening, steps = self.simulator.reduced, self.opening, np.diff(self.experiment.t)
+        reduced, initialization, steps = (
+            self.simulator.reduced,
+            self.initialization,
+            np.diff(self.experiment.t),
+        )
         if noise_step is not None:
             if not number(noise_step, "noise_step") > 1e-8 * steps.sum():
                 raise InputError(f"noise_step is {noise_step:g} s. Give a longer, positive time.")
             return np.ceil(steps / noise_step - 1e-6).clip(1)
-        rate = np.abs(reduced.rates(opening.start.point, opening.f, opening.p)).max(initial=0.0)
+        rate = np.abs(initialization.eigenvalues()).max(initial=0.0)
         parts = parts_needed(disturbance_filters(reduced, reduced.model.values), steps, rate)
-        if parts.max() > MOST_PARTS:
+        if parts.max() > MAX_PARTS:
             warnings.warn(
-                f"The disturbances are drawn only {MOST_PARTS} times between two samples, so fast "
+                f"The disturbances are drawn only {MAX_PARTS} times between two samples, so fast "
                 f"variables vary too little. If they matter, pass "
                 f"noise_step={(steps / parts).min():.2g}.",
                 RealizeWarning,
                 stacklevel=4,
             )
-        return parts.clip(max=MOST_PARTS)
+        return parts.clip(max=MAX_PARTS)
 
     def launch(
-        self, points: Sequence[Values], count: int, seed: int | None, *, mortal: bool = False
+        self, points: Sequence[Values], count: int, seed: int | None, *, drop_failures: bool = False
     ) -> EnsembleSetup:
         """`count` realizations at each of the `points`, which must have the same delays."""
-        reduced, opening = self.simulator.reduced, self.opening
+        reduced, initialization = self.simulator.reduced, self.initialization
         sources, filters, charts, forcing, parameters = [], [], [], [], []
         for point in points:
             values = {**reduced.model.values, **point}
             rng = None if seed is None else np.random.default_rng([seed, 0])
             own = disturbance_filters(reduced, values) if self.disturbed and rng else ()
             states = [s.start @ rng.standard_normal((len(s.A), count)) for s in own if rng]
-            f = np.tile(opening.f, (count, 1))
-            for place, key in enumerate(reduced.taps, 1):
+            f = np.tile(initialization.f, (count, 1))
+            for place, key in enumerate(reduced.forcing_keys, 1):
                 if key.kind == "w" and own:
                     f[:, place] = first_values(own[key.place], states[key.place], key.order)
             sources.append(own)
             filters.append(states)
-            charts.append(opening.free_values(values, count, rng))
+            charts.append(initialization.independent_values(values, count, rng))
             forcing.append(f)
             parameters.append(np.tile(reduced.equations.parameters(values), (count, 1)))
         p = np.vstack(parameters)
-        q, alive = opening.start.solve(np.vstack(charts), np.vstack(forcing), p)
-        if not (alive.any() if mortal else alive.all()):
+        q, alive = initialization.start.solve(np.vstack(charts), np.vstack(forcing), p)
+        if not (alive.any() if drop_failures else alive.all()):
             raise SimulationError(
                 "The equations cannot be met at the start with these parameters, initial values "
                 "and disturbances. Narrow their ranges."
             )
         rng = np.random.default_rng([seed, 1]) if self.disturbed and seed is not None else None
-        history, course = opening.history.table(q), self._course_at(p[0])
+        history, course = initialization.history.table(q), self._course_at(p[0])
         return EnsembleSetup(
             self.simulator.program, course, q, p, alive, sources, filters, history, rng
         )
@@ -140,7 +146,7 @@ class PreparedExperiment:
     def columns(self) -> dict[str, int]:
         """The variables and disturbances that have values, with their places in the results."""
         reduced, after = self.simulator.reduced, self.simulator.outputs.stop
-        places = {reduced.names[k]: place for place, k in enumerate(reduced.shown)}
+        places = {reduced.names[k]: place for place, k in enumerate(reduced.reported)}
         places |= {name: after + k for k, name in enumerate(reduced.model.disturbances)}
         return {name: place for name, place in places.items() if name not in self.left_out}
 
@@ -149,7 +155,7 @@ class PreparedExperiment:
         return Signals(tuple(self.columns), values, y.copy(), self.left_out)
 
     def _course_at(self, p: Array) -> Schedule:
-        reduced, at_rest = self.simulator.reduced, self.opening.at_rest
+        reduced, at_rest = self.simulator.reduced, self.initialization.at_rest
         delays = reduced.equations.delays_at(p)
         if self._course is None or self._course[0] != delays.tobytes():
             course = schedule_of(reduced, self.experiment, delays, self.parts, at_rest=at_rest)
@@ -301,6 +307,6 @@ def _run(launch: EnsembleSetup, signals: slice, summed: bool, samples: int | Non
     parts = []
     for block in Ensemble(launch).blocks(samples):
         own = block[:, signals]
-        own = own.reshape(*own.shape[:2], len(launch.sources), -1)
+        own = own.reshape(*own.shape[:2], len(launch.filters), -1)
         parts.append(own.sum(axis=-1) if summed else own.copy())
     return np.concatenate(parts)

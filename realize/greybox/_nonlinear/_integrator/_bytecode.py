@@ -1,7 +1,7 @@
-"""Expressions as instructions on the rows of one array, whose columns are independent lanes.
+"""A register machine for CasADi expressions: an assembler, and its compiled interpreter.
 
-One compiled interpreter then serves every model. It needs no C compiler, and its cost for each
-instruction is shared by the lanes.
+Each register is a row of one array, the memory, which has a column for each member of an ensemble.
+So one interpreter serves every model without a C compiler, and the members share its overhead.
 """
 
 import math
@@ -15,9 +15,19 @@ from realize._core.jit import inner
 from realize.errors import InputError
 from realize.greybox._nonlinear._structure._casadi import Expression, ca, column
 
+# CasADi's names for the operations.
+Code = IntEnum(
+    "Code",
+    "MUL ADD SUB ASSIGN DIV FABS FMAX FMIN IF_ELSE_ZERO LT SIGN SQRT LE EQ NE NOT AND OR POW EXP "
+    "EXPM1 LOG LOG1P SIN COS TAN ASIN ACOS ATAN ATAN2 SINH COSH TANH ASINH ACOSH ATANH ERF FLOOR "
+    "CEIL FMOD COPYSIGN HYPOT",
+)
+# These act on a matrix: (code, its first row, its order, the first row of the vector).
+FACTOR, SOLVE = -1, -2
+
 
 class Assembler:
-    """Hands out rows, and turns assignments to them into instructions (code, result, a, b)."""
+    """Allocates rows, and turns assignments to them into instructions (code, result, a, b)."""
 
     def __init__(self) -> None:
         self.rows: dict[str, slice] = {}
@@ -30,27 +40,27 @@ class Assembler:
         self._codes[ca.OP_CONSTPOW] = int(Code.POW)
 
     def block(self, name: str, count: int) -> Expression:
-        """New rows, and the symbols that stand for what they hold. All come before any tape."""
+        """Allocate `count` rows and return their symbols. Call this before any `assign`."""
         self.rows[name] = slice(self.size, self.size + count)
         self.size += count
         self._symbols.append(ca.SX.sym(name, count))
         return self._symbols[-1]
 
     def matrix(self, name: str, count: int) -> None:
-        """Rows for a square matrix and its pivots. No expression reads them."""
+        """Allocate rows for a square matrix and its pivots. No expression reads them."""
         self.rows[name] = slice(self.size, self.size + count * (count + 1))
         self.size += count * (count + 1)
         self._symbols.append(ca.SX(0, 1))
 
     def assign(self, **results: Expression) -> None:
-        """Evaluate all the results, and then store them. Matrices go row by row."""
+        """Emit code that evaluates all results and then stores them, matrices row by row."""
         flat = {name: ca.densify(ca.vec(ca.SX(value).T)) for name, value in results.items()}
         targets = [
             self.rows[n].start + k for n, value in flat.items() for k in range(value.numel())
         ]
         if not targets:
             return
-        function = ca.Function("tape", self._symbols, [column(flat.values())], {"cse": True})
+        function = ca.Function("routine", self._symbols, [column(flat.values())], {"cse": True})
         sources = self._translate(function, set(targets))
         self.instructions += [(Code.ASSIGN, targets[k], row, row) for k, row in sources.items()]
 
@@ -58,7 +68,7 @@ class Assembler:
         self.instructions.append((FACTOR, self.rows[matrix].start, self._order(matrix), 0))
 
     def solve(self, matrix: str, vector: str, offset: int = 0) -> None:
-        """In place, with the factors of the matrix."""
+        """Emit code that solves in place for a block from `offset` on, after `factor`."""
         start = self.rows[vector].start + offset
         self.instructions.append((SOLVE, self.rows[matrix].start, self._order(matrix), start))
 
@@ -66,28 +76,28 @@ class Assembler:
         return int(np.sqrt(self.rows[matrix].stop - self.rows[matrix].start))
 
     def _translate(self, function: Expression, targets: set[int]) -> Mapping[int, int]:
-        """The row in which each result ends up. No instruction writes a row that it reads."""
+        """Emit CasADi's instructions, and return the row of each result. Dead rows are reused."""
         starts, idle = [rows.start for rows in self.rows.values()], list(self._scratch)
-        kinds = ca.OP_INPUT, ca.OP_CONST, ca.OP_OUTPUT
         held: dict[int, int] = {}
         reusable: set[int] = set()
         sources = {}
         for k in range(function.n_instructions()):
             operation, reads = function.instruction_id(k), function.instruction_input(k)
             written = function.instruction_output(k)
-            if operation == kinds[2]:
+            if operation == ca.OP_OUTPUT:
                 row = held[reads[0]]
                 reusable.discard(row)
                 sources[written[1]] = (
                     self._emit(Code.ASSIGN, row, row, idle) if row in targets else row
                 )
                 continue
-            if operation == kinds[0]:
+            if operation == ca.OP_INPUT:
                 row = starts[reads[0]] + reads[1]
-            elif operation == kinds[1]:
+            elif operation == ca.OP_CONST:
                 row = self._constant(function.instruction_constant(k))
             else:
-                row = self._emit(*self._plain(operation, held[reads[0]], held[reads[-1]]), idle)
+                instruction = self._instruction_for(operation, held[reads[0]], held[reads[-1]])
+                row = self._emit(*instruction, idle)
                 reusable.add(row)
             if (old := held.get(written[0], -1)) in reusable:
                 reusable.remove(old)
@@ -95,7 +105,8 @@ class Assembler:
             held[written[0]] = row
         return sources
 
-    def _plain(self, operation: int, a: int, b: int) -> tuple[int, int, int]:
+    def _instruction_for(self, operation: int, a: int, b: int) -> tuple[int, int, int]:
+        """The code and the operands for one of CasADi's operations."""
         if operation in self._codes:
             return self._codes[operation], a, b
         if operation in (ca.OP_SQ, ca.OP_TWICE):
@@ -106,6 +117,7 @@ class Assembler:
         raise InputError("The model uses a function that cannot be simulated. Use elementary ones.")
 
     def _emit(self, code: int, a: int, b: int, idle: list[int]) -> int:
+        """Append an instruction, and return the scratch row that it writes and does not read."""
         if not idle:
             idle.append(self.size)
             self._scratch.append(self.size)
@@ -119,69 +131,56 @@ class Assembler:
             self.size += 1
         return self.constants[value]
 
-    def blank(self) -> Array:
-        """One lane that holds only the constants."""
-        lane = np.zeros(self.size)
-        lane[list(self.constants.values())] = list(self.constants)
-        return lane
-
-
-# Compiled: runs the instructions of `_tape` on every lane.
-
-
-# CasADi's names for the operations.
-Code = IntEnum(
-    "Code",
-    "MUL ADD SUB ASSIGN DIV FABS FMAX FMIN IF_ELSE_ZERO LT SIGN SQRT LE EQ NE NOT AND OR POW EXP "
-    "EXPM1 LOG LOG1P SIN COS TAN ASIN ACOS ATAN ATAN2 SINH COSH TANH ASINH ACOSH ATANH ERF FLOOR "
-    "CEIL FMOD COPYSIGN HYPOT",
-)
-FACTOR, SOLVE = -1, -2
+    def initial_memory(self) -> Array:
+        """One column of the memory, which holds only the constants."""
+        member = np.zeros(self.size)
+        member[list(self.constants.values())] = list(self.constants)
+        return member
 
 
 @inner
 def run(instructions: Array, first: int, last: int, memory: Array) -> None:
-    """The common operations have loops of their own, which compile to vector code."""
-    lanes = memory.shape[1]
+    """Execute instructions[first:last]. Common operations have their own loops, to vectorize."""
+    members = memory.shape[1]
     for k in range(first, last):
         code, out = instructions[k, 0], np.uint64(instructions[k, 1])
         a, b = np.uint64(instructions[k, 2]), np.uint64(instructions[k, 3])
         if code == Code.MUL:
-            for i in range(lanes):
+            for i in range(members):
                 memory[out, i] = memory[a, i] * memory[b, i]
         elif code == Code.ADD:
-            for i in range(lanes):
+            for i in range(members):
                 memory[out, i] = memory[a, i] + memory[b, i]
         elif code == Code.SUB:
-            for i in range(lanes):
+            for i in range(members):
                 memory[out, i] = memory[a, i] - memory[b, i]
         elif code == Code.ASSIGN:
-            for i in range(lanes):
+            for i in range(members):
                 memory[out, i] = memory[a, i]
         elif code == Code.FABS:
-            for i in range(lanes):
+            for i in range(members):
                 memory[out, i] = abs(memory[a, i])
         elif code == Code.FMAX:
-            for i in range(lanes):
+            for i in range(members):
                 # A NaN comes through, so that it is noticed.
                 left, right = memory[a, i], memory[b, i]
                 memory[out, i] = left if (left > right) | (left != left) else right
         elif code == Code.DIV:
-            for i in range(lanes):
+            for i in range(members):
                 memory[out, i] = memory[a, i] / memory[b, i]
         elif code == SOLVE:
-            _solve(memory, instructions[k, 1], instructions[k, 2], instructions[k, 3])
+            _lu_solve(memory, instructions[k, 1], instructions[k, 2], instructions[k, 3])
         elif code == FACTOR:
-            _factor(memory, instructions[k, 1], instructions[k, 2])
+            _lu_factor(memory, instructions[k, 1], instructions[k, 2])
         else:
-            for i in range(lanes):
-                memory[out, i] = _rare(code, memory[a, i], memory[b, i])
+            for i in range(members):
+                memory[out, i] = _scalar_operation(code, memory[a, i], memory[b, i])
 
 
 @inner
-def _rare(code: int, a: float, b: float) -> float:
+def _scalar_operation(code: int, a: float, b: float) -> float:
     if code <= Code.OR:
-        return _simple(code, a, b)
+        return _piecewise_operation(code, a, b)
     if code == Code.POW:
         return a**b
     if code == Code.EXP:
@@ -193,7 +192,7 @@ def _rare(code: int, a: float, b: float) -> float:
     if code == Code.LOG1P:
         return math.log1p(a)
     if code <= Code.ATANH:
-        return _angular(code, a, b)
+        return _trigonometric_operation(code, a, b)
     if code == Code.ERF:
         return math.erf(a)
     if code == Code.FLOOR:
@@ -206,7 +205,7 @@ def _rare(code: int, a: float, b: float) -> float:
 
 
 @inner
-def _simple(code: int, a: float, b: float) -> float:
+def _piecewise_operation(code: int, a: float, b: float) -> float:
     if code == Code.IF_ELSE_ZERO:
         return b if a else 0.0
     if code == Code.LT:
@@ -229,7 +228,7 @@ def _simple(code: int, a: float, b: float) -> float:
 
 
 @inner
-def _angular(code: int, a: float, b: float) -> float:
+def _trigonometric_operation(code: int, a: float, b: float) -> float:
     if code == Code.SIN:
         return math.sin(a)
     if code == Code.COS:
@@ -256,12 +255,12 @@ def _angular(code: int, a: float, b: float) -> float:
 
 
 @inner
-def _factor(memory: Array, at: int, n: int) -> None:
-    """LU in place, with reciprocal pivots. The n rows behind the matrix hold the row swaps."""
-    lanes = memory.shape[1]
+def _lu_factor(memory: Array, at: int, n: int) -> None:
+    """LU with row pivoting, in place. The diagonal is inverted; n more rows hold the swaps."""
+    members = memory.shape[1]
     for k in range(n):
         top = at + k * n
-        for i in range(lanes):
+        for i in range(members):
             best, largest = k, abs(memory[top + k, i])
             for row in range(k + 1, n):
                 if abs(memory[at + row * n + k, i]) > largest:
@@ -274,30 +273,31 @@ def _factor(memory: Array, at: int, n: int) -> None:
             memory[top + k, i] = 1 / memory[top + k, i] if largest != 0 else 1.0
         for row in range(k + 1, n):
             own, used = at + row * n, False
-            for i in range(lanes):
+            for i in range(members):
                 used |= memory[own + k, i] != 0
                 memory[own + k, i] *= memory[top + k, i]
             for j in range(k + 1, n if used else 0):
-                _subtract(memory, own + j, own + k, top + j)
+                _subtract_product(memory, own + j, own + k, top + j)
 
 
 @inner
-def _solve(memory: Array, at: int, n: int, vector: int) -> None:
+def _lu_solve(memory: Array, at: int, n: int, vector: int) -> None:
+    """Overwrite the n rows from `vector` on with the solution, by the factors of `_lu_factor`."""
     for k in range(n - 1):
         for i in range(memory.shape[1]):
             other = vector + int(memory[at + n * n + k, i])
             memory[vector + k, i], memory[other, i] = memory[other, i], memory[vector + k, i]
     for row in range(n):
         for j in range(row):
-            _subtract(memory, vector + row, at + row * n + j, vector + j)
+            _subtract_product(memory, vector + row, at + row * n + j, vector + j)
     for row in range(n - 1, -1, -1):
         for j in range(row + 1, n):
-            _subtract(memory, vector + row, at + row * n + j, vector + j)
+            _subtract_product(memory, vector + row, at + row * n + j, vector + j)
         for i in range(memory.shape[1]):
             memory[vector + row, i] *= memory[at + row * n + row, i]
 
 
 @inner
-def _subtract(memory: Array, out: int, a: int, b: int) -> None:
+def _subtract_product(memory: Array, out: int, a: int, b: int) -> None:
     for i in range(memory.shape[1]):
         memory[np.uint64(out), i] -= memory[np.uint64(a), i] * memory[np.uint64(b), i]

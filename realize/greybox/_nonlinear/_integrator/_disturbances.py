@@ -1,9 +1,10 @@
-"""Disturbances, sampled exactly on a grid, with polynomials in between.
+"""Disturbances, sampled exactly on a grid and joined by Hermite polynomials.
 
 The samples are a smooth function of the parameters and of fixed standard normal draws.
 """
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cache
 
@@ -17,18 +18,19 @@ from realize.greybox._model._noise import companion_form, shaping_filter, statio
 from realize.greybox._nonlinear._structure._index_reduction import ReducedDAE
 from realize.linalg.exponentials import exponential_integrals
 
-# The step times the fastest rate, by how many derivatives the roughest signal has left over.
-# Each keeps the variance that is lost between the samples near 1% or below.
-_FINENESS = (0.3, 0.03, 0.4)
-_FEWEST_PARTS = (4, 4, 1)
-MOST_PARTS = 200
+# By a filter's `smoothness`: the longest step of the grid times the fastest rate, and the fewest
+# steps between two samples. They keep the variance that is lost near 1% or below.
+_STEP_TIMES_RATE = (0.3, 0.03, 0.4)
+_MIN_PARTS = (4, 4, 1)
+MAX_PARTS = 200
 
 
 @dataclass(frozen=True)
 class DisturbanceFilter:
-    """The filter s′ = A s + G v of one disturbance, which starts as `start` times a draw.
+    """The shaping filter s′ = A s + G v of one disturbance, with s(0) = `start` times a draw.
 
-    `readings` s are the disturbance and some derivatives; for a `white` one, its integral.
+    `readings` @ s gives the disturbance and some derivatives; for a `white` one, its integral.
+    `smoothness` is the pole excess less the highest derivative that the model reads, up to 2.
     """
 
     A: Array
@@ -36,19 +38,20 @@ class DisturbanceFilter:
     start: Array
     readings: Array
     white: bool
-    spare: int
+    smoothness: int
 
 
 def disturbance_filters(
-    reduced: ReducedDAE, values: dict[str, float]
+    reduced: ReducedDAE, values: Mapping[str, float]
 ) -> tuple[DisturbanceFilter, ...]:
-    p, sources = Named(values, "parameters"), []
+    """The filter of each disturbance at the parameters `values`, stationary if it is stable."""
+    p, filters = Named(values, "parameters"), []
     for place, (name, disturbance) in enumerate(reduced.model.disturbances.items()):
         top, bottom = shaping_filter(disturbance, p, name)
         A, G, reading, direct = companion_form(top, bottom)
-        settled = stationary_factor(A, G[:, None], discrete=False)
-        start = 0 * A if settled is None else _smooth_root(settled @ settled.T)
-        excess, needed = len(bottom) - len(top), reduced.highest("w", place)
+        stationary = stationary_factor(A, G[:, None], discrete=False)
+        start = 0 * A if stationary is None else _symmetric_root(stationary @ stationary.T)
+        excess, needed = len(bottom) - len(top), reduced.highest_order("w", place)
         if excess:
             count = min(excess, needed + 2)
             readings = np.array([reading @ np.linalg.matrix_power(A, k) for k in range(count)])
@@ -57,29 +60,21 @@ def disturbance_filters(
             gain = direct or 1.0
             A, G = np.pad(np.vstack([A, reading / gain]), [(0, 0), (0, 1)]), np.append(G, 1.0)
             start, readings = linalg.block_diag(start, 0.0), direct * np.eye(len(A))[-1:]
-        sources.append(
+        filters.append(
             DisturbanceFilter(A, G, start, readings, not excess, min(excess - needed, 2))
         )
-    return tuple(sources)
+    return tuple(filters)
 
 
-def _smooth_root(covariance: Array) -> Array:
-    """Unlike a basis of eigenvectors, the symmetric root does not flip with the parameters."""
-    sizes = np.sqrt(np.abs(np.diagonal(covariance, axis1=-2, axis2=-1)))[..., None]
-    units = np.where(sizes > 0, sizes, 1.0)
-    values, vectors = np.linalg.eigh(covariance / units / units.swapaxes(-1, -2))
-    return sizes * (vectors * np.sqrt(values.clip(0))[..., None, :]) @ vectors.swapaxes(-1, -2)
-
-
-def parts_needed(sources: tuple[DisturbanceFilter, ...], steps: Array, model_rate: float) -> Array:
+def parts_needed(filters: tuple[DisturbanceFilter, ...], steps: Array, model_rate: float) -> Array:
     """Into how many parts each step between two samples should be cut."""
     parts = np.ones(len(steps))
-    for source in sources:
-        spare, rate = max(source.spare, 0), np.abs(np.linalg.eigvals(source.A)).max()
+    for source in filters:
+        smoothness, rate = max(source.smoothness, 0), np.abs(np.linalg.eigvals(source.A)).max()
         # White noise has no time scale but that of the model.
-        rate = rate if spare else max(rate, model_rate)
-        parts = np.maximum(parts, np.ceil(steps * rate / _FINENESS[spare] - 1e-6))
-        parts = np.maximum(parts, _FEWEST_PARTS[spare])
+        rate = rate if smoothness else max(rate, model_rate)
+        parts = np.maximum(parts, np.ceil(steps * rate / _STEP_TIMES_RATE[smoothness] - 1e-6))
+        parts = np.maximum(parts, _MIN_PARTS[smoothness])
     return parts
 
 
@@ -90,21 +85,32 @@ def first_values(source: DisturbanceFilter, state: Array, order: int) -> Array:
     return source.readings[order] @ state
 
 
-def polynomials(
+def sample_path(
     source: DisturbanceFilter, state: Array, steps: Array, draws: Array
 ) -> tuple[Array, Array]:
-    """Coefficients in shape (steps, powers, lanes), and the state after the last step."""
+    """One path for each realization, from the filter's `state` and standard normal `draws`.
+
+    Returns coefficients in shape (steps, powers, realizations), and the state after the last step.
+    """
     rounded = np.round(steps / steps.max(), 10)
     _, firsts, kinds = np.unique(rounded, return_index=True, return_inverse=True)
     growth, Q = exponential_integrals(source.A, np.outer(source.G, source.G), steps[firsts])
     states = np.empty((len(steps) + 1, *state.shape))
     states[0] = state
-    _advance(growth, np.ascontiguousarray(_smooth_root(Q)), kinds, draws, states)
+    _propagate(growth, np.ascontiguousarray(_symmetric_root(Q)), kinds, draws, states)
     known, count = source.readings @ states, len(source.readings)
     scales = steps[:, None] ** np.arange(2 * count)
     weights = _hermite(count) * np.tile(scales[:, None, :count], 2) / scales[:, :, None]
     coefficients = weights[..., :count] @ known[:-1] + weights[..., count:] @ known[1:]
     return coefficients[:, 1:] if source.white else coefficients, states[-1]
+
+
+def _symmetric_root(covariance: Array) -> Array:
+    """A factor of each covariance that, unlike its eigenvectors, is smooth in the parameters."""
+    sizes = np.sqrt(np.abs(np.diagonal(covariance, axis1=-2, axis2=-1)))[..., None]
+    units = np.where(sizes > 0, sizes, 1.0)
+    values, vectors = np.linalg.eigh(covariance / units / units.swapaxes(-1, -2))
+    return sizes * (vectors * np.sqrt(values.clip(0))[..., None, :]) @ vectors.swapaxes(-1, -2)
 
 
 @cache
@@ -119,7 +125,8 @@ def _hermite(count: int) -> Array:
 
 
 @entry
-def _advance(growth: Array, roots: Array, kinds: Array, draws: Array, states: Array) -> None:
+def _propagate(growth: Array, roots: Array, kinds: Array, draws: Array, states: Array) -> None:
+    """Fill `states` by s[k + 1] = s[k] + growth s[k] + root draws[k], for each step's kind."""
     for k in range(len(kinds)):
         for row in range(states.shape[1]):
             for i in range(states.shape[2]):

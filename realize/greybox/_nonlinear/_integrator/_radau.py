@@ -1,8 +1,9 @@
-"""The parts of one Radau IIA step (order 5) of a reduced model, as tapes. `_march` runs them.
+"""One step of the three-stage Radau IIA method (order 5), as routines for `_time_stepping`.
 
-The unknowns are the tops at the three stages, from which the states follow by quadrature. In the
-eigenvectors of the method's matrix, Newton's equations split into a real and a complex system,
-each as large as the model has variables. The error estimate is Hairer and Wanner's.
+The unknowns Z are the highest derivatives at the stages. The states follow by quadrature with the
+method's matrix A: V = v + h V′ Aᵀ. In the eigenvectors of A, Newton's equations split into a real
+and a complex system, each with one unknown for each variable. The error estimate is Hairer and
+Wanner's.
 """
 
 from collections.abc import Iterator
@@ -13,57 +14,74 @@ import numpy as np
 
 from realize._core.arrays import Array
 from realize.greybox._nonlinear._integrator._bytecode import Assembler
-from realize.greybox._nonlinear._integrator._time_stepping import NODES, Rows, Tape
+from realize.greybox._nonlinear._integrator._time_stepping import NODES, Routine, Rows
 from realize.greybox._nonlinear._structure._casadi import Expression, ca, column, finite_part
 from realize.greybox._nonlinear._structure._index_reduction import ReducedDAE
 
 _STAGES, _POWERS = np.array(NODES[1:]), np.arange(3)
+# From values at the stages, and at all nodes, to the coefficients of their polynomial.
 _QUADRATIC = np.linalg.inv(_STAGES[:, None] ** _POWERS)
 _CUBIC = np.linalg.inv(np.array(NODES)[:, None] ** np.arange(4))
 _RADAU = _STAGES[:, None] ** (_POWERS + 1) / (_POWERS + 1) @ _QUADRATIC
 _VALUES, _VECTORS = np.linalg.eig(_RADAU)
 _REAL, _PAIR = np.abs(_VALUES.imag).argmin(), _VALUES.imag.argmin()
-# In this basis the method multiplies by _GAMMA, and by _SPIN as a complex number.
+# In this basis the Radau matrix is its real eigenvalue, and a product with a complex one.
 _BASIS = np.column_stack(
     [_VECTORS[:, _REAL].real, _VECTORS[:, _PAIR].real, _VECTORS[:, _PAIR].imag]
 )
-_GAMMA, _SPIN = float(_VALUES[_REAL].real), complex(_VALUES[_PAIR].conjugate())
+_REAL_VALUE, _COMPLEX_VALUE = float(_VALUES[_REAL].real), complex(_VALUES[_PAIR].conjugate())
 
-# Errors count against a signal's recent size, which fades by this factor in each step...
-_FADING = 0.98
-# ...but not below this share of its largest size, nor below the rounding of its equations.
-_LEAST_SHARE, _ROUNDING = 1e-6, 1e-14
+# Errors count against a signal's recent size, which decays by this factor in each step, but not
+# below this share of its peak.
+_SIZE_DECAY, _LEAST_SHARE = 0.98, 1e-6
+# The rounding error of a residual, as a share of its terms. It sets a floor under tolerances.
+_ROUNDING = 1e-14
+# The tolerance of Newton's iteration, as a share of rtol.
+_NEWTON_SHARE = 0.02
 # An algebraic variable is solved for exactly. Its steps need only keep it on its branch.
-_ON_BRANCH = 0.1
+_ALGEBRAIC_TOLERANCE = 0.1
+# A projection that moves a state by more than this share of its size is a jump.
+_JUMP = 1e-3
+_TINY = 1e-290
 
 
 @dataclass(frozen=True)
 class StepProgram:
-    """Plain arrays, so that a worker needs neither CasADi nor the user's code."""
+    """The bytecode of a step, in plain arrays: a worker needs neither CasADi nor the user's code.
+
+    `routines` holds the range of instructions of each `Routine`, and `blocks` the named rows.
+    """
 
     instructions: Array
-    tapes: Array
+    routines: Array
     rows: Rows
     blocks: dict[str, slice]
-    blank: Array
+    initial_memory: Array
 
 
 def step_program(reduced: ReducedDAE, rtol: float) -> StepProgram:
-    step = _Step(reduced, rtol)
-    code, bounds = step.code, np.zeros((len(Tape), 2), dtype=np.int64)
+    """Assemble the routines of a step whose local error is to stay within `rtol`."""
+    step = _StepAssembler(reduced, rtol)
+    code, bounds = step.code, np.zeros((len(Routine), 2), dtype=np.int64)
     first = 0
-    for tape in step.tapes():
-        bounds[tape], first = (first, len(code.instructions)), len(code.instructions)
+    for routine in step.routines():
+        bounds[routine], first = (first, len(code.instructions)), len(code.instructions)
     rows = Rows(*(code.rows[name].start for name in Rows._fields))
     instructions = np.array(code.instructions, dtype=np.int64)
-    return StepProgram(instructions, bounds, rows, code.rows, code.blank())
+    return StepProgram(instructions, bounds, rows, code.rows, code.initial_memory())
 
 
-class _Step:
+class _StepAssembler:
+    """Lays out the memory, and emits each `Routine`.
+
+    The blocks up to "alive" are a member's state: q, p, the recent `size` and the `peak` of each
+    entry of q, and the `last` step's Z. The rest is work space. `share` is a routine's argument.
+    """
+
     def __init__(self, reduced: ReducedDAE, rtol: float) -> None:
-        self.reduced, self.code, self.newton = reduced, Assembler(), 0.02 * rtol
+        self.reduced, self.code, self.newton_tol = reduced, Assembler(), _NEWTON_SHARE * rtol
         # The estimate is of order 3. So is the stored past, but the states are of order 5.
-        self.tolerance = min(rtol**0.75 / 10, 3 * rtol if reduced.echoes else 1.0)
+        self.tolerance = min(rtol**0.75 / 10, 3 * rtol if reduced.delayed_keys else 1.0)
         self.n, self.count = n, count = len(reduced.orders), len(reduced.states)
         block, width, constraints = self.code.block, reduced.f.numel(), reduced.h.numel()
         self.q, self.p = block("q", count + n), block("p", reduced.p.numel())
@@ -73,44 +91,49 @@ class _Step:
         self.Z = ca.reshape(block("Z", 3 * n), 3, n).T
         self.f = ca.reshape(block("forcing", 4 * width), width, 4)
         self.h, self.share = block("h", 1), block("share", 1)
-        self.r, self.noise = block("r", max(3 * n, constraints)), block("noise", n)
-        self.gap, self.kept = block("gap", n), block("kept", n)
+        self.r, self.rounding = block("r", max(3 * n, constraints)), block("rounding", n)
+        self.defect, self.saved = block("defect", n), block("saved", n)
         block("norm", 1)
-        block("piece", 4 * len(reduced.echoes))
-        block("signals", len(reduced.shown) + reduced.equations.outputs.numel())
-        for name, order in {"real": n, "complex": 2 * n, "tops": n, "normal": constraints}.items():
+        block("piece", 4 * len(reduced.delayed_keys))
+        block("signals", len(reduced.reported) + reduced.equations.outputs.numel())
+        for name, order in {
+            "real": n,
+            "complex": 2 * n,
+            "highest": n,
+            "normal": constraints,
+        }.items():
             self.code.matrix(name, order)
-        self.above = [reduced.keys.index(k._replace(order=k.order + 1)) for k in reduced.states]
-        self.owners = [key.place for key in reduced.keys]
+        self.rate_places, self.owners = reduced.rate_places, [key.place for key in reduced.keys]
         self.is_rate = np.array(reduced.orders) > 0
         self.slopes = finite_part(ca.jacobian(reduced.g, reduced.q))
 
-    def tapes(self) -> Iterator[Tape]:
-        """Emit the instructions of each tape, and then name it."""
+    def routines(self) -> Iterator[Routine]:
+        """Emit the instructions of each routine, and then yield its name."""
         code, z = self.code, self.q[self.count :]
-        code.assign(Z=self._predicted())
-        yield Tape.PREDICT
+        code.assign(Z=self._predicted_stages())
+        yield Routine.PREDICT
         self._factor()
-        yield Tape.FACTOR
+        yield Routine.FACTOR
         self._iterate()
-        yield Tape.ITERATE
-        self._judge()
-        yield Tape.JUDGE
+        yield Routine.ITERATE
+        self._estimate_error()
+        yield Routine.ERROR
         self._accept()
-        yield Tape.ACCEPT
-        code.assign(gap=self._at(self.reduced.g, self.q, 0), kept=z)
-        yield Tape.ANCHOR
-        code.assign(kept=z)
-        yield Tape.KEEP
-        code.assign(q=column([self.q[: self.count], self.kept]))
-        yield Tape.RESTORE
-        self._settle()
-        yield Tape.SETTLE
+        yield Routine.ACCEPT
+        code.assign(defect=self._at(self.reduced.g, self.q, 0), saved=z)
+        yield Routine.ANCHOR
+        code.assign(saved=z)
+        yield Routine.SAVE
+        code.assign(q=column([self.q[: self.count], self.saved]))
+        yield Routine.RESTORE
+        self._resolve()
+        yield Routine.RESOLVE
         outputs = self._at(self.reduced.equations.outputs, self.q, 0)
-        code.assign(signals=column([self.q[self.reduced.shown], outputs]))
-        yield Tape.OUTPUT
+        code.assign(signals=column([self.q[self.reduced.reported], outputs]))
+        yield Routine.OUTPUT
 
     def _at(self, expression: Expression, q: Expression, node: int) -> Expression:
+        """`expression` at the point q, with the forcing of one of the `NODES`."""
         symbols = column([self.reduced.q, self.reduced.f, self.reduced.p])
         return ca.substitute(expression, symbols, column([q, self.f[:, node], self.p]))
 
@@ -118,11 +141,11 @@ class _Step:
         """q at each stage, in columns."""
         rows = [None] * self.count + [Z[j, :] for j in range(self.n)]
         for k in reversed(range(self.count)):
-            rows[k] = self.q[k] + self.h * (rows[self.above[k]] @ _RADAU.T)
+            rows[k] = self.q[k] + self.h * (rows[self.rate_places[k]] @ _RADAU.T)
         return ca.vertcat(*rows)
 
-    def _predicted(self) -> Expression:
-        """From the last step, if `share`, the ratio of the two, is not zero."""
+    def _predicted_stages(self) -> Expression:
+        """Z by extrapolation from the last step. `share` is the ratio of the two steps, or 0."""
         there = ca.horzcat(*((1 + self.share * _STAGES) ** k for k in range(3))).T
         moved = (self.last @ _QUADRATIC.T) @ there - self.last[:, 2]
         # A stiff state's rate, if solved from the equations, magnifies the state's error.
@@ -132,6 +155,7 @@ class _Step:
         return moved + column(base)
 
     def _factor(self) -> None:
+        """Factor Σ (h λ)^depth ∂g/∂q at the middle stage, for both eigenvalues λ of A."""
         reduced, q = self.reduced, self._stages(self.Z)[:, 1]
         slopes, depths = self._at(self.slopes, q, 2), reduced.depths.tolist()
         gather = ca.sparsify(ca.DM(np.eye(self.n)[self.owners]))
@@ -140,19 +164,19 @@ class _Step:
             weights = column(self.h**d * factor for d, factor in zip(depths, factors, strict=True))
             return slopes @ ca.diag(weights) @ gather
 
-        spun = _SPIN**reduced.depths
-        a, b = matrix(spun.real), matrix(spun.imag)
+        powers = _COMPLEX_VALUE**reduced.depths
+        a, b = matrix(powers.real), matrix(powers.imag)
         self.code.assign(
-            real=matrix(_GAMMA**reduced.depths),
+            real=matrix(_REAL_VALUE**reduced.depths),
             complex=ca.blockcat(a, -b, b, a),
-            noise=self._rounding(q, 2),
+            rounding=self._residual_rounding(q, 2),
         )
         self.code.factor("real")
         self.code.factor("complex")
-        self.code.solve("real", "noise")
+        self.code.solve("real", "rounding")
 
-    def _rounding(self, q: Expression, node: int) -> Expression:
-        """What rounding may leave of each residual, by the size of its terms."""
+    def _residual_rounding(self, q: Expression, node: int) -> Expression:
+        """A bound on the rounding error of each residual, by the size of its terms."""
         reduced = self.reduced
         symbols = column([reduced.q, reduced.f, reduced.p])
         terms = finite_part(ca.fabs(ca.jacobian(reduced.g, symbols)) @ ca.fabs(symbols))
@@ -169,20 +193,21 @@ class _Step:
         change = ca.reshape(self.r[: 3 * n], n, 3) @ _BASIS.T
         Z, norms = self.Z - change, []
         for j in range(n):
-            moved, size = _largest(change[j, :]), _largest(Z[j, :])
+            moved, size = _max_norm(change[j, :]), _max_norm(Z[j, :])
             if self.is_rate[j]:
-                size += self.size[self.above.index(self.count + j)] / self.h
+                size += self.size[self.rate_places.index(self.count + j)] / self.h
             else:
                 size += self.size[self.count + j]
-            norms.append(moved / (self.newton * size + ca.fabs(self.noise[j]) + 1e-290))
-        self.code.assign(Z=Z, norm=_largest(column(norms)))
+            norms.append(moved / (self.newton_tol * size + ca.fabs(self.rounding[j]) + _TINY))
+        self.code.assign(Z=Z, norm=_max_norm(column(norms)))
 
-    def _judge(self) -> None:
+    def _estimate_error(self) -> None:
+        """The difference from an embedded formula of order 3, filtered by the real matrix."""
         reduced, stages, count = self.reduced, self._stages(self.Z), self.count
-        early, lag = stages @ _QUADRATIC[0], self.h * _GAMMA
+        early, lag = stages @ _QUADRATIC[0], self.h * _REAL_VALUE
         offsets = [ca.SX(0)] * len(reduced.keys)
         for k in reversed(range(count)):
-            if (above := self.above[k]) < count:
+            if (above := self.rate_places[k]) < count:
                 offsets[k] = lag * (offsets[above] + self.q[above] - early[above])
         there = column([self.q[:count, 0] + column(offsets[:count]), early[count:]])
         self.code.assign(r=self._at(reduced.g, there, 0))
@@ -192,18 +217,21 @@ class _Step:
         norms = [ca.SX(0)]
         for k, (key, depth) in enumerate(zip(reduced.keys, reduced.depths.tolist(), strict=True)):
             error = ca.fabs(offsets[k] - lag**depth * self.r[key.place])
-            floor = 10 * self.h**depth * ca.fabs(self.noise[key.place]) + 1e-290
+            floor = 10 * self.h**depth * ca.fabs(self.rounding[key.place]) + _TINY
             if depth:
                 norms.append(error / (self.tolerance * size[k] + floor))
-            elif key in reduced.echoes or not key.order:
+            elif key in reduced.delayed_keys or not key.order:
                 # `share` falls with a very short step, so that a jump can be passed.
-                allowed = self.tolerance**0.75 if key in reduced.echoes else _ON_BRANCH
+                allowed = (
+                    self.tolerance**0.75 if key in reduced.delayed_keys else _ALGEBRAIC_TOLERANCE
+                )
                 norms.append(self.share * error / (allowed * size[k] + floor))
-        self.code.assign(norm=_largest(column(norms)), size=finite_part(size))
+        self.code.assign(norm=_max_norm(column(norms)), size=finite_part(size))
 
     def _accept(self) -> None:
+        """Move q to the last stage, and form the cubics of the signals whose past is read."""
         reduced, stages = self.reduced, self._stages(self.Z)
-        read = [reduced.keys.index(key) for key in reduced.echoes]
+        read = [reduced.keys.index(key) for key in reduced.delayed_keys]
         piece = ca.horzcat(self.q[read, :], stages[read, :]) @ _CUBIC.T
         peak = ca.fmax(self.peak, ca.fabs(stages[:, 2]))
         self.code.assign(
@@ -211,14 +239,16 @@ class _Step:
             last=self.Z,
             piece=piece @ ca.diag(column(self.h**-k for k in range(4))),
             peak=peak,
-            size=ca.fmax(ca.fmax(_FADING * self.size, ca.fabs(stages[:, 2])), _LEAST_SHARE * peak),
+            size=ca.fmax(
+                ca.fmax(_SIZE_DECAY * self.size, ca.fabs(stages[:, 2])), _LEAST_SHARE * peak
+            ),
             norm=0,
         )
         if reduced.h.numel():
             self._project()
 
     def _project(self) -> None:
-        """Back onto the constraints. Positions are not moved to mend velocities."""
+        """Project the states onto h = 0, depth by depth: no position moves to mend a velocity."""
         reduced, count = self.reduced, self.count
         own = reduced.row_depths[: reduced.h.numel(), None] == reduced.depths[:count]
         slopes = ca.jacobian(reduced.h, reduced.q[:count]) * ca.sparsify(ca.DM(1.0 * own))
@@ -232,25 +262,25 @@ class _Step:
         self.code.solve("normal", "r")
         change, jump = weighted.T @ self.r[: reduced.h.numel()], ca.SX(0)
         if any(key.lag for key in reduced.equations.keys_in(reduced.h)):
-            floors = 1e6 * self.h * ca.fabs(self.noise[self.owners[:count]]) + 1e-290
-            jump = _largest(change / (1e-3 * self.size[:count] + floors))
+            floors = 1e6 * self.h * ca.fabs(self.rounding[self.owners[:count]]) + _TINY
+            jump = _max_norm(change / (_JUMP * self.size[:count] + floors))
         self.code.assign(q=self.q[:count] - change, norm=jump)
 
-    def _settle(self) -> None:
-        """A Newton step for the tops alone, towards the `share` of the `gap` that is to remain."""
+    def _resolve(self) -> None:
+        """One Newton step for z alone, towards g = `share` · `defect`."""
         count, g = self.count, self._at(self.reduced.g, self.q, 0)
         self.code.assign(
-            tops=self._at(self.slopes[:, count:], self.q, 0),
-            r=column([g - self.share * self.gap, self._rounding(self.q, 0)]),
+            highest=self._at(self.slopes[:, count:], self.q, 0),
+            r=column([g - self.share * self.defect, self._residual_rounding(self.q, 0)]),
         )
-        self.code.factor("tops")
-        self.code.solve("tops", "r")
-        self.code.solve("tops", "r", self.n)
-        change, noise = self.r[: self.n], ca.fabs(self.r[self.n : 2 * self.n])
+        self.code.factor("highest")
+        self.code.solve("highest", "r")
+        self.code.solve("highest", "r", self.n)
+        change, floor = self.r[: self.n], ca.fabs(self.r[self.n : 2 * self.n])
         z = self.q[count:] - change
-        allowed = 50 * self.newton * (ca.fabs(z) + self.size[count:]) + noise + 1e-290
-        self.code.assign(q=column([self.q[:count], z]), norm=_largest(change / allowed))
+        allowed = 50 * self.newton_tol * (ca.fabs(z) + self.size[count:]) + floor + _TINY
+        self.code.assign(q=column([self.q[:count], z]), norm=_max_norm(change / allowed))
 
 
-def _largest(values: Expression) -> Expression:
+def _max_norm(values: Expression) -> Expression:
     return reduce(ca.fmax, ca.fabs(ca.densify(values)).nonzeros())

@@ -1,0 +1,1 @@
+"""The symbolic side: tracing the equations, index reduction, and consistent initialization."""

@@ -16,7 +16,7 @@ class MissingExtra(RealizeError, ImportError):
     """An optional dependency is not installed."""
 
 
-class _Lazy:
+class _LazyCasadi:
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):
             raise AttributeError(name)
@@ -30,10 +30,10 @@ class _Lazy:
         return getattr(casadi, name)
 
 
-ca: Any = _Lazy()
+ca: Any = _LazyCasadi()
 
 
-def column(items: Iterable[Any]) -> Expression:
+def column(items: Iterable[Expression | float]) -> Expression:
     """A dense column of expressions, which may be empty."""
     # CasADi would take an empty slice of a scalar, which has one row, for a zero.
     parts = [part for part in map(ca.SX, items) if part.numel()]
@@ -41,12 +41,12 @@ def column(items: Iterable[Any]) -> Expression:
 
 
 def finite_part(matrix: Expression) -> Expression:
-    """With 0 for what is not finite, such as the slope of a square root at zero."""
+    """`matrix` with 0 for what is not finite, such as the slope of a square root at zero."""
     return ca.if_else(ca.fabs(matrix) < np.inf, matrix, 0)
 
 
 class BatchedFunction:
-    """Expressions as a function of vectors, each with a leading axis over many points."""
+    """Evaluates the matrices `results` at many values of the vectors `arguments` at once."""
 
     def __init__(self, arguments: list[Expression], results: list[Expression]) -> None:
         self._shapes = [each.shape for each in results]
@@ -54,7 +54,7 @@ class BatchedFunction:
         self._function = ca.Function("batched", [column(arguments)], [flat])
 
     def __call__(self, *arguments: Array) -> list[Array]:
-        """Each result has the shape (points, rows, columns)."""
+        """From arguments with one row, or one for each point, to (points, rows, columns) each."""
         rows = [np.atleast_2d(each) for each in arguments]
         count = max(map(len, rows))
         points = np.hstack([np.broadcast_to(each, (count, each.shape[1])) for each in rows])

@@ -9,28 +9,32 @@ from realize._core.arrays import Array
 from realize.errors import AnalysisError, SingularError
 from realize.greybox._nonlinear._structure._casadi import column
 from realize.greybox._nonlinear._structure._equations import Equations, Key, first_order_form
-from realize.greybox._nonlinear._structure._newton import (
-    NewtonSolver,
+from realize.greybox._nonlinear._structure._newton import NewtonSolver
+from realize.greybox._nonlinear._structure._ranks import (
+    clean_product,
     equilibrate,
     equilibration,
     null_space,
     rank,
 )
-from realize.linalg.ranks import echelon
+from realize.linalg.ranks import RANK_TOLERANCE, echelon
 
-_HIGHEST_INDEX = 9
+_MAX_INDEX = 9
 
 
 @dataclass(frozen=True)
 class CharacteristicValues:
-    """The characteristic values. `past` is the highest delayed derivative in the constraints."""
+    """The strangeness index, and the numbers of equations and of open variables that it shows.
+
+    `delayed_order` is the highest derivative of a delayed variable in the constraints, or −1.
+    """
 
     strangeness_index: int
     algebraic: int
     differential: int
     redundant: int
     undetermined: int
-    past: int
+    delayed_order: int
 
     @property
     def index(self) -> int:
@@ -40,7 +44,10 @@ class CharacteristicValues:
 def characteristic_values(
     equations: Equations, time: float, known: Mapping[Key, float]
 ) -> CharacteristicValues:
-    """At a solution of the array near the `known` values of signals and their derivatives."""
+    """Differentiate until the counts of equations hold for two levels of the array in a row.
+
+    The ranks are taken at a solution near the `known` values of signals and their derivatives.
+    """
     level, names, second = first_order_form(equations)
     m, n, count = len(level), len(names), len(equations.model.variables)
     point = dict(known)
@@ -48,19 +55,21 @@ def characteristic_values(
         rates = {key: v for key, v in known.items() if key.place == place and key.is_unknown}
         point |= {Key("x", k, key.order - 1): v for key, v in rates.items() if key.order}
     stack = [column(level)]
-    for index in range(min(n, _HIGHEST_INDEX) + 1):
+    for index in range(min(n, _MAX_INDEX) + 1):
         stack.append(equations.derivative(stack[-1]))
         own = [Key("x", j, order) for order in range(len(stack) + 1) for j in range(n)]
         others = [key for key in equations.keys_in(*stack) if not key.is_unknown]
         keys = own + others
         solver = NewtonSolver(column(stack), equations.vector(keys), equations.t, equations.p)
         arguments = np.array([time]), equations.parameters()
-        q = _solved(solver, np.array([point.get(key, 0.0) for key in keys]), n, len(own), arguments)
+        q = _solve_array(
+            solver, np.array([point.get(key, 0.0) for key in keys]), n, len(own), arguments
+        )
         point, slopes = dict(zip(keys, q.tolist(), strict=True)), solver.jacobian(q, *arguments)[0]
-        found = _characteristic(slopes, m, n, index)
-        if found and found == _characteristic(slopes, m, n, index + 1):
+        found = _equation_counts(slopes, m, n, index)
+        if found and found == _equation_counts(slopes, m, n, index + 1):
             rows = slopes[: m * (index + 1)]
-            reached = _product(_constraints(rows, n, index), rows[:, len(own) :])
+            reached = clean_product(_constraint_rows(rows, n, index), rows[:, len(own) :])
             # The rate of a variable of second order is a variable itself.
             orders = [
                 max(key.order - (key.place in second), 0)
@@ -76,10 +85,10 @@ def characteristic_values(
     )
 
 
-def _solved(
+def _solve_array(
     solver: NewtonSolver, q: Array, n: int, own: int, arguments: tuple[Array, ...]
 ) -> Array:
-    """Change as few kinds of signal as will do: derivatives, then variables, then the inputs."""
+    """A solution near q. It moves the derivatives; if need be the variables; then the inputs."""
     places = np.arange(len(q))
     point, found = solver.solve(q, (places >= n) & (places < own), *arguments)
     if found[0]:
@@ -93,34 +102,35 @@ def _solved(
     )
 
 
-def _constraints(rows: Array, n: int, index: int) -> Array:
-    """The combinations of the rows in which no derivative of a variable is left."""
-    derivatives = rows[:, n : n * (index + 2)]
-    weights, units = equilibration(derivatives)
-    basis = echelon(null_space((weights * derivatives * units).T).T)
-    return np.where(np.abs(basis) > 1e-11, basis, 0.0) * weights.T
+def _equation_counts(slopes: Array, m: int, n: int, index: int) -> tuple[int, int, int] | None:
+    """The numbers of algebraic, differential and redundant equations, from the array's Jacobian.
 
-
-def _product(left: Array, right: Array) -> Array:
-    """With exact zeros where the terms cancel."""
-    product = left @ right
-    return product * (np.abs(product) > 1e-9 * (np.abs(left) @ np.abs(right)))
-
-
-def _characteristic(slopes: Array, m: int, n: int, index: int) -> tuple[int, int, int] | None:
-    """The numbers of algebraic, differential and redundant equations, if the hypothesis holds."""
+    None if the m equations in n variables do not have this strangeness `index`.
+    """
     corank = 0
     for level in range(max(index - 1, 0), index + 1):
         rows = slopes[: m * (level + 1)]
-        constraints = _product(_constraints(rows, n, level), rows[:, :n])
+        constraints = clean_product(_constraint_rows(rows, n, level), rows[:, :n])
         algebraic = rank(equilibrate(constraints))
         redundant, corank = len(constraints) - algebraic - corank, len(constraints) - algebraic
     tangents = np.eye(n)
     if algebraic:
         weights, units = equilibration(constraints)
-        basis = echelon(null_space(weights * constraints * units).T)
-        tangents = (np.where(np.abs(basis) > 1e-11, basis, 0.0) * units).T
-    differential = rank(equilibrate(_product(slopes[:m, n : 2 * n], tangents)))
+        tangents = (_sparse_null_rows(weights * constraints * units) * units).T
+    differential = rank(equilibrate(clean_product(slopes[:m, n : 2 * n], tangents)))
     return (
         (algebraic, differential, redundant) if differential == m - algebraic - redundant else None
     )
+
+
+def _constraint_rows(rows: Array, n: int, index: int) -> Array:
+    """The combinations of the rows in which no derivative of a variable is left."""
+    derivatives = rows[:, n : n * (index + 2)]
+    weights, units = equilibration(derivatives)
+    return _sparse_null_rows((weights * derivatives * units).T) * weights.T
+
+
+def _sparse_null_rows(matrix: Array) -> Array:
+    """A basis of the null space in echelon form, so that each row mixes few entries."""
+    basis = echelon(null_space(matrix).T)
+    return np.where(np.abs(basis) > RANK_TOLERANCE, basis, 0.0)

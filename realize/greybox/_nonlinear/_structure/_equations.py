@@ -1,10 +1,7 @@
-"""The symbols that a user's equations compute with. They refuse what would go wrong in silence."""
+"""A model's equations as CasADi expressions, which can be differentiated by time."""
 
-import operator
-from collections.abc import Callable, Iterable
-from functools import partial
-from numbers import Real
-from typing import Any, NamedTuple, NoReturn
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,181 +11,15 @@ from realize.greybox._model._affine import source_location
 from realize.greybox._model._arguments import ARGUMENTS, Named
 from realize.greybox._model._model import Model
 from realize.greybox._nonlinear._structure._casadi import BatchedFunction, Expression, ca, column
+from realize.greybox._nonlinear._structure._symbolic import Symbolic, Untraceable, expression_of
 
-
-class _Untraceable(InputError):
-    """The equations do something with a symbol that only a number allows."""
-
-
-_ALIKE = "sin cos tan sinh cosh tanh exp expm1 log log1p log10 sqrt fabs sign floor ceil erf hypot"
-_RENAMED = {
-    **{name: name for name in (*_ALIKE.split(), "fmin", "fmax", "fmod", "copysign")},
-    **{f"arc{name}": f"a{name}" for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh", "tan2")},
-    "absolute": "fabs",
-    "minimum": "fmin",
-    "maximum": "fmax",
-    "logical_and": "logic_and",
-    "logical_or": "logic_or",
-    "logical_not": "logic_not",
-    "bitwise_and": "logic_and",
-    "bitwise_or": "logic_or",
-    "invert": "logic_not",
-}
-_COMPOSED: dict[str, Callable[..., Expression]] = {
-    "add": operator.add,
-    "subtract": operator.sub,
-    "equal": operator.sub,
-    "multiply": operator.mul,
-    "divide": operator.truediv,
-    "power": operator.pow,
-    "float_power": operator.pow,
-    "negative": operator.neg,
-    "positive": lambda a: a,
-    "conjugate": lambda a: a,
-    "less": operator.lt,
-    "less_equal": operator.le,
-    "greater": operator.gt,
-    "greater_equal": operator.ge,
-    "square": lambda a: a * a,
-    "reciprocal": lambda a: 1 / a,
-    "cbrt": lambda a: ca.sign(a) * ca.fabs(a) ** (1 / 3),
-    "exp2": lambda a: 2**a,
-    "log2": lambda a: ca.log(a) / np.log(2),
-    "expit": lambda a: (1 + ca.tanh(a / 2)) / 2,
-    "deg2rad": lambda a: a * (np.pi / 180),
-    "radians": lambda a: a * (np.pi / 180),
-    "rad2deg": lambda a: a * (180 / np.pi),
-    "degrees": lambda a: a * (180 / np.pi),
-    "heaviside": lambda a, at_zero: (a > 0) + (a == 0) * at_zero,
-    "remainder": lambda a, b: a - b * ca.floor(a / b),
-    "floor_divide": lambda a, b: ca.floor(a / b),
-}
-
-
-def _apply(name: str, *operands: Any) -> Any:
-    """NumPy's function of that name."""
-    if name not in _RENAMED and name not in _COMPOSED:
-        raise _Untraceable(f"{name} has no symbolic form. Write it with elementary functions")
-    function = _COMPOSED.get(name) or getattr(ca, _RENAMED[name])
-    return _elementwise(function, *operands, kind=_Equality if name == "equal" else Symbolic)
-
-
-def _elementwise(function: Callable[..., Any], *operands: Any, kind: Any = None) -> Any:
-    def one(*items: Any) -> Any:
-        if any(isinstance(item, _Equality) for item in items):
-            raise _Untraceable("it computes with ==, which states an equation. Test by < or >")
-        return (kind or Symbolic)(function(*map(_expression_of, items)))
-
-    if not any(isinstance(each, np.ndarray | list | tuple) for each in operands):
-        return one(*operands)
-    # Boxed, or NumPy would hand the operation straight back to the term.
-    boxes = [np.array(each, dtype=object) for each in operands]
-    with np.errstate(all="ignore"):
-        return np.frompyfunc(one, len(boxes), 1)(*boxes)
-
-
-def _method(name: str, *, reflected: bool = False) -> Any:
-    return lambda *operands: _apply(name, *(operands[::-1] if reflected else operands))
-
-
-class Symbolic:
-    """An expression in signals and free parameters."""
-
-    __slots__ = ("expression",)
-
-    def __init__(self, expression: Expression) -> None:
-        self.expression = expression
-
-    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *operands: Any, **options: Any) -> Any:
-        if method != "__call__" or options:
-            boxes = [np.array(each, dtype=object) for each in operands]
-            return getattr(ufunc, method)(*boxes, **options)
-        return _apply(ufunc.__name__, *operands)
-
-    def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
-        return _FUNCTIONS.get(function, function.__wrapped__)(*args, **kwargs)
-
-    def __getattr__(self, name: str) -> Any:
-        # For an array of terms, np.sin(x) calls the method sin() of each.
-        if isinstance(getattr(np, name, None), np.ufunc):
-            return partial(_apply, name, self)
-        raise AttributeError(name)
-
-    def __bool__(self, *others: Any) -> NoReturn:
-        raise _Untraceable(
-            "it branches on a signal or a free parameter. Use np.where, np.maximum or np.minimum "
-            "in place of if, max and min; for arrays, write left - right, not =="
-        )
-
-    def __float__(self) -> NoReturn:
-        raise _Untraceable(
-            "it needs a plain number of a signal or a free parameter. Use NumPy's functions, such "
-            "as np.sin for math.sin, and collect terms in lists rather than in arrays of floats"
-        )
-
-    def __xor__(self, other: Any) -> NoReturn:
-        raise _Untraceable("it uses ^. A power is written **")
-
-    __ne__ = __bool__
-    __int__ = __index__ = __round__ = __float__
-    __add__, __radd__ = _method("add"), _method("add", reflected=True)
-    __sub__, __rsub__ = _method("subtract"), _method("subtract", reflected=True)
-    __mul__, __rmul__ = _method("multiply"), _method("multiply", reflected=True)
-    __truediv__, __rtruediv__ = _method("divide"), _method("divide", reflected=True)
-    __pow__, __rpow__ = _method("power"), _method("power", reflected=True)
-    __mod__, __floordiv__ = _method("remainder"), _method("floor_divide")
-    __neg__, __pos__, __abs__ = _method("negative"), _method("positive"), _method("absolute")
-    __lt__, __le__, __eq__ = _method("less"), _method("less_equal"), _method("equal")
-    __gt__, __ge__ = _method("greater"), _method("greater_equal")
-    __and__, __or__, __invert__ = _method("logical_and"), _method("logical_or"), _method("invert")
-
-
-class _Equality(Symbolic):
-    """left == right, as left − right."""
-
-    __slots__ = ()
-
-
-def _expression_of(value: Any) -> Expression:
-    if isinstance(value, np.ndarray) and value.size == 1:
-        value = value.item()
-    if isinstance(value, Symbolic):
-        return value.expression
-    if not isinstance(value, Real | np.bool_):
-        raise _Untraceable(f"it uses {value!r:.60} where one real number or signal belongs")
-    if np.isnan(number := float(value)):
-        raise _Untraceable("it holds a NaN. Check the values of its parameters")
-    return ca.SX(number)
-
-
-def _clip(a: Any, a_min: Any = None, a_max: Any = None) -> Any:
-    a = a if a_min is None else _apply("maximum", a, a_min)
-    return a if a_max is None else _apply("minimum", a, a_max)
-
-
-def _interp(x: Any, xp: Any, fp: Any) -> Any:
-    """A sum of ramps, one for each piece of the table."""
-    pieces = zip(xp[:-1], xp[1:], fp[:-1], fp[1:], strict=True)
-    return fp[0] + sum((_clip(x, a, b) - a) * ((fb - fa) / (b - a)) for a, b, fa, fb in pieces)
-
-
-_FUNCTIONS: dict[Any, Callable[..., Any]] = {
-    np.where: lambda condition, a, b: _elementwise(ca.if_else, condition, a, b),
-    np.clip: _clip,
-    np.interp: _interp,
-}
-
-
-# A model's equations as expressions, which can be differentiated by time.
-
-
-_REFUSALS = (ValueError, TypeError, AttributeError, ArithmeticError, NotImplementedError)
+_TRACING_ERRORS = (ValueError, TypeError, AttributeError, ArithmeticError, NotImplementedError)
 
 
 class Key(NamedTuple):
-    """Derivative `order` of a variable "x", an input "u" or a disturbance "w".
+    """Names one signal: derivative `order` of a variable "x", an input "u" or a disturbance "w".
 
-    `lag` is the place of its delay in `Equations.delays`, where the first is zero.
+    `place` counts the model's signals of that kind, and `lag` the `Equations.delays`.
     """
 
     kind: str
@@ -202,7 +33,12 @@ class Key(NamedTuple):
 
 
 class Equations:
-    """The parameters `free` stay symbols, in the vector `p`. All others are plain numbers."""
+    """The `residuals` F = 0 and the `outputs`, in the time `t`, the parameters `p` and signals.
+
+    The parameters named in `free` make up `p`, and all others are plain numbers. Each signal is
+    one symbol with a `Key`. The first of the `delays` is zero. With `square`, there must be one
+    equation for each variable.
+    """
 
     def __init__(self, model: Model, free: Iterable[str] = (), *, square: bool = True) -> None:
         if model.dt is not None:
@@ -215,7 +51,7 @@ class Equations:
         self.delays = [ca.SX(0)]
         self._symbols: dict[Key, Expression] = {}
         self._keys: dict[int, Key] = {}
-        equations, outputs = self._traced(square)
+        equations, outputs = self._trace(square)
         self.labels, self.residuals = list(equations), list(equations.values())
         self.outputs = column(outputs.values())
         self._delay_values = BatchedFunction([self.p], [column(self.delays)])
@@ -230,6 +66,7 @@ class Equations:
         return column(map(self.symbol, keys))
 
     def keys_in(self, *expressions: Expression) -> list[Key]:
+        """The signals that the expressions hold, sorted."""
         found = (self._keys.get(each.element_hash()) for each in ca.symvar(column(expressions)))
         return sorted(key for key in found if key is not None)
 
@@ -250,12 +87,13 @@ class Equations:
     def guess(self, keys: Iterable[Key]) -> Array:
         return np.array([self.model.guess.get(self.name(key), 0.0) for key in keys])
 
-    def parameters(self, values: Any = None) -> Array:
+    def parameters(self, values: Mapping[str, float] | None = None) -> Array:
         """The vector p, from the model's own values overridden by `values`."""
         values = {**self.model.values, **(values or {})}
         return np.array([values[name] for name in self.free], dtype=float)
 
     def delays_at(self, p: Array) -> Array:
+        """The values of the `delays`, all of which but the first must be positive."""
         delays = self._delay_values(p)[0].ravel()
         if not (delays[1:] > 0).all():
             raise InputError(
@@ -264,7 +102,8 @@ class Equations:
             )
         return delays
 
-    def _traced(self, square: bool) -> list[dict[str, Expression]]:
+    def _trace(self, square: bool) -> list[dict[str, Expression]]:
+        """Call the user's functions with symbols. Returns equations and outputs, by name."""
         symbols = {name: Symbolic(self.p[k]) for k, name in enumerate(self.free)}
         arguments = {
             **{kind: self._signals(kind) for kind in ("x", "u", "w")},
@@ -275,15 +114,15 @@ class Equations:
         }
         try:
             return [
-                {name: _expression_of(value) for name, value in group.items()}
+                {name: expression_of(value) for name, value in group.items()}
                 for group in self.model._evaluate(arguments, square=square)
             ]
-        except _REFUSALS as error:
+        except _TRACING_ERRORS as error:
             # NumPy wraps the refusal to become a float.
-            cause = error.__cause__ if isinstance(error.__cause__, _Untraceable) else error
-            if isinstance(cause, InputError) and not isinstance(cause, _Untraceable):
+            cause = error.__cause__ if isinstance(error.__cause__, Untraceable) else error
+            if isinstance(cause, InputError) and not isinstance(cause, Untraceable):
                 raise
-            text = f"The model cannot be evaluated{source_location(error)}: {_first_line(cause)}."
+            text = f"The model cannot be evaluated{source_location(error)}: {_error_text(cause)}."
             raise InputError(text) from None
 
     def _signals(self, kind: str, order: int = 0, delay: Any = 0.0) -> Named:
@@ -295,14 +134,15 @@ class Equations:
             return Named(terms, ARGUMENTS[kind])
         return Named(terms, ARGUMENTS[kind], lambda more: self._signals(kind, 0, delay + more))
 
-    def _lag(self, delay: Any) -> int:
-        delay = _expression_of(delay)
-        if self.keys_in(delay) or ca.depends_on(delay, self.t):
-            raise _Untraceable("a delay depends on a signal or the time. Delays must be constant")
+    def _lag(self, delay: object) -> int:
+        """The place of `delay` in `delays`, to which it is added if it is new."""
+        wanted = expression_of(delay)
+        if self.keys_in(wanted) or ca.depends_on(wanted, self.t):
+            raise Untraceable("a delay depends on a signal or the time. Delays must be constant")
         for lag, known in enumerate(self.delays):
-            if ca.is_equal(delay, known, 20):
+            if ca.is_equal(wanted, known, 20):
                 return lag
-        self.delays.append(delay)
+        self.delays.append(wanted)
         return len(self.delays) - 1
 
 
@@ -322,7 +162,7 @@ def first_order_form(equations: Equations) -> tuple[list[Expression], list[str],
     return [*residuals.nonzeros(), *links], names, second
 
 
-def _first_line(error: BaseException) -> str:
+def _error_text(error: BaseException) -> str:
     if isinstance(error, NotImplementedError) or getattr(error, "obj", None).__class__ is Symbolic:
         return "it calls a function that takes no symbols. Use NumPy's elementary functions"
     return str(error).partition("\n")[0].rstrip(".")

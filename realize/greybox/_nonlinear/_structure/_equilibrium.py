@@ -1,26 +1,26 @@
 """Equilibria, and the linear model around one."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from realize._core.arrays import Array
 from realize._core.ports import Ports
-from realize.errors import AnalysisError, RealizeWarning
+from realize.errors import AnalysisError
 from realize.greybox._model._arguments import unknown_name
 from realize.greybox._model._declarations import checked_values
 from realize.greybox._model._experiment import input_samples
 from realize.greybox._model._model import as_model
 from realize.greybox._nonlinear._structure._casadi import BatchedFunction, Expression, ca, column
 from realize.greybox._nonlinear._structure._equations import Equations, Key, first_order_form
-from realize.greybox._nonlinear._structure._newton import NewtonSolver
+from realize.greybox._nonlinear._structure._newton import NewtonSolver, warn_if_ambiguous
 from realize.models import DDAE
 
 
 def equilibrium(
-    model: Any, u: Any = None, *, at: Mapping[str, float] | None = None
+    model: Any, u: ArrayLike | None = None, *, at: Mapping[str, float] | None = None
 ) -> dict[str, float]:
     """The value of each variable where nothing changes, without disturbances.
 
@@ -50,7 +50,9 @@ def equilibrium(
     return dict(zip(equations.model.variables, x.tolist(), strict=True))
 
 
-def linearize(model: Any, u: Any = None, *, at: Mapping[str, float] | None = None) -> DDAE:
+def linearize(
+    model: Any, u: ArrayLike | None = None, *, at: Mapping[str, float] | None = None
+) -> DDAE:
     """The response to small changes of the inputs around an equilibrium, as a `realize.DDAE`.
 
     Its variables are the model's, and then the rates of those with a second derivative. It keeps
@@ -100,15 +102,40 @@ def linearize(model: Any, u: Any = None, *, at: Mapping[str, float] | None = Non
     )
 
 
-def _operating_point(equations: Equations, u: Any, at: Any) -> tuple[Array, Array]:
+def _operating_point(
+    equations: Equations, u: ArrayLike | None, at: Mapping[str, float] | None
+) -> tuple[Array, Array]:
+    """The variables and the inputs at the equilibrium that the user's arguments describe."""
     model = equations.model
-    inputs, given = (
-        input_samples(u, 1, len(model.inputs))[0],
-        checked_values(at, model.variables, "at"),
-    )
+    inputs = input_samples(u, 1, len(model.inputs))[0]
+    given = checked_values(at, model.variables, "at")
     for name in given.keys() - model.variables:
         raise unknown_name(name, model.variables, "variables")
     return EquilibriumSolver(equations).find(np.zeros(1), inputs, np.zeros(0), given), inputs
+
+
+class EquilibriumSolver(NewtonSolver):
+    """Solves for the variables at an equilibrium, given the time, inputs and parameters."""
+
+    def __init__(self, equations: Equations) -> None:
+        self.equations = equations
+        residuals = _at_rest(equations, column(equations.residuals))
+        super().__init__(residuals, *_symbols(equations), equations.p)
+
+    def find(self, t: Array, u: Array, p: Array, given: Mapping[str, float]) -> Array:
+        """The equilibrium with the `given` values that the model's guess leads to."""
+        model = self.equations.model
+        guess = np.array([given.get(n, model.guess.get(n, 0.0)) for n in model.variables])
+        free = np.array([name not in given for name in model.variables])
+        found = self.search(guess, free, t, u, p)
+        if not found:
+            raise AnalysisError(
+                f"No equilibrium was found{' with those values' if given else ''}. If the model "
+                "integrates its input, there is none. Otherwise give it a better guess=, such as "
+                "the end of a simulation."
+            )
+        warn_if_ambiguous(found, model.variables, "equilibria")
+        return found[0]
 
 
 def _symbols(equations: Equations) -> list[Expression]:
@@ -121,7 +148,7 @@ def _symbols(equations: Equations) -> list[Expression]:
 
 
 def _at_rest(equations: Equations, expression: Expression) -> Expression:
-    """With every signal constant, and without disturbances."""
+    """`expression` with every signal constant, and without disturbances."""
     keys, count = equations.keys_in(ca.vec(expression)), len(equations.model.variables)
     constants = [
         0
@@ -130,39 +157,3 @@ def _at_rest(equations: Equations, expression: Expression) -> Expression:
         for key in keys
     ]
     return ca.substitute(expression, equations.vector(keys), column(constants))
-
-
-class EquilibriumSolver(NewtonSolver):
-    """For the variables at an equilibrium, given the time, the inputs and the parameters."""
-
-    def __init__(self, equations: Equations) -> None:
-        self.equations = equations
-        residuals = _at_rest(equations, column(equations.residuals))
-        super().__init__(residuals, *_symbols(equations), equations.p)
-
-    def find(self, t: Array, u: Array, p: Array, given: Mapping[str, float]) -> Array:
-        model = self.equations.model
-        guess = np.array([given.get(n, model.guess.get(n, 0.0)) for n in model.variables])
-        free = np.array([name not in given for name in model.variables])
-        found = self.search(guess, free, t, u, p)
-        if not found:
-            raise AnalysisError(
-                f"No equilibrium was found{' with those values' * bool(given)}. If the model "
-                "integrates its input, there is none. Else give it a better guess=, such as the "
-                "end of a simulation."
-            )
-        warn_if_ambiguous(found, list(model.variables), "equilibria")
-        return found[0]
-
-
-def warn_if_ambiguous(found: list[Array], names: list[str], kind: str) -> None:
-    """If a search has found several solutions, of which the first is taken."""
-    differs = np.ptp(found, axis=0) > 1e-6 * np.abs(found).max(axis=0) + 1e-12 * np.abs(found).max()
-    if differs.any():
-        taken = ", ".join(f"{names[k]} = {found[0][k]:.6g}" for k in np.flatnonzero(differs)[:6])
-        warnings.warn(
-            f"The equations allow several {kind}, and this one was taken: {taken}. Choose one by "
-            "giving the model rough values under guess=.",
-            RealizeWarning,
-            stacklevel=2,
-        )

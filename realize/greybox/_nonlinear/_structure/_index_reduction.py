@@ -1,4 +1,4 @@
-"""How often each equation must be differentiated: Pryce's signature method.
+"""Index reduction by Pryce's signature method: how often each equation must be differentiated.
 
 Where terms cancel, as for a capacitor between two nodes, the pattern of the equations misleads.
 Such equations are combined until it does not (Tan, Nedialkov and Pryce's linear combination).
@@ -20,10 +20,100 @@ from realize.greybox._nonlinear._structure._casadi import (
     finite_part,
 )
 from realize.greybox._nonlinear._structure._equations import Equations, Key
-from realize.greybox._nonlinear._structure._newton import RANK_THRESHOLD, equilibrate, rank
+from realize.greybox._nonlinear._structure._ranks import RANK_THRESHOLD, equilibrate, rank
 
+# Stands for −∞, the order of a derivative that does not occur.
 _ABSENT = -(10**6)
+# A sum below this share of its terms counts as zero.
 _CANCELLED = 1e-10
+
+
+class ReducedDAE:
+    """The equations g(q, f, p) = 0 and the constraints h(q, f, p) = 0 of the reduced model.
+
+    q holds the `states`, and then z: the highest derivative of each variable, which for an
+    algebraic variable is the variable itself. g determines z, and the states integrate it and
+    satisfy h. The forcing f holds the time, and then the inputs, disturbances and delayed
+    variables that are read, with their derivatives.
+
+    Attributes
+    ----------
+    keys, forcing_keys : list of Key
+        The entries of q, and those of f after the time.
+    rate_places : list of int
+        The place in q of each state's derivative.
+    depths, row_depths : ndarray
+        How many derivatives below z each entry of q is, and below g each row of h and then of g.
+        The rows of one depth can be solved for the entries of that depth.
+    """
+
+    def __init__(self, equations: Equations) -> None:
+        if equations.model.averaged:
+            raise InputError("Only linear models can have averaged outputs. Add a lag instead.")
+        self.equations, self.model, self.p = equations, equations.model, equations.p
+        self.offsets = offsets = _pryce_offsets(equations)
+        self.orders = orders = offsets.orders.tolist()
+        self.states = [Key("x", j, k) for j, order in enumerate(orders) for k in range(order)]
+        self.keys = self.states + [Key("x", j, order) for j, order in enumerate(orders)]
+        self.names = [equations.name(key) for key in self.keys]
+        self.rate_places = [self.keys.index(k._replace(order=k.order + 1)) for k in self.states]
+        self.depths = np.array([orders[key.place] - key.order for key in self.keys])
+        constraints, differentiated, depths = [], [], []
+        for residual, times in zip(offsets.residuals, offsets.times.tolist(), strict=True):
+            for depth in range(times, 0, -1):
+                constraints.append(residual)
+                depths.append(depth)
+                residual = equations.derivative(residual)
+            differentiated.append(residual)
+        self.h, self.g = column(constraints), column(differentiated)
+        self.row_depths = np.array(depths + [0] * len(differentiated))
+        read = equations.keys_in(self.h, self.g, equations.outputs)
+        noise = {Key("w", k) for k in range(len(self.model.disturbances))}
+        self.forcing_keys = sorted({key for key in read if not key.is_unknown} | noise)
+        self.q = equations.vector(self.keys)
+        self.f = column([equations.t, equations.vector(self.forcing_keys)])
+
+    @property
+    def order(self) -> int:
+        """The number of values that are free at the start."""
+        return len(self.states) - int(self.h.numel())
+
+    @property
+    def reported(self) -> list[int]:
+        """The places in q of the variables, and of the rates of those of second order."""
+        stated = self.equations.keys_in(*self.equations.residuals)
+        rates = [key._replace(order=1) for key in stated if key.order == 2]
+        variables = [Key("x", k) for k in range(len(self.orders))]
+        return [self.keys.index(key) for key in variables + rates]
+
+    @property
+    def delayed_keys(self) -> list[Key]:
+        """The variables and derivatives whose past is read."""
+        return sorted({key._replace(lag=0) for key in self.forcing_keys if key.kind == "x"})
+
+    def place(self, name: str) -> int:
+        """The place in q of a variable or a derivative."""
+        if name not in self.names:
+            raise unknown_name(name, [self.names[k] for k in self.reported], "variables")
+        return self.names.index(name)
+
+    def highest_order(self, kind: str, place: int) -> int:
+        """The highest derivative that is read of an input or a disturbance."""
+        orders = (k.order for k in self.forcing_keys if (k.kind, k.place) == (kind, place))
+        return max(orders, default=0)
+
+    def eigenvalues(self, q: Array, f: Array, p: Array) -> Array:
+        """The eigenvalues of the states' linearization, with the delayed variables held fixed."""
+        count = len(self.states)
+        slopes = BatchedFunction(
+            [self.q, self.f, self.p], [finite_part(ca.jacobian(self.g, self.q))]
+        )
+        matrix = slopes(q, f, p)[0][0]
+        try:
+            highest = -np.linalg.solve(matrix[:, count:], matrix[:, :count])
+            return np.linalg.eigvals(np.vstack([np.eye(count), highest])[self.rate_places])
+        except np.linalg.LinAlgError:
+            return np.zeros(0)
 
 
 @dataclass(frozen=True)
@@ -40,12 +130,13 @@ class Offsets:
 
 
 def _pryce_offsets(equations: Equations) -> Offsets:
+    """The offsets, after as many linear combinations as make the system Jacobian regular."""
     residuals, count = list(equations.residuals), len(equations.residuals)
     sources = np.where(np.eye(count, dtype=bool), 0, _ABSENT)
     while True:
         times, orders = _smallest_offsets(_signature(equations, residuals), equations, sources)
         slopes = _system_jacobian(equations, residuals, times, orders)
-        matrix = max(map(equilibrate, _samples(equations, slopes)), key=rank)
+        matrix = max(map(equilibrate, _generic_values(equations, slopes)), key=rank)
         if rank(matrix) == count:
             return Offsets(residuals, times, orders, sources)
         row, others = _first_dependent(matrix, times)
@@ -58,7 +149,7 @@ def _pryce_offsets(equations: Equations) -> Offsets:
                 terms.append(-factors[k] * equations.derivative(residuals[other], lift))
         sources[row] = np.vstack([sources[row], sources[others] + lifts[:, None]]).max(axis=0)
         leading = {Key("x", j, int(order - times[row])) for j, order in enumerate(orders)}
-        residuals[row] = _combined(equations, terms, leading, sources[row])
+        residuals[row] = _linear_combination(equations, terms, leading, sources[row])
 
 
 def _signature(equations: Equations, residuals: list[Expression]) -> Array:
@@ -74,9 +165,10 @@ def _signature(equations: Equations, residuals: list[Expression]) -> Array:
 def _smallest_offsets(
     signature: Array, equations: Equations, sources: Array
 ) -> tuple[Array, Array]:
+    """Pryce's c and d: a transversal of highest value, and then his fixed-point iteration."""
     rows, matched = optimize.linear_sum_assignment(signature, maximize=True)
     if (unmatched := signature[rows, matched] < 0).any():
-        raise _singular(equations, sources[unmatched].max(axis=0), matched[unmatched])
+        raise _singular_error(equations, sources[unmatched].max(axis=0), matched[unmatched])
     times = np.zeros(len(rows), dtype=int)
     while True:
         orders = (signature + times[:, None]).max(axis=0)
@@ -85,51 +177,15 @@ def _smallest_offsets(
         times = needed
 
 
-def _singular(equations: Equations, sources: Array, variables: Array) -> SingularError:
-    names = ", ".join(equations.model.variables[k] for k in variables)
-    remedy = "Replace one by the relation that is missing."
-    if len(equations.delays) > 1:
-        remedy += " If one holds only delayed variables, shift it ahead in time, as couple does."
-    return SingularError(
-        f"The equations do not determine {names}: no variable is left to be solved from "
-        f"{_listed(equations, sources)}. {remedy}"
-    )
-
-
-def _listed(equations: Equations, sources: Array) -> str:
-    return ", ".join(repr(equations.labels[k]) for k in np.flatnonzero(sources >= 0))
-
-
 def _system_jacobian(
     equations: Equations, residuals: list[Expression], times: Array, orders: Array
 ) -> Expression:
+    """Jᵢⱼ = ∂Fᵢ / ∂xⱼ^(dⱼ − cᵢ). The method succeeds where this is regular."""
     rows = []
     for residual, lift in zip(residuals, times, strict=True):
         leading = equations.vector(Key("x", j, int(d - lift)) for j, d in enumerate(orders))
         rows.append(ca.jacobian(residual, leading))
     return ca.vertcat(*rows)
-
-
-def _generic(equations: Equations, keys: list[Key]) -> tuple[Array, Array, Array]:
-    """Unremarkable times, parameters and signals. Several sizes, as some may be out of range."""
-    rng = np.random.default_rng(0)
-    sizes = np.array([[1.0], [1.0], [0.1], [1e-3], [300.0]])
-    guess, p = equations.guess(keys), equations.parameters()
-    signals = np.where(guess != 0, guess, sizes) * rng.uniform(0.7, 1.3, (len(sizes), len(keys)))
-    return rng.uniform(0.2, 1, sizes.shape), np.where(p != 0, p, 0.37), signals
-
-
-def _samples(equations: Equations, matrix: Expression) -> Array:
-    """The matrix at those generic points where it is finite."""
-    keys = equations.keys_in(ca.vec(matrix))
-    function = BatchedFunction([equations.t, equations.p, equations.vector(keys)], [matrix])
-    values = function(*_generic(equations, keys))[0]
-    if not (usable := np.isfinite(values).all(axis=(1, 2))).any():
-        raise AnalysisError(
-            "The equations are NaN or infinite wherever they were tried. Check the parameters, "
-            "and give the model typical values of its variables under guess=."
-        )
-    return values[usable]
 
 
 def _first_dependent(matrix: Array, times: Array) -> tuple[int, list[int]]:
@@ -140,113 +196,65 @@ def _first_dependent(matrix: Array, times: Array) -> tuple[int, list[int]]:
     return int(order[count]), order[:count][np.abs(factors) > RANK_THRESHOLD].tolist()
 
 
-def _combined(
+def _linear_combination(
     equations: Equations, terms: list[Expression], leading: set[Key], sources: Array
 ) -> Expression:
     """The sum of the terms, without the signals that cancel in it. Those `leading` must."""
     total, keys = sum(terms[1:], terms[0]), equations.keys_in(*terms)
-    slopes = _samples(equations, ca.jacobian(column(terms), equations.vector(keys)))
+    slopes = _generic_values(equations, ca.jacobian(column(terms), equations.vector(keys)))
     net, gross = np.abs(slopes.sum(axis=1)), np.abs(slopes).sum(axis=1)
     cancels = (net <= _CANCELLED * gross).all(axis=0)
     is_leading = np.array([key in leading for key in keys], dtype=bool)
     if (is_leading & ~cancels).any():
         raise AnalysisError(
-            f"The index cannot be reduced: {_listed(equations, sources)} hide a constraint behind "
-            "terms that are nonlinear in the highest derivatives. State that constraint itself."
+            f"The index cannot be reduced: {_equation_labels(equations, sources)} hide a "
+            "constraint behind terms that are nonlinear in the highest derivatives. State that "
+            "constraint itself."
         )
     gone = [k for k, flag in zip(keys, is_leading | cancels & gross.any(0), strict=True) if flag]
     # Any value does. Zero adds no rounding, unless it is out of range.
     at_zero = ca.substitute(total, equations.vector(gone), ca.SX.zeros(len(gone)))
     try:
-        _samples(equations, at_zero)
+        _generic_values(equations, at_zero)
     except AnalysisError:
-        return ca.substitute(total, equations.vector(gone), ca.SX(_generic(equations, gone)[2][0]))
+        return ca.substitute(
+            total, equations.vector(gone), ca.SX(_generic_points(equations, gone)[2][0])
+        )
     return at_zero
 
 
-# The model with its index reduced: a chain of integrators, equations for its top, constraints.
-
-
-class ReducedDAE:
-    """g(q, f, p) = 0 determines the tops, and the states integrate them and obey h(q, f, p) = 0.
-
-    q holds the `states`, and then for each variable its top: the highest derivative that occurs,
-    which for an algebraic variable is itself. f holds the time, and then the `taps`: the inputs,
-    disturbances and delayed variables that are read, with their derivatives.
-
-    Attributes
-    ----------
-    depths, row_depths : ndarray
-        How many derivatives below the top each entry of q is, and each row of h and then of g.
-        The rows of one depth can be solved for the entries of that depth.
-    """
-
-    def __init__(self, equations: Equations) -> None:
-        if equations.model.averaged:
-            raise InputError("Only linear models can have averaged outputs. Add a lag instead.")
-        self.equations, self.model, self.p = equations, equations.model, equations.p
-        self.offsets = offsets = _pryce_offsets(equations)
-        self.orders = orders = offsets.orders.tolist()
-        self.states = [Key("x", j, k) for j, order in enumerate(orders) for k in range(order)]
-        self.keys = self.states + [Key("x", j, order) for j, order in enumerate(orders)]
-        self.names = [equations.name(key) for key in self.keys]
-        self.depths = np.array([orders[key.place] - key.order for key in self.keys])
-        constraints, tops, depths = [], [], []
-        for residual, times in zip(offsets.residuals, offsets.times.tolist(), strict=True):
-            for depth in range(times, 0, -1):
-                constraints.append(residual)
-                depths.append(depth)
-                residual = equations.derivative(residual)
-            tops.append(residual)
-        self.h, self.g = column(constraints), column(tops)
-        self.row_depths = np.array(depths + [0] * len(tops))
-        read = equations.keys_in(self.h, self.g, equations.outputs)
-        sources = {Key("w", k) for k in range(len(self.model.disturbances))}
-        self.taps = sorted({key for key in read if not key.is_unknown} | sources)
-        self.q = equations.vector(self.keys)
-        self.f = column([equations.t, equations.vector(self.taps)])
-
-    @property
-    def order(self) -> int:
-        """The number of values that are free at the start."""
-        return len(self.states) - int(self.h.numel())
-
-    @property
-    def shown(self) -> list[int]:
-        """The places in q of the variables, and of the rates of those of second order."""
-        stated = self.equations.keys_in(*self.equations.residuals)
-        rates = [key._replace(order=1) for key in stated if key.order == 2]
-        return [self.keys.index(key) for key in [*map(_variable, range(len(self.orders))), *rates]]
-
-    @property
-    def echoes(self) -> list[Key]:
-        """The variables and derivatives whose past is read."""
-        return sorted({key._replace(lag=0) for key in self.taps if key.kind == "x"})
-
-    def place(self, name: str) -> int:
-        """Of a variable or a derivative, in q."""
-        if name not in self.names:
-            raise unknown_name(name, [self.names[k] for k in self.shown], "variables")
-        return self.names.index(name)
-
-    def highest(self, kind: str, place: int) -> int:
-        """The highest derivative that is read of an input or a disturbance."""
-        return max((k.order for k in self.taps if (k.kind, k.place) == (kind, place)), default=0)
-
-    def rates(self, q: Array, f: Array, p: Array) -> Array:
-        """The eigenvalues of the states' linearization, with the delayed variables held fixed."""
-        count = len(self.states)
-        slopes = BatchedFunction(
-            [self.q, self.f, self.p], [finite_part(ca.jacobian(self.g, self.q))]
+def _generic_values(equations: Equations, matrix: Expression) -> Array:
+    """The matrix at those generic points where it is finite."""
+    keys = equations.keys_in(ca.vec(matrix))
+    function = BatchedFunction([equations.t, equations.p, equations.vector(keys)], [matrix])
+    values = function(*_generic_points(equations, keys))[0]
+    if not (usable := np.isfinite(values).all(axis=(1, 2))).any():
+        raise AnalysisError(
+            "The equations are NaN or infinite wherever they were tried. Check the parameters, "
+            "and give the model typical values of its variables under guess=."
         )
-        matrix = slopes(q, f, p)[0][0]
-        try:
-            tops = -np.linalg.solve(matrix[:, count:], matrix[:, :count])
-            above = [self.keys.index(key._replace(order=key.order + 1)) for key in self.states]
-            return np.linalg.eigvals(np.vstack([np.eye(count), tops])[above])
-        except np.linalg.LinAlgError:
-            return np.zeros(0)
+    return values[usable]
 
 
-def _variable(place: int) -> Key:
-    return Key("x", place)
+def _generic_points(equations: Equations, keys: list[Key]) -> tuple[Array, Array, Array]:
+    """Seeded times, parameters and signals, at several sizes because some may be out of range."""
+    rng = np.random.default_rng(0)
+    sizes = np.array([[1.0], [1.0], [0.1], [1e-3], [300.0]])
+    guess, p = equations.guess(keys), equations.parameters()
+    signals = np.where(guess != 0, guess, sizes) * rng.uniform(0.7, 1.3, (len(sizes), len(keys)))
+    return rng.uniform(0.2, 1, sizes.shape), np.where(p != 0, p, 0.37), signals
+
+
+def _singular_error(equations: Equations, sources: Array, variables: Array) -> SingularError:
+    names = ", ".join(equations.model.variables[k] for k in variables)
+    remedy = "Replace one by the relation that is missing."
+    if len(equations.delays) > 1:
+        remedy += " If one holds only delayed variables, shift it ahead in time, as couple does."
+    return SingularError(
+        f"The equations do not determine {names}: no variable is left to be solved from "
+        f"{_equation_labels(equations, sources)}. {remedy}"
+    )
+
+
+def _equation_labels(equations: Equations, sources: Array) -> str:
+    return ", ".join(repr(equations.labels[k]) for k in np.flatnonzero(sources >= 0))

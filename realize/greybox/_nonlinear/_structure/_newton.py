@@ -1,67 +1,35 @@
-"""Damped Newton steps for many points at once, and rank decisions, both in any units."""
+"""A damped Newton method for many points at once, whose tests do not depend on the units."""
 
-from collections.abc import Iterator
-from typing import Any
+import warnings
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from realize._core.arrays import Array
+from realize.errors import RealizeWarning
 from realize.greybox._nonlinear._structure._casadi import (
     BatchedFunction,
     Expression,
     ca,
     finite_part,
 )
+from realize.greybox._nonlinear._structure._ranks import equilibration
+from realize.linalg.equilibrate import largest_entries
 
-_ITERATIONS = 250
-_HALVINGS = 40
-_RESTARTS = 24
-RANK_THRESHOLD = 1e-9
-
-
-def equilibration(matrices: Array) -> tuple[Array, Array]:
-    """Factors for the rows and the columns, after which the largest entry of each is near 1."""
-    sizes = np.abs(matrices)
-    # Geometric means undo any choice of units, and maxima then keep tiny entries from counting.
-    present = sizes > 0
-    logs, counts = np.log(np.where(present, sizes, 1.0)), (present.sum(-1), present.sum(-2))
-    across = np.zeros_like(sizes[..., :1, :])
-    for _ in range(12):
-        down = -(present * (logs + across)).sum(-1)[..., None] / counts[0].clip(1)[..., None]
-        across = -(present * (logs + down)).sum(-2)[..., None, :] / counts[1].clip(1)[..., None, :]
-    rows, columns = np.exp(down.clip(-300, 300)), np.exp(across.clip(-300, 300))
-    for _ in range(6):
-        rows = rows / np.sqrt(_largest(rows * sizes * columns, -1))
-        columns = columns / np.sqrt(_largest(rows * sizes * columns, -2))
-    return rows, columns
-
-
-def _largest(sizes: Array, axis: int) -> Array:
-    largest = sizes.max(axis=axis, keepdims=True, initial=0.0)
-    return np.where(largest > 0, largest, 1.0)
-
-
-def equilibrate(matrix: Array) -> Array:
-    if not matrix.size:
-        return matrix
-    rows, columns = equilibration(matrix)
-    return rows * matrix * columns
-
-
-def rank(matrix: Array) -> int:
-    """Of a matrix whose large entries are near 1."""
-    return (
-        int(np.sum(np.linalg.svd(matrix, compute_uv=False) > RANK_THRESHOLD)) if matrix.size else 0
-    )
-
-
-def null_space(matrix: Array) -> Array:
-    """Orthonormal columns, for a matrix whose large entries are near 1."""
-    return np.linalg.svd(matrix)[2][rank(matrix) :].T if matrix.size else np.eye(matrix.shape[1])
+_MAX_ITERATIONS, _MAX_HALVINGS = 250, 40
+# A residual, as a share of its terms: where the iteration stops, and what counts as a solution.
+_STOP_RESIDUAL, _SOLVED_RESIDUAL = 2e-15, 1e-10
+# A step, as a share of the point: the least that is tried, and the least that halving leads to.
+_LEAST_STEP, _LEAST_DAMPED_STEP = 1e-15, 1e-12
+# The pseudo-inverse of the equilibrated Jacobian drops singular values below this share.
+_RCOND = 1e-13
+# If the guess fails, so many random starts are tried with each of these sizes in turn.
+_RESTARTS, _RESTART_SIZES = 24, (1.0, 1e2, 1e-3, 1e5)
+_ALL = slice(None)
 
 
 class NewtonSolver:
-    """For residuals(q, *known) = 0, which may be more or fewer than the unknowns q."""
+    """Solves residuals(q, *known) = 0, where the equations may be more or fewer than q."""
 
     def __init__(self, residuals: Expression, q: Expression, *known: Expression) -> None:
         self._values = BatchedFunction([q, *known], [residuals])
@@ -74,7 +42,12 @@ class NewtonSolver:
         return self._values(q, *known)[0][..., 0]
 
     def solve(
-        self, q: Array, free: Array, *known: Array, rows: Any = slice(None), nearest: bool = False
+        self,
+        q: Array,
+        free: Array,
+        *known: Array,
+        rows: Array | slice = _ALL,
+        nearest: bool = False,
     ) -> tuple[Array, Array]:
         """Solutions of the `rows`, one for each row of q, and which of them were found.
 
@@ -83,41 +56,45 @@ class NewtonSolver:
         q = np.array(np.atleast_2d(q), dtype=float)
         stuck = np.zeros(len(q), dtype=bool)
         with np.errstate(all="ignore"):
-            for _ in range(_ITERATIONS):
+            for _ in range(_MAX_ITERATIONS):
                 f, slopes = self.residuals(q, *known)[:, rows], self.jacobian(q, *known)[:, rows]
                 terms = np.einsum("bij,bj->bi", np.abs(slopes), np.abs(q))
                 stuck |= ~np.isfinite(f).all(axis=1) | (not slopes[..., free].size)
-                active = ~stuck & (np.abs(f) > 2e-15 * terms).any(axis=1)
+                active = ~stuck & (np.abs(f) > _STOP_RESIDUAL * terms).any(axis=1)
                 if not active.any():
                     break
-                inverse, units = _inverse(slopes[..., free], nearest)
-                q, moved = self._damped(q, free, known, rows, inverse, units, f, active)
+                inverse, units = _scaled_inverse(slopes[..., free], nearest)
+                q, moved = self._damped_step(q, free, known, rows, inverse, units, f, active)
                 stuck |= active & ~moved
-            found = np.isfinite(f) & (np.abs(f) <= 1e-10 * terms)
+            found = np.isfinite(f) & (np.abs(f) <= _SOLVED_RESIDUAL * terms)
             if not found.all() and slopes.size:
                 # An equation whose terms all vanish is left with the rounding of the others.
                 weights = equilibration(slopes)[0][..., 0]
                 found |= weights * np.abs(f) < 1e-15 * (weights * terms).max(axis=1)[:, None]
         return q, found.all(axis=1)
 
-    def _damped(
+    def _damped_step(
         self,
         q: Array,
         free: Array,
         known: tuple[Array, ...],
-        rows: Any,
+        rows: Array | slice,
         inverse: Array,
         units: Array,
         f: Array,
         active: Array,
     ) -> tuple[Array, Array]:
-        """Halve each step until the next one would be shorter: a test that no scaling affects."""
+        """The new points, and which of them moved.
+
+        Each step is halved until it passes the natural monotonicity test: the next correction,
+        by the same Jacobian, is shorter.
+        """
         step = np.einsum("bij,bj->bi", inverse, f)
         length, share = np.abs(step).max(axis=1), 1.0
         step[np.abs(step) < 1e-15 * length[:, None]] = 0
-        pending = active & (np.abs(step * units) > 1e-15 * np.abs(q[:, free])).any(axis=1)
+        pending = active & (np.abs(step * units) > _LEAST_STEP * np.abs(q[:, free])).any(axis=1)
         moved = np.zeros_like(pending)
-        for _ in range(_HALVINGS):
+        for _ in range(_MAX_HALVINGS):
             if not pending.any():
                 break
             trial, there = q.copy(), q[:, free] - share * step * units
@@ -126,13 +103,21 @@ class NewtonSolver:
             better = pending & (np.abs(after).max(axis=1) < (1 - share / 4) * length)
             q = np.where(better[:, None], trial, q)
             moved, pending, share = moved | better, pending & ~better, share / 2
-            pending &= (np.abs(share * step * units) > 1e-12 * np.abs(q[:, free])).any(axis=1)
+            least = _LEAST_DAMPED_STEP * np.abs(q[:, free])
+            pending &= (np.abs(share * step * units) > least).any(axis=1)
         return q, moved
 
-    def search(self, q: Array, free: Array, *known: Array, **options: Any) -> list[Array]:
-        """The solution from q; or else those from scattered starts, the nearest first."""
-        for starts in (q[None], *_scattered(q, free)):
-            points, found = self.solve(starts, free, *known, **options)
+    def search(
+        self,
+        q: Array,
+        free: Array,
+        *known: Array,
+        rows: Array | slice = _ALL,
+        nearest: bool = False,
+    ) -> list[Array]:
+        """The solution from q; or else those from random starts, the nearest first; or none."""
+        for starts in (q[None], *_random_starts(q, free)):
+            points, found = self.solve(starts, free, *known, rows=rows, nearest=nearest)
             if found.any():
                 # Of two mirror images, the positive one is more often the physical one.
                 return sorted(
@@ -142,21 +127,35 @@ class NewtonSolver:
         return []
 
 
-def _inverse(slopes: Array, nearest: bool) -> tuple[Array, Array]:
-    """From residuals to steps, and the units of those steps."""
+def _scaled_inverse(slopes: Array, nearest: bool) -> tuple[Array, Array]:
+    """The pseudo-inverse that maps residuals to scaled steps, and the units of those steps."""
     if nearest and slopes.shape[1] < slopes.shape[2]:
-        rows, columns = 1 / _largest(np.abs(slopes), -1), np.ones_like(slopes[:, :1])
+        rows, columns = 1 / largest_entries(np.abs(slopes), -1), np.ones_like(slopes[:, :1])
     else:
         rows, columns = equilibration(slopes)
     scaled = np.nan_to_num(rows * slopes * columns, posinf=0.0, neginf=0.0)
-    return np.linalg.pinv(scaled, rcond=1e-13) * rows.swapaxes(1, 2), columns[:, 0]
+    return np.linalg.pinv(scaled, rcond=_RCOND) * rows.swapaxes(1, 2), columns[:, 0]
 
 
-def _scattered(q: Array, free: Array) -> Iterator[Array]:
+def _random_starts(q: Array, free: Array) -> Iterator[Array]:
+    """Seeded batches of points around q. Entries that are zero take each size in turn."""
     rng = np.random.default_rng(0)
-    for size in (1.0, 1e2, 1e-3, 1e5):
+    for size in _RESTART_SIZES:
         starts = np.tile(q, (_RESTARTS, 1))
         draws = rng.standard_normal(starts[:, free].shape)
         draws[::2] = np.abs(draws[::2])
         starts[:, free] = np.where(q[free] == 0, size * draws, q[free] * np.exp(draws / 2))
         yield starts
+
+
+def warn_if_ambiguous(found: list[Array], names: Sequence[str], kind: str) -> None:
+    """Warn if the solutions of a search differ, and say that the first is taken."""
+    differs = np.ptp(found, axis=0) > 1e-6 * np.abs(found).max(axis=0) + 1e-12 * np.abs(found).max()
+    if differs.any():
+        taken = ", ".join(f"{names[k]} = {found[0][k]:.6g}" for k in np.flatnonzero(differs)[:6])
+        warnings.warn(
+            f"The equations allow several {kind}, and this one was taken: {taken}. Choose one by "
+            "giving the model rough values under guess=.",
+            RealizeWarning,
+            stacklevel=2,
+        )
