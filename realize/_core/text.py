@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 SI_PREFIXES = {
     -15: "f",
@@ -18,6 +19,41 @@ SI_PREFIXES = {
     9: "G",
     12: "T",
 }
+
+# The units that files and flags may name, and what one of each is in seconds, hertz or radians.
+SECONDS = {"fs": 1e-15, "ps": 1e-12, "ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0}
+SECONDS |= {"min": 60.0, "h": 3600.0, "d": 86400.0}
+HERTZ = {"mHz": 1e-3, "Hz": 1.0, "kHz": 1e3, "MHz": 1e6, "GHz": 1e9, "THz": 1e12}
+HERTZ |= {"rad/s": 1 / (2 * math.pi), "rpm": 1 / 60}
+RADIANS = {"deg": math.pi / 180, "rad": 1.0}
+_SPELLINGS = {
+    "Hz": "hertz",
+    "rad/s": "rad/sec rads/s rads/sec radians/s radians/sec radians/second",
+    "ns": "nsec nanoseconds",
+    "us": "µs μs usec μsec microseconds",
+    "ms": "msec millis milliseconds",
+    "s": "sec secs second seconds",
+    "min": "mins minute minutes",
+    "h": "hr hrs hour hours",
+    "d": "day days",
+    "deg": "° º o degs degree degrees",
+    "rad": "rads radian radians",
+}
+# In other letter cases these mean megahertz, and full scale or a sample rate.
+_CASE_SENSITIVE = ("mHz", "fs")
+_UNITS = {unit.lower(): unit for unit in SECONDS | HERTZ | RADIANS if unit not in _CASE_SENSITIVE}
+_UNITS |= {word: unit for unit, words in _SPELLINGS.items() for word in words.split()}
+
+
+def standard_unit(text: str) -> str | None:
+    """The key of `SECONDS`, `HERTZ` or `RADIANS` that `text` spells, or None.
+
+    >>> standard_unit("µs"), standard_unit("MHZ"), standard_unit("mHz"), standard_unit("V")
+    ('us', 'MHz', 'mHz', None)
+    """
+    if text in _CASE_SENSITIVE:
+        return text
+    return _UNITS.get(text.lower().replace(" ", "").rstrip("."))
 
 
 def si_exponent(value: float, unit: str) -> int:
@@ -38,6 +74,15 @@ def engineering(value: float, unit: str, digits: int = 4) -> str:
     rounded = float(f"{value:.{digits}g}")
     exponent = si_exponent(rounded, unit)
     return f"{rounded / 10.0**exponent:.{max(digits, 6)}g} {SI_PREFIXES[exponent]}{unit}"
+
+
+def span(values: NDArray[np.float64], unit: str) -> str:
+    """The range of `values`, for a message.
+
+    >>> span(np.array([2e9, 1e7]), "Hz")
+    'from 10 MHz to 2 GHz'
+    """
+    return f"from {engineering(values.min(), unit)} to {engineering(values.max(), unit)}"
 
 
 def with_error(value: float, std: float, unit: str) -> str:

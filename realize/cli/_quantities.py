@@ -2,18 +2,10 @@
 
 import re
 
+from realize._core.text import HERTZ, SECONDS, standard_unit
 from realize.errors import InputError
 
 _QUANTITY = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(\S*)\s*")
-_SECONDS = {"fs": 1e15, "ps": 1e12, "ns": 1e9, "us": 1e6, "µs": 1e6, "μs": 1e6, "ms": 1e3}
-_PER_SECOND = {**_SECONDS, "": 1, "s": 1, "min": 1 / 60, "h": 1 / 3600}
-
-
-def _quantity(text: str, flag: str, divisors: dict[str, float], example: str) -> float:
-    match = _QUANTITY.fullmatch(text)
-    if match is None or match[2] not in divisors:
-        raise InputError(f"{flag} is {text!r}. Write it like {example}.")
-    return float(match[1]) / divisors[match[2]]
 
 
 def seconds(text: str, flag: str) -> float:
@@ -22,7 +14,9 @@ def seconds(text: str, flag: str) -> float:
     >>> seconds("2.25ns", "--delay"), seconds("3 min", "--delay")
     (2.25e-09, 180.0)
     """
-    return _quantity(text, flag, _PER_SECOND, "2.25ns, 40ms or 3 (seconds)")
+    value, unit = _quantity(text, flag, SECONDS, "s", "2.25ns, 40ms or 3 (seconds)")
+    # A double holds 10⁹ exactly, but not 10⁻⁹.
+    return value * unit if unit >= 1 else value / round(1 / unit)
 
 
 def hertz(text: str, flag: str) -> float:
@@ -31,12 +25,8 @@ def hertz(text: str, flag: str) -> float:
     >>> hertz("2.5GHz", "--band"), hertz("50", "--band")
     (2500000000.0, 50.0)
     """
-    from realize.formats.internal import HERTZ, standard_unit
-
-    match = _QUANTITY.fullmatch(text)
-    if match is None or (unit := standard_unit(match[2] or "Hz")) not in HERTZ:
-        raise InputError(f"{flag} has {text!r}. Write it like 2.5GHz, 10rad/s or 50 (Hz).")
-    return float(match[1]) * HERTZ[unit]
+    value, unit = _quantity(text, flag, HERTZ, "Hz", "2.5GHz, 10rad/s or 50 (Hz)")
+    return value * unit
 
 
 def fraction(text: str, flag: str) -> float:
@@ -45,7 +35,18 @@ def fraction(text: str, flag: str) -> float:
     >>> fraction("2%", "--tol"), fraction("1e-3", "--tol")
     (0.02, 0.001)
     """
-    return _quantity(text, flag, {"": 1, "%": 100}, "0.01 or 1%")
+    value, whole = _quantity(text, flag, {"": 1, "%": 100}, "", "0.01 or 1%")
+    return value / whole
+
+
+def _quantity(
+    text: str, flag: str, units: dict[str, float], default: str, example: str
+) -> tuple[float, float]:
+    """The number in `text`, and the entry of `units` for the unit after it."""
+    match = _QUANTITY.fullmatch(text)
+    if match is None or (unit := standard_unit(match[2]) or match[2] or default) not in units:
+        raise InputError(f"{flag} has {text!r}. Write it like {example}.")
+    return float(match[1]), units[unit]
 
 
 def delay(text: str) -> float | tuple[float, float] | None:

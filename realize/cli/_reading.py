@@ -30,7 +30,7 @@ def reading_options(
     ] = None,
     dt: Annotated[str | None, _flag("TIME", "Time between the rows of a record: 80ms.")] = None,
     time: Annotated[str | None, _flag("COLUMN", "The column of times.")] = None,
-    time_unit: Annotated[str | None, _flag("UNIT", "ps, ns, us, ms, s, min, h or d.")] = None,
+    time_unit: Annotated[str | None, _flag("UNIT", "fs, ps, ns, us, ms, s, min, h or d.")] = None,
     frequency: Annotated[str | None, _flag("COLUMN", "The column of frequencies.")] = None,
     frequency_unit: Annotated[
         str | None, _flag("UNIT", "mHz, Hz, kHz, MHz, GHz, THz, rad/s or rpm.")

@@ -16,7 +16,7 @@ from realize._core.samples_csv import RESPONSE, samples_csv
 from realize._core.text import engineering
 from realize.cli import _quantities
 from realize.cli._flags import Overwrite
-from realize.cli._output import show, show_json, show_rows
+from realize.cli._output import complain, show, show_json, show_rows
 from realize.cli._reading import with_reading_flags
 from realize.errors import FormatError, InputError
 
@@ -103,14 +103,26 @@ def command(
     if source is None:
         response = _unit_responses(model, driven, end, samples, impulse, tolerance)
     else:
-        from realize.cli._input_file import read_input
-
-        times, u = read_input(source, reading, model, driven)
+        times, u = _input_samples(source, reading, model, driven)
         t = times if end is None and samples is None else _times(times, end, samples)
         given = times, u - relative * u[0]
         y = realize.simulate(model, t, given, rtol=tolerance, hold=hold, states=False).y
         response = t, _headings(model), y
     _deliver(response, output, as_json=as_json, overwrite=overwrite)
+
+
+def _input_samples(
+    file: Path, reading: dict[str, Any], model: "realize.DDAE", driven: list[int]
+) -> tuple[Array, Array]:
+    """The times in `file`, and all inputs of the model there. Those not `driven` are zero."""
+    from realize.formats.internal import ReadOptions, read_inputs
+
+    names = [model.ports.input_names[k] for k in driven] if model.ports.input_names else []
+    signals = read_inputs(file, ReadOptions.checked(**reading), names, len(driven))
+    complain(f"{file}: " + "\n".join(signals.notes))
+    u = np.zeros((len(signals.t), model.inputs))
+    u[:, driven] = signals.u
+    return signals.t, u
 
 
 def _channels(model: "realize.DDAE", file: Path, keys: list[str] | None) -> list[int]:

@@ -1,39 +1,20 @@
-"""The options of `read`, the units that they and files name, and how a message asks for one."""
+"""The options of `read`, and how a message asks for one."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from math import inf, pi
+from math import inf
 from numbers import Integral, Real
-from typing import Any, TypeAlias
+from typing import Any, Self, TypeAlias, TypeGuard
 
 import numpy as np
 
+from realize._core.text import HERTZ, RADIANS, SECONDS, listing, standard_unit
 from realize.errors import InputError
+from realize.formats._source import ContentError
 
 Key: TypeAlias = str | int
 Keys: TypeAlias = Key | Sequence[Key]
 
-HERTZ = {"mHz": 1e-3, "Hz": 1.0, "kHz": 1e3, "MHz": 1e6, "GHz": 1e9, "THz": 1e12}
-HERTZ |= {"rad/s": 1 / (2 * pi), "rpm": 1 / 60}
-SECONDS = {"ps": 1e-12, "ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0}
-SECONDS |= {"min": 60.0, "h": 3600.0, "d": 86400.0}
-RADIANS = {"deg": pi / 180, "rad": 1.0}
-_SPELLINGS = {
-    "Hz": "hertz",
-    "rad/s": "rad/sec rads/s rads/sec radians/s radians/sec radians/second",
-    "ns": "nsec nanoseconds",
-    "us": "µs μs usec μsec microseconds",
-    "ms": "msec millis milliseconds",
-    "s": "sec secs second seconds",
-    "min": "mins minute minutes",
-    "h": "hr hrs hour hours",
-    "d": "day days",
-    "deg": "° º o degs degree degrees",
-    "rad": "rads radian radians",
-}
-# In lower case, "mhz" is the later of its two meanings: megahertz.
-_UNITS = {unit.lower(): unit for unit in (*HERTZ, *SECONDS, *RADIANS)}
-_UNITS |= {word: unit for unit, words in _SPELLINGS.items() for word in words.split()}
 _CHOICES = {
     "time_unit": tuple(SECONDS),
     "frequency_unit": tuple(HERTZ),
@@ -43,12 +24,7 @@ _CHOICES = {
     "date_order": ("dmy", "mdy"),
 }
 TIME_OPTIONS = ("dt", "time", "time_unit", "date_order")
-BODE_OPTIONS = ("frequency", "frequency_unit", "value_format", "phase_unit")
-
-
-def standard_unit(text: str) -> str | None:
-    """Our spelling of a unit of time, frequency or angle; None for any other text."""
-    return text if text == "mHz" else _UNITS.get(text.lower().replace(" ", "").rstrip("."))
+RESPONSE_OPTIONS = ("frequency", "frequency_unit", "value_format", "phase_unit")
 
 
 def option(name: str, *, choices: bool = True) -> str:
@@ -60,8 +36,8 @@ def option(name: str, *, choices: bool = True) -> str:
     both = f"{name}= (--{name.replace('_', '-')})"
     if name not in _CHOICES or not choices:
         return both
-    *first, last = (word if word[0].isalpha() else repr(word) for word in _CHOICES[name])
-    return f"{both} as {', '.join(first)} or {last}"
+    words = (word if word[0].isalpha() else repr(word) for word in _CHOICES[name])
+    return f"{both} as {listing(words, last='or')}"
 
 
 @dataclass(frozen=True)
@@ -84,8 +60,9 @@ class ReadOptions:
     sheet: Key | None = None
 
     @classmethod
-    def checked(cls, **given: Any) -> "ReadOptions":
-        options = cls(**{k: _checked(k, value) for k, value in given.items() if value is not None})
+    def checked(cls, **given: object) -> Self:
+        """The options from the arguments of `read`. Raises `InputError` for a bad one."""
+        options = cls(**{k: _checked_value(k, v) for k, v in given.items() if v is not None})
         if options.ports and options.given("inputs", "outputs"):
             raise InputError(
                 f"{option('ports')} picks inputs and outputs together. Give either it, or "
@@ -97,8 +74,14 @@ class ReadOptions:
         """Those of `names` that the user set."""
         return [name for name in names if getattr(self, name) is not None]
 
+    def refuse(self, kind: str, *names: str) -> None:
+        """Raise if one of `names` was set, since it does not apply to this `kind` of file."""
+        if given := self.given(*names):
+            name = option(given[0], choices=False)
+            raise ContentError(f"this is {kind}, so {name} does not apply. Leave it out.")
 
-def _checked(name: str, value: Any) -> Any:
+
+def _checked_value(name: str, value: object) -> Any:
     if name in _CHOICES:
         if isinstance(value, str):
             word = standard_unit(value) if name.endswith("unit") else value.lower()
@@ -110,20 +93,20 @@ def _checked(name: str, value: Any) -> Any:
             return float(value)
         raise InputError(f"{option('dt')} is {value!r:.40}. Give a positive time in seconds.")
     if name == "band":
-        return _band(value)
+        return _checked_band(value)
     if name in ("time", "frequency", "sheet"):
-        return _key(name, value)
+        return _checked_key(name, value)
     keys = [value] if isinstance(value, str) or not np.iterable(value) else list(value)
     if not keys:
         raise InputError(f"{option(name)} is empty. Give a name or a number, or leave it out.")
-    return tuple(_key(name, key) for key in keys)
+    return tuple(_checked_key(name, key) for key in keys)
 
 
-def _is_number(value: Any) -> bool:
+def _is_number(value: object) -> TypeGuard[float]:
     return isinstance(value, Real) and not isinstance(value, bool)
 
 
-def _key(name: str, value: Any) -> Key:
+def _checked_key(name: str, value: object) -> Key:
     if isinstance(value, str) and value.strip():
         return value.strip()
     if isinstance(value, Integral) and _is_number(value):
@@ -131,7 +114,7 @@ def _key(name: str, value: Any) -> Key:
     raise InputError(f"{option(name)} has {value!r:.40}. Give a name, or a number counted from 1.")
 
 
-def _band(value: Any) -> tuple[float, float]:
+def _checked_band(value: object) -> tuple[float, float]:
     pair = list(value) if np.iterable(value) else []
     if len(pair) == 2 and all(end is None or _is_number(end) for end in pair):
         low, high = float(pair[0] or 0), inf if pair[1] is None else float(pair[1])

@@ -1,36 +1,62 @@
-"""The one entry for measurement files, which picks the reader."""
+"""`read`, and the table of readers. A new file format is one more row of `_READERS`."""
 
-import io
 import re
-import zipfile
+from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from realize._core.files import PathLike, as_path
-from realize.formats._array_files import matlab_table, numpy_table
-from realize.formats._delimited import text_table
-from realize.formats._files import check_size, file_error, parsing, read_bytes
-from realize.formats._interpret import interpret
-from realize.formats._options import BODE_OPTIONS, TIME_OPTIONS, Key, Keys, ReadOptions, option
-from realize.formats._picking import with_ports, within_band
-from realize.formats._spreadsheet import sheet_table
-from realize.formats._table import Table
-from realize.formats._text import as_text
-from realize.formats._touchstone import is_touchstone, read_touchstone
-from realize.formats._uff import is_binary_uff, plain_uff, read_uff
+from realize._core.files import PathLike
+from realize.formats._containers._arrays import is_matlab, is_numpy, read_matlab, read_numpy
+from realize.formats._containers._uff import is_uff, read_uff
+from realize.formats._containers._workbook import is_workbook, read_workbook
+from realize.formats._options import Key, Keys, ReadOptions
+from realize.formats._selection import select_band
+from realize.formats._source import ContentError, SourceFile, opened
+from realize.formats._tables._delimited import read_delimited
+from realize.formats._tables._interpret import has_frequency_axis, interpret
+from realize.formats._tables._record import InputSignals, as_input_signals
+from realize.formats._tables._table import DataTable
+from realize.formats._touchstone._network import is_touchstone, read_touchstone
 from realize.measurements import FrequencyResponse, TimeRecord
 
 SIZE_LIMIT = 250_000_000
 
-_MEASUREMENT_SUFFIX = re.compile(
-    r"\.([syzgh](\d+|n)p|ts|csv|tsv|txt|dat|unv|uff|frd|zma|cti|xlsx|np[yz]|mat)"
+Content: TypeAlias = FrequencyResponse | DataTable
+
+
+class Reader(NamedTuple):
+    """One file format.
+
+    Attributes
+    ----------
+    suffixes
+        A pattern for its usual extensions, which `save` refuses to write a model to.
+    recognizes
+        Whether a file is in this format, judged by its content where that can tell.
+    read
+        Returns a `DataTable` if the file holds columns; `interpret` then finds their units and
+        roles. Returns a `FrequencyResponse` if the format itself says what each number is; the
+        reader then applies `ports`, `inputs` and `outputs`, refuses the options that do not
+        apply, and adds a note with the code "read_as". A fault is a `ContentError`.
+    """
+
+    suffixes: str
+    recognizes: Callable[[SourceFile], bool]
+    read: Callable[[SourceFile, ReadOptions], Content]
+
+
+# The first that recognizes a file reads it. Binary formats come first: `SourceFile.text` raises
+# for them.
+_READERS = (
+    Reader("xlsx", is_workbook, read_workbook),
+    Reader("npy|npz", is_numpy, read_numpy),
+    Reader("mat", is_matlab, read_matlab),
+    Reader("unv|uff", is_uff, read_uff),
+    Reader(r"[syzgh](\d+|n)p|ts", is_touchstone, read_touchstone),
+    Reader("csv|tsv|txt|dat|frd|zma|cti", lambda source: True, read_delimited),
 )
-
-
-def has_measurement_suffix(path: Path) -> bool:
-    """Whether instruments give their files this extension."""
-    return _MEASUREMENT_SUFFIX.fullmatch(path.suffix.lower()) is not None
 
 
 def read(
@@ -71,7 +97,7 @@ def read(
         The lowest and highest frequency to keep, in Hz. None leaves an end open.
     time, frequency : str or int, optional
         The column of times, or of frequencies.
-    time_unit : {"ps", "ns", "us", "ms", "s", "min", "h", "d"}, optional
+    time_unit : {"fs", "ps", "ns", "us", "ms", "s", "min", "h", "d"}, optional
     frequency_unit : {"mHz", "Hz", "kHz", "MHz", "GHz", "THz", "rad/s", "rpm"}, optional
     value_format : {"ri", "ma", "db"}, optional
         Real and imaginary parts, magnitude and phase, or dB and phase.
@@ -104,57 +130,31 @@ def read(
     (array([  0.,  60., 120.]), array([1. , 1. , 1.6]))
     """
     options = ReadOptions.checked(**{k: v for k, v in locals().items() if k != "path"})
-    file = as_path(path)
     # Whatever overflows is not finite afterwards, and the readers look for that.
-    with np.errstate(all="ignore"):
-        found = open_file(file, read_bytes(file, SIZE_LIMIT), options)
-        data = interpret(found, options) if isinstance(found, Table) else found
-    return within_band(file, data, options) if isinstance(data, FrequencyResponse) else data
+    with opened(path, SIZE_LIMIT) as source, np.errstate(all="ignore"):
+        data: Content | TimeRecord = _read_content(source, options)
+        if isinstance(data, DataTable):
+            data = interpret(data, options, source.path.suffix)
+        return select_band(data, options) if isinstance(data, FrequencyResponse) else data
 
 
-def open_file(path: Path, content: bytes, options: ReadOptions) -> FrequencyResponse | Table:
-    names = _archive_names(path, content)
-    if "xl/workbook.xml" in names:
-        return sheet_table(path, content, options)
-    _refuse_options(path, options, "no workbook", "sheet")
-    if content.startswith(b"\x93NUMPY") or any(name.endswith(".npy") for name in names):
-        return numpy_table(path, content, SIZE_LIMIT)
-    # Version 4 has no signature, but starts with small binary integers.
-    is_old_matlab = path.suffix.lower() == ".mat" and b"\0\0" in content[:4]
-    if re.match(rb"MATLAB \d\.\d MAT-file", content) or is_old_matlab:
-        return matlab_table(path, content, SIZE_LIMIT)
-    if is_binary_uff(content):
-        return _universal(path, content, options)
-    source = as_text(path, content)
-    if is_touchstone(source):
-        _refuse_options(path, options, "Touchstone", *TIME_OPTIONS, *BODE_OPTIONS)
-        return with_ports(path, read_touchstone(source), options)
-    if (plain := plain_uff(source)) is not None:
-        return _universal(path, plain, options)
-    if '"realize-model"' in source.text[:200]:
-        raise source.error("this is a saved model, not a measurement. Open it with realize.load.")
-    return text_table(source, options.decimal)
+def read_inputs(
+    path: PathLike, options: ReadOptions, names: Sequence[str], count: int
+) -> InputSignals:
+    """`count` signals over time for a simulation, by their `names` if the file has these."""
+    with opened(path, SIZE_LIMIT) as source, np.errstate(all="ignore"):
+        table = _read_content(source, options)
+        if not isinstance(table, DataTable) or has_frequency_axis(table, options):
+            raise ContentError("this is a frequency response. Give --input a table over time.")
+        return as_input_signals(table, options, names, count)
 
 
-def _archive_names(path: Path, content: bytes) -> list[str]:
-    if not content.startswith(b"PK\x03\x04"):
-        return []
-    with parsing(path, "zip"), zipfile.ZipFile(io.BytesIO(content)) as archive:
-        check_size(
-            path, sum(each.file_size for each in archive.infolist()), SIZE_LIMIT, "unpacks to"
-        )
-        return archive.namelist()
+def has_measurement_suffix(path: Path) -> bool:
+    """Whether the extension is that of a format that `read` takes."""
+    return any(re.fullmatch(reader.suffixes, path.suffix[1:].lower()) for reader in _READERS)
 
 
-def _universal(path: Path, content: bytes, options: ReadOptions) -> FrequencyResponse | Table:
-    found = read_uff(path, content, options)
-    if isinstance(found, FrequencyResponse):
-        unused = (*TIME_OPTIONS, "frequency", "value_format", "phase_unit")
-        _refuse_options(path, options, "a UFF frequency response", *unused)
-    return found
-
-
-def _refuse_options(path: Path, options: ReadOptions, kind: str, *names: str) -> None:
-    if given := options.given(*names):
-        name = option(given[0], choices=False)
-        raise file_error(path, f"this is {kind}, so {name} does not apply. Leave it out.")
+def _read_content(source: SourceFile, options: ReadOptions) -> Content:
+    if not is_workbook(source):
+        options.refuse("no workbook", "sheet")
+    return next(reader for reader in _READERS if reader.recognizes(source)).read(source, options)

@@ -67,7 +67,7 @@ def test_loudspeaker_files_have_fixed_columns(read_text, name, magnitude):
 
 def test_traces_are_picked_and_divided(read_text):
     content = table("f,A dB,A deg,B dB,B deg", HZ, DB, DEG, 2 * DB, 2 * DEG)
-    with pytest.raises(FormatError, match=r"2 traces: 1 'A', 2 'B'.*--outputs"):
+    with pytest.raises(FormatError, match=r"2 traces: 1 'A' and 2 'B'.*--outputs"):
         read_text(content)
     assert_allclose(read_text(content, outputs=[2, "a"]).values[:, :, 0].T, [H**2, H])
     assert_allclose(read_text(content, inputs="A").values.ravel(), H)

@@ -148,7 +148,7 @@ BAD_FILES = [
     (as_uff(H)[:-20], "no closing -1"),
     (as_uff(H).replace(b"         7", b"        17"), "declares 17 samples"),
     (as_uff(H).replace(b"         7", b"         4"), "declares 4 samples"),
-    (as_uff(Y, kind=6), "none of its 1 data set"),
+    (as_uff(Y, kind=6), "1 data set, but no frequency response"),
     (b"MATLAB 7.3 MAT-file" + bytes(200), "-v7"),
     # SciPy alone dies of this type code with a segmentation fault.
     (as_mat({"t": T}).replace(struct.pack("<II", 9, 56), struct.pack("<II", 8, 56)), "not match"),

@@ -11,7 +11,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from realize.errors import FormatError
-from realize.formats import _delimited, read
+from realize.formats import read
+from realize.formats._tables import _delimited
 
 ROWS = [[1000.5 * (k + 1), k // 3 - 1.25, -100.125 * k] for k in range(8)]
 NUMBERS = "\n".join("|".join(map(str, row)) for row in ROWS)
@@ -107,15 +108,15 @@ def test_faults_are_named(read_text, content, message):
 def test_lines_around_the_numbers_are_reported(read_text):
     record = read_text('t,u,y,note\n0,0,1,"a\nb"\n# pause\n1,1,2\n2,1,3,\nTotal,2,6\n3,1')
     assert arrays(record).tolist() == [[0, 0, 1], [1, 1, 2], [2, 1, 3]]
-    assert "1 comment line(s)" in " ".join(record.notes)
-    assert "2 line(s) below the table, from line 7" in " ".join(record.notes)
+    assert "1 comment line" in " ".join(record.notes)
+    assert "2 lines below the table, from line 7" in " ".join(record.notes)
 
 
 @pytest.mark.parametrize("error", ["#N/A", "#NV", "#DIV/0!", "#NAME?", "#¡VALOR!"])
 def test_a_spreadsheet_error_is_a_gap_and_a_word_after_a_hash_is_a_comment(read_text, error):
     record = read_text(f"t u y\n0 0 1\n1 {error} 5\n#gain set to 2\n2 1 2\n3 1 3")
     assert arrays(record).tolist() == [[0, 0, 1], [2, 1, 2], [3, 1, 3]]
-    assert "1 comment line(s)" in " ".join(record.notes)
+    assert "1 comment line" in " ".join(record.notes)
 
 
 @pytest.mark.parametrize("settings", [1, 2])

@@ -96,14 +96,14 @@ def test_gaps_copies_and_order_are_reported(read_text):
     times = [t + 0.01 * (k % 2) for k, t in enumerate(T * 1)] + [2, 2.25, 2.5, 2.75, 2.75]
     record = read_text(table("t,u,y", times[::-1], [1] * 5 + U, [2] * 5 + [*Y[:3], "#N/A", *Y[4:]]))
     assert len(record) == 11
-    for words in ("reversed", "1 row(s) that repeat", "first on line 10", "1 gap(s)", "jitters"):
+    for words in ("reversed", "1 row that only repeated", "first on line 10", "1 gap;", "jitters"):
         assert words in said(record)
 
 
 @pytest.mark.parametrize(
     ("content", "options", "message"),
     [
-        (table("t,a,b,c", T, Y, Y, Y), {}, r"2 'a', 3 'b', 4 'c'.*inputs= \(--inputs\)"),
+        (table("t,a,b,c", T, Y, Y, Y), {}, r"2 'a', 3 'b' and 4 'c'.*inputs= \(--inputs\)"),
         (table("t,y", T, Y), {}, "needs an input"),
         (table("t,u,y,z", T, U, [""] * 8, Y), {}, "'y' is empty"),
         (table("t,u,y", T, U, Y), {"inputs": 0}, "none of the columns: 1 't'"),

@@ -76,7 +76,7 @@ def test_falling_frequency_is_data_and_five_columns_are_noise(read_file):
     data = read_file("a.s2p", f"{RI}{rows}1 .7 .6 69 .4\n2 .7 .6 69 .4\n")
     assert_array_equal(data.hz, [1, 2, 3])
     assert_array_equal(data.values, [MATRIX] * 3)
-    assert "2 row(s) of noise data from line 5" in data.notes[1]
+    assert "2 rows of noise data from line 5" in data.notes[1]
     assert "sorted" in data.notes[2]
 
 

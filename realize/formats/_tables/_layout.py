@@ -2,24 +2,30 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from pathlib import Path
-from typing import NamedTuple, TypeVar
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
-from realize.formats._cells import is_missing, is_value
-from realize.formats._files import file_error
-from realize.formats._options import standard_unit
-from realize.formats._table import MAX_COLUMNS, is_unit, name_and_unit
-from realize.formats._timestamps import is_date
+import numpy as np
 
-_Item = TypeVar("_Item")
+from realize._core.notes import Note
+from realize._core.text import plural, standard_unit
+from realize.formats._source import ContentError
+from realize.formats._tables._cells import (
+    decimal_marks,
+    is_missing,
+    is_value,
+    parse_column,
+    subsample,
+)
+from realize.formats._tables._table import MAX_COLUMNS, DataTable, is_unit, name_and_unit
+from realize.formats._tables._timestamps import is_date
+
 COMMENT = re.compile(r"(?:[#%*!]+|//|;(?=\s*[^\W\d]))\s*")
 # How far above the data its headings may stand, in lines that are not blank.
 _HEADING_REACH = 4
 
 
-class Row(NamedTuple):
+class CellRow(NamedTuple):
     """The cleaned cells of a line that is not blank."""
 
     line: int
@@ -35,35 +41,26 @@ class Row(NamedTuple):
         return COMMENT.match(first) is not None and not (len(first) > 1 and is_missing(first))
 
 
-@dataclass(frozen=True)
-class Layout:
-    """Rows by role. `body` has no comments, and each of its rows reaches the last value column."""
+def find_table(
+    description: str,
+    rows: Sequence[CellRow],
+    decimal: str | None,
+    headings: Callable[[CellRow], list[list[str]]] = lambda row: [row.cells],
+    *,
+    ragged: bool = True,
+) -> DataTable:
+    """The block of data among `rows`, with the headings above it as labels.
 
-    above: Sequence[Row]
-    labels: list[str]
-    body: Sequence[Row]
-    notes: list[str]
-
-
-def sample(items: Sequence[_Item], count: int = 60) -> Sequence[_Item]:
-    """About `count` items from all over."""
-    return items[:: max(1, len(items) // count)]
-
-
-def find_layout(
-    path: Path, rows: Sequence[Row], headings: Callable[[Row], list[list[str]]], *, ragged: bool
-) -> Layout:
-    """`headings` gives the ways to split a row into headings.
-
-    Rows may only be `ragged` if separators keep the place of an empty cell.
+    `headings` gives the ways to split a row into headings. Rows may be `ragged`, that is, differ
+    in length, only if separators keep the place of an empty cell.
     """
-    places = _value_places(path, rows, ragged)
+    places = _value_places(rows, ragged)
 
-    def values_in(row: Row) -> int:
+    def values_in(row: CellRow) -> int:
         return sum(place < len(row.cells) and is_value(row.cells[place]) for place in places)
 
-    def is_data(row: Row) -> bool:
-        """It may have faults, but it is no 'key, value' line and no total."""
+    def is_data(row: CellRow) -> bool:
+        """Whether it is a sample, perhaps with faults, and no 'key, value' line or total."""
         if row.is_comment or len(row.cells) <= places[-1] or not values_in(row):
             return False
         first = row.cells[places[0]]
@@ -74,32 +71,44 @@ def find_layout(
     stop = next((k + 1 for k in range(len(rows) - 1, start, -1) if is_data(rows[k])), start + 1)
     # Without a table under the headings, a few scattered settings look the most like one.
     if _is_heading(rows[-1]) and sum(map(is_data, rows)) < min(max(stop - start, 2), 5):
-        raise file_error(path, "the file has settings and headings but no data. Export it again.")
+        raise ContentError("the file has settings and headings but no data. Export it again.")
     body = [row for row in rows[start:stop] if not row.is_comment]
-    width = Counter(len(row.cells) for row in sample(body)).most_common(1)[0][0]
-    labels, top = _labels(rows[:start], headings, body[0], places[-1] + 1, width)
+    width = Counter(len(row.cells) for row in subsample(body)).most_common(1)[0][0]
+    labels, top = _heading_labels(rows[:start], headings, body[0], places[-1] + 1, width)
     if ragged and start and not labels:
-        _check_headings(path, rows[start - 1], places[-1] + 1)
+        _check_headings(rows[start - 1], places[-1] + 1)
     for row in body:
         if len(row.cells) != width:
-            _check_width(path, row, places[-1] + 1, max(width, len(labels)), ragged)
-    notes = [f"Skipped {top} line(s) above the table."] if top else []
-    if comments := stop - start - len(body):
-        notes.append(f"Skipped {comments} comment line(s) within the table.")
-    if below := rows[stop:]:
-        notes.append(
-            f"Skipped {len(below)} line(s) below the table, from line {below[0].line}: "
-            f"{below[0].text!r:.40}."
-        )
-    return Layout(rows[:start], labels + [""] * (width - len(labels)), body, notes)
+            _check_width(row, places[-1] + 1, max(width, len(labels)), ragged)
+    labels += [""] * (width - len(labels))
+    cells = [[r.cells[k] if k < len(r.cells) else "" for r in body] for k in range(len(labels))]
+    marks = [decimal] * len(cells) if decimal else decimal_marks(cells)
+    return DataTable(
+        f"{description}, with decimal commas" if "," in marks else description,
+        [parse_column(k + 1, label, cells[k], marks[k]) for k, label in enumerate(labels)],
+        np.array([row.line for row in body]),
+        preamble=[row.text for row in rows[:start]],
+        notes=list(_skipped_notes(top, stop - start - len(body), rows[stop:])),
+    )
 
 
-def _value_places(path: Path, rows: Sequence[Row], ragged: bool) -> tuple[int, ...]:
+def _skipped_notes(above: int, comments: int, below: Sequence[CellRow]) -> Iterator[Note]:
+    if above:
+        yield Note("lines_skipped", f"Skipped {plural(above, 'line')} above the table.")
+    if comments:
+        yield Note("lines_skipped", f"Skipped {plural(comments, 'comment line')} within the table.")
+    if below:
+        first = f"from line {below[0].line}: {below[0].text!r:.40}"
+        text = f"Skipped {plural(len(below), 'line')} below the table, {first}."
+        yield Note("lines_skipped", text)
+
+
+def _value_places(rows: Sequence[CellRow], ragged: bool) -> tuple[int, ...]:
     """The columns that hold values in the usual row."""
     if max((len(row.cells) for row in rows), default=0) > MAX_COLUMNS:
-        raise file_error(path, f"the limit is {MAX_COLUMNS} columns. Give each sample a row.")
+        raise ContentError(f"the limit is {MAX_COLUMNS} columns. Give each sample a row.")
     patterns: Counter[tuple[int, ...]] = Counter()
-    for row in (*sample(rows), *rows[-5:]):
+    for row in (*subsample(rows), *rows[-5:]):
         places = tuple(place for place, cell in enumerate(row.cells) if is_value(cell))
         is_prose = not ragged and 2 * len(places) < len(row.cells)
         if len(places) > 1 and not (row.is_comment or is_prose):
@@ -107,26 +116,26 @@ def _value_places(path: Path, rows: Sequence[Row], ragged: bool) -> tuple[int, .
         elif places == (0,) and not any(row.cells[1:]):
             patterns[places] += 0
     if not patterns:
-        raise file_error(
-            path,
+        raise ContentError(
             "there is no data: no row holds two or more numbers. Export the measurement as a "
             "table, or as Touchstone, UFF 58, MAT or NPZ.",
         )
     places = patterns.most_common(1)[0][0]
     if len(places) < 2:
-        raise file_error(
-            path, "there is only one column of numbers. Export the input and the output together."
+        raise ContentError(
+            "there is only one column of numbers. Export the input and the output together."
         )
     return places
 
 
-def _is_heading(row: Row) -> bool:
+def _is_heading(row: CellRow) -> bool:
     return sum(map(bool, row.cells)) > 1 and not any(map(is_value, row.cells))
 
 
 def _first_data_row(
-    rows: Sequence[Row], is_data: Callable[[Row], bool], is_full: Callable[[Row], bool]
+    rows: Sequence[CellRow], is_data: Callable[[CellRow], bool], is_full: Callable[[CellRow], bool]
 ) -> int:
+    """The index of the row at which the data starts. A row `is_full` if it lacks no value."""
     full = (k for k, row in enumerate(rows) if not row.is_comment and is_full(row))
     start = next(full)
     # Settings hold numbers too, but no three lines of them in a row, and headings follow.
@@ -140,45 +149,40 @@ def _first_data_row(
     return start
 
 
-def _check_headings(path: Path, row: Row, needed: int) -> None:
-    """Too few headings are what decimal commas between commas look like."""
-    if (
-        len(row.cells) > 1
-        and all(row.cells)
-        and not (row.is_comment or any(map(is_value, row.cells)))
-    ):
-        raise file_error(
-            path,
+def _check_headings(row: CellRow, needed: int) -> None:
+    """Refuse a row of too few headings, which is how decimal commas between commas look."""
+    if _is_heading(row) and all(row.cells) and not row.is_comment:
+        raise ContentError(
             f"there are {len(row.cells)} headings for {needed} columns. Give each column one, or "
             "start this line with '#'. With decimal commas, separate by semicolons.",
             row.line,
         )
 
 
-def _check_width(path: Path, row: Row, least: int, most: int, ragged: bool) -> None:
+def _check_width(row: CellRow, least: int, most: int, ragged: bool) -> None:
+    """Refuse a row that lacks a needed cell, or has values past the last column."""
     if ragged and len(row.cells) >= least and not any(map(is_value, row.cells[most:])):
         return
     if not is_value(row.cells[0]):
         cause = f"{row.text!r:.50} interrupts the table. Keep one table a file, or start the line"
-        raise file_error(path, f"{cause} with '#'.", row.line)
-    raise file_error(
-        path,
-        f"this row has {len(row.cells)} cell(s), and the others have {most}. Correct it.",
+        raise ContentError(f"{cause} with '#'.", row.line)
+    raise ContentError(
+        f"this row has {plural(len(row.cells), 'cell')}, and the others have {most}. Correct it.",
         row.line,
     )
 
 
-def _labels(
-    above: Sequence[Row],
-    headings: Callable[[Row], list[list[str]]],
-    first: Row,
+def _heading_labels(
+    above: Sequence[CellRow],
+    headings: Callable[[CellRow], list[list[str]]],
+    first: CellRow,
     least: int,
     width: int,
 ) -> tuple[list[str], int]:
     """The headings with their units, and the number of rows above them."""
     fitting = []
     for index in range(len(above) - 1, max(len(above) - 1 - _HEADING_REACH, -1), -1):
-        ways = [_spanning_dates(cells, first, least) for cells in headings(above[index])]
+        ways = [_with_time_heading(cells, first, least) for cells in headings(above[index])]
         ways = [cells for cells in ways if re.search(r"[^\W\d_]", "".join(cells))]
         exact = [cells for cells in ways if least <= len(cells) <= width]
         wider = [cells for cells in ways[:1] if len(cells) > width and not above[index].is_comment]
@@ -197,8 +201,8 @@ def _with_unit(name: str, unit: str) -> str:
     return name if name_and_unit(name)[1] or not unit else f"{name} [{unit}]"
 
 
-def _spanning_dates(cells: list[str], first: Row, least: int) -> list[str]:
-    """Where spaces separate, one heading may stand over both a date and a time."""
+def _with_time_heading(cells: list[str], first: CellRow, least: int) -> list[str]:
+    """The headings, with the first repeated if it stands over both a date and a time."""
     spans = len(cells) == least - 1 and is_date(first.cells[0]) and ":" in first.cells[1]
     return [cells[0], *cells] if spans else cells
 

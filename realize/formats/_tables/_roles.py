@@ -1,11 +1,15 @@
-"""Which columns of a time record are inputs, and which are outputs."""
+"""Which columns of a table over time are inputs, and which are outputs."""
 
 import re
+from collections.abc import Sequence
 
 import numpy as np
 
+from realize._core.notes import Note
+from realize._core.text import plural
 from realize.formats._options import ReadOptions, option
-from realize.formats._table import Column, Table
+from realize.formats._source import ContentError
+from realize.formats._tables._table import DataColumn, DataTable
 
 # A word of an earlier group decides before any of a later one: "inlet temperature" is an input.
 _VOCABULARY = (
@@ -22,8 +26,11 @@ _VOCABULARY = (
     },
 )
 
+# The inputs, the outputs, and in words what told them apart.
+_Guess = tuple[list[DataColumn], list[DataColumn], str] | None
 
-def named_role(column: Column) -> str | None:
+
+def named_role(column: DataColumn) -> str | None:
     """What the heading says: "input", "output", "set point", or None."""
     text = re.sub(r"\bset point\b", "setpoint", " ".join(column.words))
     # A controller's output drives the plant, and "in" before a word is a preposition.
@@ -38,7 +45,7 @@ def named_role(column: Column) -> str | None:
     return None
 
 
-def is_stepped(column: Column) -> bool:
+def is_stepped(column: DataColumn) -> bool:
     """Whether it holds its value and then jumps, as test inputs do and responses do not."""
     steps = np.abs(np.diff(column.finite))
     moves = steps[steps > 0]
@@ -48,14 +55,14 @@ def is_stepped(column: Column) -> bool:
 
 
 def find_roles(
-    table: Table, clocks: list[Column], options: ReadOptions
-) -> tuple[list[Column], list[Column], list[str]]:
-    """The inputs, the outputs, and a note on what was assumed."""
-    inputs = table.pick(options.inputs or (), "inputs")
-    outputs = table.pick(options.outputs or (), "outputs")
+    table: DataTable, clocks: list[DataColumn], options: ReadOptions
+) -> tuple[list[DataColumn], list[DataColumn], list[Note]]:
+    """The inputs and the outputs among the columns that are not `clocks`, and any note."""
+    inputs = table.pick(options.inputs, "inputs")
+    outputs = table.pick(options.outputs, "outputs")
     remedy = f"Name them with {option('inputs')} and {option('outputs')}"
     if both := [column for column in inputs if column in outputs]:
-        raise table.unclear(f"{both[0]} is both an input and an output", remedy)
+        raise table.column_error(f"{both[0]} is both an input and an output", remedy)
     if inputs and outputs:
         return inputs, outputs, []
     free = [column for column in table.columns if column not in clocks + inputs + outputs]
@@ -64,28 +71,68 @@ def find_roles(
         # Another column must not stand in for one that is named for the role but has no numbers.
         if named and not any(column.finite.size for column in named):
             table.numbers(named[0])
-            raise table.unclear(f"{named[0]} is empty", remedy)
+            raise table.column_error(f"{named[0]} is empty", remedy)
     signals = [column for column in free if column.finite.size]
     if len(signals) + bool(inputs or outputs) < 2:
-        raise table.unclear(
+        raise table.column_error(
             "a time record needs an input and an output, but there are not two signals",
             "Add the input as a column, even if it is one step. " + remedy,
         )
-    guess = _by_name(signals, inputs, outputs) or _by_shape(signals, inputs, outputs)
+    guess = _roles_by_name(signals, inputs, outputs) or _roles_by_shape(signals, inputs, outputs)
     if guess is None:
-        raise table.unclear("the inputs cannot be told from the outputs", remedy)
-    note = f"Inputs and outputs were told by {guess[2]}. To change them, give"
-    return guess[0], guess[1], [f"{note} {option('inputs')} and {option('outputs')}."]
+        raise table.column_error("the inputs cannot be told from the outputs", remedy)
+    inputs, outputs, evidence = guess
+    change = f"To change them, give {option('inputs')} and {option('outputs')}"
+    note = Note("roles_assumed", f"Inputs and outputs were told by {evidence}. {change}.")
+    return inputs, outputs, [note]
 
 
-_Guess = tuple[list[Column], list[Column], str] | None
+def find_inputs(
+    table: DataTable,
+    clocks: list[DataColumn],
+    options: ReadOptions,
+    names: Sequence[str],
+    count: int,
+) -> list[DataColumn]:
+    """The `count` inputs of a table that needs no output.
+
+    They are those of the option `inputs`; or those with these `names`; or all signals, if there
+    are no more than `count`; or else those that `find_roles` gives.
+    """
+    # Remarks are no signal, but no other column may stand in for an input that holds only text.
+    signals = [
+        c
+        for c in table.columns
+        if c not in clocks and (c.finite.size or c.name in names or named_role(c) == "input")
+    ]
+    by_name = {column.name: column for column in signals[::-1]}
+    if options.inputs:
+        columns = table.pick(options.inputs, "inputs")
+    elif names and by_name.keys() >= set(names):
+        columns = [by_name[name] for name in names]
+    elif len(signals) < 2 or (len(signals) <= count and "output" not in map(named_role, signals)):
+        columns = signals
+    else:
+        try:
+            columns = find_roles(table, clocks, options)[0]
+        except ContentError:
+            raise table.column_error("the inputs are unclear", "Name them with --inputs") from None
+    if len(columns) != count:
+        raise table.column_error(
+            f"the file gives {plural(len(columns), 'input')}, but {count} must drive the model",
+            "Name the columns with --inputs, and the model's inputs with --channel",
+        )
+    return columns
 
 
-def _varying(columns: list[Column]) -> list[Column]:
+def _varying(columns: list[DataColumn]) -> list[DataColumn]:
     return [column for column in columns if np.ptp(column.finite) > 0]
 
 
-def _by_name(signals: list[Column], inputs: list[Column], outputs: list[Column]) -> _Guess:
+def _roles_by_name(
+    signals: list[DataColumn], inputs: list[DataColumn], outputs: list[DataColumn]
+) -> _Guess:
+    """The missing roles by the headings. A set point is the input only if nothing else is."""
     named = {
         role: [column for column in signals if named_role(column) == role]
         for role in ("input", "output", "set point", None)
@@ -99,7 +146,10 @@ def _by_name(signals: list[Column], inputs: list[Column], outputs: list[Column])
     return (inputs, outputs, "their names") if inputs and outputs else None
 
 
-def _by_shape(signals: list[Column], inputs: list[Column], outputs: list[Column]) -> _Guess:
+def _roles_by_shape(
+    signals: list[DataColumn], inputs: list[DataColumn], outputs: list[DataColumn]
+) -> _Guess:
+    """The missing roles by elimination, by which signals are stepped, or by their order."""
     signals = signals if len(signals) <= 2 else _varying(signals)
     if inputs or outputs:
         rest = _varying(signals)

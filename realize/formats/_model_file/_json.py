@@ -1,4 +1,4 @@
-"""Checked access to parsed JSON. Each error names the field."""
+"""Checked access to parsed JSON, and arrays as JSON. Each error names the field at fault."""
 
 import json
 import math
@@ -13,7 +13,7 @@ from realize.errors import InputError
 
 
 @dataclass(frozen=True)
-class Field:
+class JsonField:
     """A JSON value and where it stands, such as ``A.rows``."""
 
     value: Any
@@ -23,7 +23,7 @@ class Field:
         """The exception for a value that is not `expected`."""
         return InputError(f"{self.name or 'the content'} must be {expected}.")
 
-    def members(self, names: Iterable[str]) -> dict[str, "Field"]:
+    def members(self, names: Iterable[str]) -> dict[str, "JsonField"]:
         """The members of an object that has exactly these `names`."""
         if not isinstance(self.value, dict):
             raise self.wrong("an object")
@@ -32,13 +32,13 @@ class Field:
             if name not in self.value or name not in expected:
                 fault = "is missing" if name in expected else "is not part of the format"
                 raise InputError(f"{prefix}{name:.40} {fault}.")
-        return {name: Field(self.value[name], prefix + name) for name in expected}
+        return {name: JsonField(self.value[name], prefix + name) for name in expected}
 
-    def items(self) -> list["Field"]:
+    def items(self) -> list["JsonField"]:
         """The items of a list."""
         if not isinstance(self.value, list):
             raise self.wrong("a list")
-        return [Field(item, f"{self.name}[{index}]") for index, item in enumerate(self.value)]
+        return [JsonField(item, f"{self.name}[{index}]") for index, item in enumerate(self.value)]
 
     def text(self) -> str:
         """A string."""
@@ -81,7 +81,7 @@ def _is_number(value: Any) -> bool:
     return type(value) is float and math.isfinite(value)
 
 
-def parse(text: str) -> Any:
+def parse_json(text: str) -> Any:
     """Parse JSON, refusing an object that names a member twice."""
 
     def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -99,7 +99,7 @@ def encode_array(array: Array) -> dict[str, Any]:
     return {"shape": list(array.shape), "real": array.real.ravel().tolist(), "imag": imaginary}
 
 
-def decode_array(field: Field, dimensions: int) -> Array:
+def decode_array(field: JsonField, dimensions: int) -> Array:
     """The inverse of `encode_array`."""
     members = field.members(["shape", "real", "imag"])
     shape = decode_shape(members["shape"], dimensions)
@@ -111,7 +111,7 @@ def decode_array(field: Field, dimensions: int) -> Array:
     return flat.reshape(shape)
 
 
-def decode_shape(field: Field, dimensions: int) -> tuple[int, ...]:
+def decode_shape(field: JsonField, dimensions: int) -> tuple[int, ...]:
     """Sizes small enough that a damaged one cannot exhaust the memory or overflow an index."""
     shape = tuple(field.indices(2_000_001).tolist())
     if len(shape) != dimensions:

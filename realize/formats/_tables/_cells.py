@@ -5,18 +5,20 @@ import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 
-from realize._core.arrays import Array
-from realize.formats._options import HERTZ, SECONDS, standard_unit
-from realize.formats._timestamps import is_timestamp
+from realize._core.text import HERTZ, SECONDS, standard_unit
+from realize.formats._options import option
+from realize.formats._source import ContentError
+from realize.formats._tables._table import DataColumn
+from realize.formats._tables._timestamps import is_timestamp
 
 _PLAIN = r"(?:\d+(?:\.\d*)?|\.\d+)(?:e[-+]?\d+)?"
 _EXPONENTIAL = r"[-+]?\d\.\d+e[-+]\d+"
 _UNIT = r"(?:[^\W\d_]|[%°])\S{0,11}"
-# Loose enough for every locale. `_number` is strict once the decimal mark is known.
+# Loose enough for every locale. `_value_and_unit` is strict once the decimal mark is known.
 _NUMBER = re.compile(
     rf"([-+]?[.,]?\d(?:[\d.,]|[ '’]\d{{3}})*)(?:[ed]([-+]?\d+))? ?({_UNIT})?", re.I
 )
@@ -35,9 +37,15 @@ _MISSING = re.compile(r"|-+|\?|[-+]?nan|n/?a|null|none|#n/[a-z]|#nv|#[¡¿]?[\w/
 _WORDS = {"true": 1.0, "on": 1.0, "false": 0.0, "off": 0.0}
 _WORDS |= {s + word: float(s + "inf") for s in ("", "+", "-") for word in ("inf", "infinity", "∞")}
 _LONGEST = 100
+_Item = TypeVar("_Item")
 
 
-def cleaned(cell: str) -> str:
+def subsample(items: Sequence[_Item], count: int = 60) -> Sequence[_Item]:
+    """About `count` evenly spaced items."""
+    return items[:: max(1, len(items) // count)]
+
+
+def clean_cell(cell: str) -> str:
     """Without padding, and with plain digits, brackets, spaces and minus signs."""
     if not cell.isascii():
         cell = unicodedata.normalize("NFKC", cell).replace("\u2212", "-")
@@ -57,10 +65,31 @@ def is_value(cell: str) -> bool:
     return any(p.fullmatch(cell) for p in patterns) or cell.lower() in _WORDS or is_timestamp(cell)
 
 
-def decimal_votes(cells: Sequence[str]) -> Counter[str]:
+def decimal_marks(columns: list[list[str]]) -> list[str]:
+    """The decimal mark of each column: by its own cells, or else by those of the others."""
+    if not any("," in cell for cells in columns for cell in cells):
+        return ["."] * len(columns)
+    votes = [_decimal_votes(cells) for cells in columns]
+    overall = set(sum(votes, Counter())) - {"?"}
+    marks = []
+    for cells, own in zip(columns, votes, strict=True):
+        if own["."] or own[","]:
+            marks.append("," if own[","] > own["."] else ".")
+        elif own["?"] and len(overall) != 1:
+            example = next(cell for cell in cells if "," in cell)
+            raise ContentError(
+                f"the comma in {example!r:.40} can mark decimals or thousands. Give the decimal "
+                f"mark: {option('decimal')}."
+            )
+        else:
+            marks.append("," if overall == {","} else ".")
+    return marks
+
+
+def _decimal_votes(cells: Sequence[str]) -> Counter[str]:
     """Cells that need "." or "," as their decimal mark; "?" counts those like 1,234."""
     votes: Counter[str] = Counter()
-    for cell in cells:
+    for cell in subsample([cell for cell in cells if "," in cell or "." in cell], 2000):
         if len(cell) <= _LONGEST and (match := _NUMBER.fullmatch(cell)):
             possible = [mark for mark, strict in _STRICT.items() if strict.fullmatch(match[1])]
             if match[2] and len(possible) == 2:
@@ -72,36 +101,34 @@ def decimal_votes(cells: Sequence[str]) -> Counter[str]:
     return votes
 
 
-@dataclass(frozen=True)
-class Numbers:
-    """A parsed column. Missing cells are NaN; `fault` is the first that could not be read."""
-
-    values: Array
-    unit: str = ""
-    fault: int | None = None
-
-
-def parse_numbers(cells: Sequence[str], decimal: str) -> Numbers:
-    """Real or complex values, and the unit that was typed beside them."""
+def parse_column(number: int, label: str, cells: list[str], decimal: str) -> DataColumn:
+    """A column of timestamps, of text or of numbers, whichever most of its cells are."""
+    seen = [cell for cell in subsample([cell for cell in cells if cell]) if not is_missing(cell)]
+    if seen and 2 * sum(map(is_timestamp, seen)) > len(seen):
+        return DataColumn(number, label, stamps=["" if is_missing(c) else c for c in cells])
+    if 2 * sum(map(is_value, seen)) < len(seen):
+        return DataColumn(number, label, fault=(cells.index(seen[0]), seen[0]))
     joined = "".join(cells)
+    # Plain numbers take the quick way. NumPy would accept "1_000" too.
     if "_" not in joined and (decimal == "." or "." not in joined):
         with suppress(ValueError):
             plain = cells if decimal == "." else [cell.replace(",", ".") for cell in cells]
-            return Numbers(np.array([cell or "nan" for cell in plain], dtype=float))
-    parsed = [_number(cell, decimal) for cell in cells]
+            return DataColumn(number, label, np.array([c or "nan" for c in plain], dtype=float))
+    parsed = [_value_and_unit(cell, decimal) for cell in cells]
     values = np.array([np.nan if each is None else each[0] for each in parsed])
     units = Counter(each[1] for each in parsed if each is not None and each[1] is not None)
     unit = units.most_common(1)[0][0] if units else ""
     for row, each in enumerate(parsed):
-        factor = None if each is None else _conversion(each[1], unit)
+        factor = None if each is None else _unit_factor(each[1], unit)
         if factor is None:
-            return Numbers(values, unit, row)
+            return DataColumn(number, label, values, cell_unit=unit, fault=(row, cells[row]))
         if factor != 1:
             values[row] *= factor
-    return Numbers(values, unit)
+    return DataColumn(number, label, values, cell_unit=unit)
 
 
-def _conversion(unit: str | None, target: str) -> float | None:
+def _unit_factor(unit: str | None, target: str) -> float | None:
+    """What converts from `unit` to `target`, or None if they measure different things."""
     if unit is None or unit == target:
         return 1.0
     one, other = standard_unit(unit), standard_unit(target)
@@ -111,8 +138,8 @@ def _conversion(unit: str | None, target: str) -> float | None:
     return None
 
 
-def _number(cell: str, decimal: str) -> tuple[complex, str | None] | None:
-    """The value and its unit, where None fits any unit."""
+def _value_and_unit(cell: str, decimal: str) -> tuple[complex, str | None] | None:
+    """The value and its unit, or None for text. The unit of a missing value is None."""
     if is_missing(cell) or cell.lower() in _WORDS:
         return _WORDS.get(cell.lower(), np.nan), None
     if len(cell) > _LONGEST:
@@ -122,9 +149,8 @@ def _number(cell: str, decimal: str) -> tuple[complex, str | None] | None:
     if match := _CARTESIAN.fullmatch(cell):
         return complex(float(match[1]), float(match[2])), ""
     if match := _POLAR.fullmatch(cell):
-        return complex(
-            np.exp(complex(float(match[1]) * np.log(10) / 20, np.radians(float(match[2]))))
-        ), ""
+        logarithm = complex(float(match[1]) * np.log(10) / 20, np.radians(float(match[2])))
+        return complex(np.exp(logarithm)), ""
     if (match := _NUMBER.fullmatch(cell)) and _STRICT[decimal].fullmatch(match[1]):
         digits = re.sub(rf"[^-+\d{decimal}]", "", match[1]).replace(",", ".")
         value = float(f"{digits}e{match[2] or 0}")

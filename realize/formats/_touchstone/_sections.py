@@ -5,11 +5,16 @@ import re
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from realize.formats._text import TextFile
+from realize._core.notes import Note
+from realize.formats._source import ContentError
 
-UNITS = {"hz": "Hz", "khz": "kHz", "mhz": "MHz", "ghz": "GHz"}
-FORMATS = {"ri": "real and imaginary parts", "ma": "magnitude and degrees", "db": "dB and degrees"}
-_CHOICES = {"unit": tuple(UNITS), "kind": tuple("syzgh"), "format": tuple(FORMATS)}
+FREQUENCY_UNITS = {"hz": "Hz", "khz": "kHz", "mhz": "MHz", "ghz": "GHz"}
+VALUE_FORMATS = {
+    "ri": "real and imaginary parts",
+    "ma": "magnitude and degrees",
+    "db": "dB and degrees",
+}
+_CHOICES = {"unit": tuple(FREQUENCY_UNITS), "kind": tuple("syzgh"), "format": tuple(VALUE_FORMATS)}
 _EXAMPLE = "'# GHz S MA R 50'"
 _LISTS = ("reference", "mixed-mode order")
 _KEYWORDS = (
@@ -24,9 +29,11 @@ _KEYWORDS = (
     "noise data",
     "end",
 )
+_DATA_ROW = re.compile(r"^[^\S\n]*\"?[-+\u2212]?[.,]?\d[^!\n]*", re.MULTILINE)
+_FIRST_MARK = re.compile(r"^[^\S\n]*\"?[#\[]", re.MULTILINE)
 
 
-class Line(NamedTuple):
+class NumberedLine(NamedTuple):
     """Part of a line, and its number counted from 1."""
 
     number: int
@@ -34,7 +41,7 @@ class Line(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Options:
+class OptionLine:
     """The option line. The defaults are those of the specification."""
 
     unit: str = "ghz"
@@ -47,20 +54,19 @@ class Options:
 class Sections:
     """The lines of one file by role, and notes on what was left out."""
 
-    source: TextFile
-    options: Options = Options()
+    options: OptionLine = OptionLine()
     option_line: int | None = None
-    keywords: dict[str, Line] = field(default_factory=dict)
-    rows: list[Line] = field(default_factory=list)
-    noise_rows: list[Line] = field(default_factory=list)
-    comments: list[Line] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
+    keywords: dict[str, NumberedLine] = field(default_factory=dict)
+    rows: list[NumberedLine] = field(default_factory=list)
+    noise_rows: list[NumberedLine] = field(default_factory=list)
+    comments: list[NumberedLine] = field(default_factory=list)
+    notes: list[Note] = field(default_factory=list)
 
     def choice(self, keyword: str, allowed: tuple[str, ...]) -> str | None:
         """The argument of a keyword that takes one of a few words."""
         line = self.keywords.get(keyword)
         if line is not None and line.text.lower() not in allowed:
-            raise self.source.error(
+            raise ContentError(
                 f"[{keyword.title()}] is {line.text!r:.40}. Use one of {', '.join(allowed)}.",
                 line.number,
             )
@@ -70,14 +76,14 @@ class Sections:
         """The argument of a keyword that takes a positive integer."""
         line = self.keywords.get(keyword)
         if line is not None and not re.fullmatch(r"0*[1-9][0-9]{0,9}", line.text):
-            raise self.source.error(
+            raise ContentError(
                 f"[{keyword.title()}] is {line.text!r:.40}. Give a positive whole number.",
                 line.number,
             )
         return None if line is None else int(line.text)
 
 
-def impedance(word: str) -> complex | None:
+def parse_impedance(word: str) -> complex | None:
     """The impedance that `word` spells, or None unless it is finite with a positive real part."""
     try:
         value = complex(word)
@@ -86,8 +92,8 @@ def impedance(word: str) -> complex | None:
     return value if cmath.isfinite(value) and value.real > 0 and "_" not in word else None
 
 
-def parse_options(text: str) -> Options:
-    """Read the fields after '#' in any order. Raises ValueError with the cause."""
+def parse_option_line(text: str) -> OptionLine:
+    """The fields after '#', given in any order. Raises ValueError with the cause."""
     chosen: dict[str, str] = {}
     resistances: list[complex] = []
     words = re.sub(r"\br\s*=?\s*(?=[\d.(])", "r ", text.lower()).split()
@@ -97,50 +103,50 @@ def parse_options(text: str) -> Options:
         if role is not None and chosen.setdefault(role, word) != word:
             raise ValueError(f"has both {chosen[role].upper()} and {word.upper()}")
         if word == "r" and not resistances:
-            while words and (value := impedance(words[0])) is not None:
+            while words and (value := parse_impedance(words[0])) is not None:
                 resistances.append(value)
                 words.pop(0)
             if not resistances:
                 raise ValueError("has no positive resistance after R")
         elif role is None and not (resistances and word in ("ohm", "ohms")):
             raise ValueError(f"has the unknown field {word!r:.40}")
-    return Options(**chosen, resistances=tuple(resistances) or (50,))
+    return OptionLine(**chosen, resistances=tuple(resistances) or (50,))
 
 
-def split_sections(source: TextFile) -> Sections:
-    """Sort every line; refuse a file without options or without data."""
-    sections = Sections(source)
+def split_sections(text: str) -> Sections:
+    """The lines of `text` by role. A file without an option line or without data is refused."""
+    sections = Sections()
     current = ""
-    for number, whole in enumerate(source.text.split("\n"), start=1):
+    for number, whole in enumerate(_standard_lines(text, sections.notes), start=1):
         content, _, comment = whole.partition("!")
-        line = Line(number, content.strip())
+        line = NumberedLine(number, content.strip())
         if not line.text:
-            sections.comments.append(Line(number, comment.strip()))
+            sections.comments.append(NumberedLine(number, comment.strip()))
         elif current == "begin information":
             current = "" if _keyword(line.text)[0] == "end information" else current
         elif current == "end":
-            raise source.error("the file goes on after [End]. Keep one network a file.", number)
+            raise ContentError("the file goes on after [End]. Keep one network a file.", number)
         elif line.text[0] == "#":
             _add_options(sections, line)
         elif line.text[0] == "[":
             current = _add_keyword(sections, line)
         elif current in _LISTS:
             first = sections.keywords[current]
-            sections.keywords[current] = Line(first.number, f"{first.text} {line.text}")
+            sections.keywords[current] = NumberedLine(first.number, f"{first.text} {line.text}")
         else:
             _add_row(sections, line, current)
     if current == "begin information":
-        raise source.error("[Begin Information] is never closed. Add [End Information].")
+        raise ContentError("[Begin Information] is never closed. Add [End Information].")
     if not sections.rows:
         lacks_start = "version" in sections.keywords and "network data" not in sections.keywords
         remedy = "Put [Network Data] before its rows" if lacks_start else "Export the sweep again"
-        raise source.error(f"the file has a header but no data. {remedy}.")
+        raise ContentError(f"the file has a header but no data. {remedy}.")
     return sections
 
 
-def _add_row(sections: Sections, line: Line, current: str) -> None:
+def _add_row(sections: Sections, line: NumberedLine, current: str) -> None:
     if sections.option_line is None:
-        raise sections.source.error(
+        raise ContentError(
             f"{line.text!r:.40} comes before any option line, so its units are unknown. Put a "
             f"line such as {_EXAMPLE} above the data, and start each comment with '!'.",
             line.number,
@@ -148,12 +154,12 @@ def _add_row(sections: Sections, line: Line, current: str) -> None:
     (sections.noise_rows if current == "noise data" else sections.rows).append(line)
 
 
-def _add_options(sections: Sections, line: Line) -> None:
+def _add_options(sections: Sections, line: NumberedLine) -> None:
     try:
-        options = parse_options(line.text[1:])
+        options = parse_option_line(line.text[1:])
     except ValueError as cause:
         if sections.option_line is None:
-            raise sections.source.error(
+            raise ContentError(
                 f"the option line {cause}. Write it like {_EXAMPLE}, and start each comment "
                 "with '!'.",
                 line.number,
@@ -162,12 +168,13 @@ def _add_options(sections: Sections, line: Line) -> None:
     if sections.option_line is None and options is not None:
         sections.options, sections.option_line = options, line.number
     elif sections.rows and options not in (None, sections.options):
-        raise sections.source.error(
+        raise ContentError(
             "a different option line follows the data, as if two files were joined. Split them.",
             line.number,
         )
     elif options != sections.options:
-        sections.notes.append(f"Skipped line {line.number}: only the first option line counts.")
+        text = f"Skipped line {line.number}: only the first option line counts."
+        sections.notes.append(Note("lines_skipped", text))
 
 
 def _keyword(text: str) -> tuple[str, str]:
@@ -175,10 +182,12 @@ def _keyword(text: str) -> tuple[str, str]:
     return " ".join(name.lower().replace("_", " ").split()), argument.strip()
 
 
-def _add_keyword(sections: Sections, line: Line) -> str:
+def _add_keyword(sections: Sections, line: NumberedLine) -> str:
+    """Store a keyword's line, and return the keyword in lower case."""
     name, argument = _keyword(line.text)
     if name == "begin information":
-        sections.notes.append(f"Skipped the information block at line {line.number}.")
+        text = f"Skipped the information block at line {line.number}."
+        sections.notes.append(Note("lines_skipped", text))
         return name
     if name not in _KEYWORDS:
         cause = f"the keyword {line.text!r:.40} is not supported. Export plain Touchstone 2.0."
@@ -189,6 +198,44 @@ def _add_keyword(sections: Sections, line: Line) -> str:
     elif argument and name in ("network data", "noise data", "end"):
         cause = f"[{name.title()}] is followed by {argument!r:.40}. Move that to the next line."
     else:
-        sections.keywords[name] = Line(line.number, argument)
+        sections.keywords[name] = NumberedLine(line.number, argument)
         return name
-    raise sections.source.error(cause, line.number)
+    raise ContentError(cause, line.number)
+
+
+def _standard_lines(text: str, notes: list[Note]) -> list[str]:
+    """The lines with titles as comments, spaces as separators and points as decimal marks.
+
+    This undoes what a spreadsheet, a locale or an editor did to the file.
+    """
+    mark = _FIRST_MARK.search(text)
+    start = mark.start() if mark else 0
+    head, body = text[:start].split("\n")[:-1], text[start:].split("\n")
+    for index, line in enumerate(head):
+        # Numbers stay, so that data without an option line above it is still refused.
+        content, _, comment = line.partition("!")
+        if not content.strip(',;" \t'):
+            head[index] = f"!{comment}"
+        elif re.search(r"[^\W\d_]{2}", content):
+            head[index] = "!"
+            notes.append(Note("lines_skipped", f"Skipped line {index + 1}, a title."))
+    rows = "\n".join(_DATA_ROW.findall(text, start))
+    if not re.search('[,;"]', rows):
+        return head + body
+    has_other_separators = re.search(r'\d[^\S\n]+[-+\d]|;|"', rows)
+    is_decimal = bool("." not in rows and has_other_separators and re.search(r"\d,\d", rows))
+    role = "were read as decimal marks" if is_decimal else "and semicolons were read as separators"
+    notes.append(Note("nonstandard_touchstone", f"Commas {role}, which is not standard."))
+    return head + [_without_commas(line, is_decimal) for line in body]
+
+
+def _without_commas(line: str, has_decimal_commas: bool) -> str:
+    content, bang, comment = line.partition("!")
+    if has_decimal_commas and not re.search(r"(?i:mixed)|\b[DC]\d", content):
+        content = re.sub(r"(?<=\d),(?=\d)", ".", content)
+    elif _DATA_ROW.match(content) and re.search(r"\d[^\S\n]+[-+\d]", content):
+        # Beside spaces that separate and points for decimals, a comma has no meaning.
+        return line
+    # A comma stays inside the name of a mixed-mode pair, such as D2,3.
+    content = re.sub(r'\b([DC]\d+,\d+)|[,;"]', lambda match: match[1] or " ", content)
+    return content + bang + comment

@@ -8,7 +8,10 @@ from functools import lru_cache
 import numpy as np
 
 from realize._core.arrays import Array
-from realize.formats._options import SECONDS, ReadOptions, option
+from realize._core.notes import Note
+from realize._core.text import SECONDS, plural
+from realize.formats._options import ReadOptions, option
+from realize.formats._source import ContentError
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _MONTH = rf"(?:{'|'.join(_MONTHS)})[a-z]{{0,6}}\.?"
@@ -16,20 +19,12 @@ _DATE = (
     r"\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](?:\d{4}|\d\d)"
     rf"|\d\d?[- ]{_MONTH}[- ](?:\d{{4}}|\d\d)|{_MONTH} \d\d?,? \d{{4}}"
 )
-_CLOCK = (
+_TIME_OF_DAY = (
     r"(?P<first>\d{1,6}):(?P<second>[0-5]\d)(?::(?P<third>[0-6]\d))?(?:[.,](?P<fraction>\d+))?"
     r" ?(?P<half>[ap]m)? ?(?:z|utc|gmt)?(?:(?P<zone>[-+]\d\d):?(?P<zone_minutes>\d\d)?)?"
 )
-_STAMP = re.compile(rf"(?=.)(?:(?P<date>{_DATE})(?:$|t|,? +|_))?(?:{_CLOCK})?", re.I)
+_STAMP = re.compile(rf"(?=.)(?:(?P<date>{_DATE})(?:$|t|,? +|_))?(?:{_TIME_OF_DAY})?", re.I)
 _DAY = 86400
-
-
-class TimestampError(ValueError):
-    """The cause and remedy, and the row at fault if there is one."""
-
-    def __init__(self, message: str, row: int | None = None) -> None:
-        super().__init__(message)
-        self.row = row
 
 
 def is_timestamp(cell: str) -> bool:
@@ -44,33 +39,33 @@ def is_date(cell: str) -> bool:
 
 
 def elapsed_seconds(
-    cells: Sequence[str], label: str, options: ReadOptions
-) -> tuple[Array, list[str]]:
-    """Seconds since the first of `cells`, and notes. An empty cell gives NaN."""
+    cells: Sequence[str], lines: Array, label: str, options: ReadOptions, notes: list[Note]
+) -> Array:
+    """Seconds since the first of `cells`, which stand on `lines`. An empty cell gives NaN."""
     rows = [row for row, cell in enumerate(cells) if cell]
     dates: list[str] = []
+    # Fractions are kept apart, since a double that holds a date has no room for nanoseconds.
     whole, fractions = np.empty((2, len(rows)))
     for index, row in enumerate(rows):
         match = _STAMP.fullmatch(cells[row])
         if match is None or (dates and bool(match["date"]) != bool(dates[0])):
-            raise TimestampError(
-                f"{cells[row]!r:.40} is no time like those above. Correct it.", row
-            )
+            cause = f"{cells[row]!r:.40} is no time like those above"
+            raise ContentError(f"{cause}. Correct it.", lines[row])
         dates.append(match["date"])
-        whole[index] = _clock(match, label, options.time_unit)
+        whole[index] = _time_of_day(match, label, options.time_unit)
         fractions[index] = float(f"0.{match['fraction'] or 0}")
-    notes: list[str] = []
     if dates[0]:
-        whole += _DAY * _days(dates, whole, rows, options.date_order, notes)
+        whole += _DAY * _elapsed_days(dates, whole, lines[rows], options.date_order, notes)
     elif (midnights := np.diff(whole, prepend=whole[0]) < -_DAY * 0.75).any():
         whole += _DAY * np.cumsum(midnights)
-        notes.append(f"The times have no date, and were taken to pass midnight {midnights.sum()}×.")
+        passed = plural(midnights.sum(), "midnight")
+        notes.append(Note("dates_assumed", f"The times have no date; they seem to pass {passed}."))
     seconds = np.full(len(cells), np.nan)
     seconds[rows] = (whole - whole[0]) + (fractions - fractions[0])
-    return seconds, notes
+    return seconds
 
 
-def _clock(match: re.Match[str], label: str, unit: str | None) -> float:
+def _time_of_day(match: re.Match[str], label: str, unit: str | None) -> float:
     """Whole seconds since midnight UTC."""
     if match["first"] is None:
         return 0
@@ -81,7 +76,7 @@ def _clock(match: re.Match[str], label: str, unit: str | None) -> float:
         elif re.search("h:m", label, re.I):
             unit = "min"
         if unit not in ("s", "min"):
-            raise TimestampError(
+            raise ContentError(
                 f"{match[0]!r} can be hours and minutes, or minutes and seconds. Give the unit of "
                 "its last part: time_unit= (--time-unit) as min or s."
             )
@@ -93,33 +88,35 @@ def _clock(match: re.Match[str], label: str, unit: str | None) -> float:
     return 3600 * first + 60 * (second - offset) + int(match["third"] or 0)
 
 
-def _days(
-    dates: list[str], clock: Array, rows: list[int], order: str | None, notes: list[str]
+def _elapsed_days(
+    dates: list[str], clock: Array, lines: Array, order: str | None, notes: list[Note]
 ) -> Array:
+    """Days since the first date. Without an `order` of day and month, only one may fit."""
     orders = [order] if order else ["dmy"] if "." in dates[0] else ["dmy", "mdy"]
-    readings = {each: np.array([_ordinal(text, each) for text in dates]) for each in orders}
+    readings = {each: np.array([_day_number(text, each) for text in dates]) for each in orders}
     valid = {each: days - days[0] for each, days in readings.items() if days.all()}
     if not valid:
         index = max(int(days.argmin()) for days in readings.values())
-        raise TimestampError(f"{dates[index]!r} is not a date. Correct it.", rows[index])
+        raise ContentError(f"{dates[index]!r} is not a date. Correct it.", lines[index])
     if len(valid) == 2 and (valid["dmy"] != valid["mdy"]).any():
-        valid = {each: days for each, days in valid.items() if _is_unbroken(days * _DAY + clock)}
+        valid = {each: days for each, days in valid.items() if _has_no_gap(days * _DAY + clock)}
         if len(valid) != 1:
-            raise TimestampError(
+            raise ContentError(
                 f"{dates[0]!r} can have the day or the month first. Give {option('date_order')}."
             )
         first = "day" if "dmy" in valid else "month"
-        notes.append(f"Dates were read with the {first} first: the other order leaves gaps.")
+        text = f"Dates were read with the {first} first: the other order leaves gaps."
+        notes.append(Note("dates_assumed", text))
     return next(iter(valid.values()))
 
 
-def _is_unbroken(seconds: Array) -> bool:
+def _has_no_gap(seconds: Array) -> bool:
     steps = np.abs(np.diff(seconds))
     return bool(steps.max() <= max(10 * np.quantile(steps, 0.5, method="lower"), 3600))
 
 
 @lru_cache(maxsize=1024)
-def _ordinal(text: str, order: str) -> int:
+def _day_number(text: str, order: str) -> int:
     """The number of the day, or 0 if there is no such day."""
     numbers = re.findall(r"\d+", text)
     if len(numbers) == 2:

@@ -7,11 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from realize._core.arrays import Array
-from realize._core.text import engineering
-from realize.formats._options import HERTZ, SECONDS, ReadOptions, option, standard_unit
-from realize.formats._roles import named_role
-from realize.formats._table import Column, Table
-from realize.formats._timestamps import TimestampError, elapsed_seconds, is_date
+from realize._core.notes import Note
+from realize._core.text import HERTZ, SECONDS, engineering, standard_unit
+from realize.formats._options import ReadOptions, option
+from realize.formats._source import ContentError
+from realize.formats._tables._roles import named_role
+from realize.formats._tables._table import DataColumn, DataTable
+from realize.formats._tables._timestamps import elapsed_seconds, is_date
 
 _TIME_WORDS = {"time", "times", "timestamp", "datetime", "date", "elapsed", "epoch", "tout"}
 _TIME_WORDS |= {"zeit", "temps", "tiempo", "tempo", "tijd", "tid", "czas", "время", "时间"}
@@ -26,16 +28,19 @@ _SERIAL_DAYS = (20_000, 80_000)
 
 
 @dataclass(frozen=True)
-class Clock:
-    """Seconds for each row, NaN where unknown, and where they come from."""
+class TimeAxis:
+    """Seconds `t` for each row, NaN where unknown, and in words their `source`.
+
+    `columns` are all that only tell the time or count rows, and so are no signals.
+    """
 
     t: Array
-    columns: list[Column]
+    columns: list[DataColumn]
     source: str
-    notes: list[str]
+    notes: list[Note]
 
 
-def rises(column: Column) -> bool:
+def steps_evenly(column: DataColumn) -> bool:
     """Whether the values run like a clock's, forwards or backwards, but for a few faults."""
     steps = np.diff(column.finite)
     if not steps.size:
@@ -44,28 +49,28 @@ def rises(column: Column) -> bool:
     return bool(usual and np.mean(np.abs(steps - usual) < 0.5 * abs(usual)) >= 0.8)
 
 
-def is_counter(column: Column) -> bool:
-    """Whether it numbers the rows."""
+def _is_counter(column: DataColumn) -> bool:
+    """Whether it rises in whole steps, mostly of 1."""
     steps = np.diff(column.finite)
     return bool(
         steps.size and (steps >= 1).all() and np.median(steps) == 1 and not (steps % 1).any()
     )
 
 
-def named_time_columns(table: Table) -> list[Column]:
+def named_time_columns(table: DataTable) -> list[DataColumn]:
     """Columns whose heading or content says that they hold times, the most precise kind first."""
 
-    def is_named(column: Column) -> bool:
+    def is_named(column: DataColumn) -> bool:
         steps = np.diff(column.finite)
         ordered = steps.size and max(np.mean(steps >= 0), np.mean(steps <= 0)) > 0.9 and steps.any()
         has_unit = standard_unit(column.unit) in SECONDS
         if column.words == ["t"]:
             # T is as often a temperature.
-            return bool(ordered) and (has_unit or (not column.unit and rises(column)))
+            return bool(ordered) and (has_unit or (not column.unit and steps_evenly(column)))
         has_word = bool(_TIME_WORDS & set(column.words))
         if has_word and len(column.words) == 1:
             return True
-        return bool(ordered) and (has_word or (has_unit and rises(column)))
+        return bool(ordered) and (has_word or (has_unit and steps_evenly(column)))
 
     named = [c for c in table.columns if c.stamps is None and c.values is not None and is_named(c)]
     stamps = [column for column in table.columns if column.stamps]
@@ -73,40 +78,42 @@ def named_time_columns(table: Table) -> list[Column]:
     return list(dict.fromkeys([*with_unit, *stamps, *named]))
 
 
-def find_clock(table: Table, options: ReadOptions) -> Clock:
-    """The clock, with every column that only tells time or counts rows."""
-    taken = table.pick([*(options.inputs or ())], "inputs")
-    taken += table.pick([*(options.outputs or ())], "outputs")
+def find_time_axis(table: DataTable, options: ReadOptions) -> TimeAxis:
+    """The times: by the options, a named or evenly rising column, or else a sample time."""
+    taken = table.pick(options.inputs, "inputs") + table.pick(options.outputs, "outputs")
     named = [column for column in named_time_columns(table) if column not in taken]
     counters = [c for c in table.columns if c not in taken + named and _counts_rows(c)]
     if options.time is not None:
         named = list(dict.fromkeys([*table.pick([options.time], "time")[:1], *named]))
     elif not named:
         first = next((c for c in table.columns if c not in counters and c.finite.size), None)
-        if first is not None and first not in taken and not named_role(first) and rises(first):
+        if first and first not in taken and not named_role(first) and steps_evenly(first):
             named = [first]
-            if not first.label and is_counter(first) and not options.time_unit:
+            if not first.label and _is_counter(first) and not options.time_unit:
                 named, counters = [], named
     columns = list(dict.fromkeys(named + counters))
     if named and options.dt is None:
-        return _from_column(table, named, columns, options)
+        return _axis_from_column(table, named, columns, options)
     if options.time_unit and options.dt is None:
-        raise table.unclear("no column of times was found", f"Name it with {option('time')}")
-    dt, source, notes = _step(table, options)
+        raise table.column_error("no column of times was found", f"Name it with {option('time')}")
+    dt, source, notes = _sample_time(table, options)
     if named:
-        notes.append(f"The times in {named[0]} were replaced by steps of {engineering(dt, 's')}.")
+        text = f"The times in {named[0]} were replaced by steps of {engineering(dt, 's')}."
+        notes.append(Note("times_replaced", text))
     if counters and not named:
         counts = table.numbers(counters[0]) - counters[0].finite[0]
-        return Clock(dt * counts, columns, f"{source}, counted by {counters[0]}", notes)
-    return Clock(dt * np.arange(len(table.lines)), columns, source, notes)
+        return TimeAxis(dt * counts, columns, f"{source}, counted by {counters[0]}", notes)
+    return TimeAxis(dt * np.arange(len(table.lines)), columns, source, notes)
 
 
-def _counts_rows(column: Column) -> bool:
+def _counts_rows(column: DataColumn) -> bool:
+    """Whether it numbers the rows, and is headed so or stands first without a heading."""
     named = set(column.words) <= _COUNT_WORDS | {"number", "unnamed", "0"}
-    return named and (bool(column.label) or column.number == 1) and is_counter(column)
+    return named and (bool(column.label) or column.number == 1) and _is_counter(column)
 
 
-def _step(table: Table, options: ReadOptions) -> tuple[float, str, list[str]]:
+def _sample_time(table: DataTable, options: ReadOptions) -> tuple[float, str, list[Note]]:
+    """Seconds between rows, from `dt` or the preamble or else 1; their source; and any note."""
     if options.dt is not None:
         return options.dt, "dt", []
     for pattern, units, default in ((_STEP, SECONDS, "s"), (_RATE, HERTZ, "Hz")):
@@ -115,67 +122,67 @@ def _step(table: Table, options: ReadOptions) -> tuple[float, str, list[str]]:
             value = float(match["value"].replace(",", ".")) * units.get(unit or "", 0)
             if 1e-300 < value < np.inf and not re.search(r"[1-9],\d{3}$", match["value"]):
                 return value if units is SECONDS else 1 / value, f"{match[0].strip()!r:.60}", []
-    note = (
+    text = (
         "The file gives no time between samples, so 1 s was assumed: delays and time constants "
         f"are in samples. Give {option('dt')} for real times."
     )
-    return 1.0, "the order of the rows", [note]
+    return 1.0, "the order of the rows", [Note("sample_time_assumed", text)]
 
 
-def _from_column(
-    table: Table, named: list[Column], columns: list[Column], options: ReadOptions
-) -> Clock:
+def _axis_from_column(
+    table: DataTable, named: list[DataColumn], columns: list[DataColumn], options: ReadOptions
+) -> TimeAxis:
+    """The times in the first of `named`, joined to a second column if that holds the dates."""
     column = named[0]
     if column.stamps is None:
         values = table.numbers(column)
-        unit, notes = _unit(table, column, options)
+        unit, notes = _time_unit(table, column, options)
         first = column.finite[0] if column.finite.size else 0.0
         is_absolute = first * SECONDS[unit] >= _EPOCHS["s"]
-        return Clock(
-            (values - first * is_absolute) * SECONDS[unit], columns, f"{column} in {unit}", notes
-        )
+        t = (values - first if is_absolute else values) * SECONDS[unit]
+        return TimeAxis(t, columns, f"{column} in {unit}", notes)
     stamps, source = column.stamps, str(column)
-    parts = {_part(c.stamps): c for c in named[::-1] if c.stamps}
-    if _part(stamps) != "both" and "date" in parts and "clock" in parts:
+    parts = {_stamp_kind(c.stamps): c for c in named[::-1] if c.stamps}
+    if _stamp_kind(stamps) != "both" and "date" in parts and "clock" in parts:
         pairs = zip(parts["date"].stamps or (), parts["clock"].stamps or (), strict=True)
         stamps = [f"{day} {clock}" if day and clock else "" for day, clock in pairs]
         source = f"{parts['date']} and {parts['clock']}"
-    try:
-        t, notes = elapsed_seconds(stamps, column.label, options)
-    except TimestampError as error:
-        raise table.error(str(error), error.row) from None
-    return Clock(t, columns, source, notes)
+    notes = []
+    t = elapsed_seconds(stamps, table.lines, column.label, options, notes)
+    return TimeAxis(t, columns, source, notes)
 
 
-def _part(stamps: Sequence[str]) -> str:
+def _stamp_kind(stamps: Sequence[str]) -> str:
     filled = [stamp for stamp in (*stamps[:3], *stamps[-3:]) if stamp]
     if all(map(is_date, filled)):
         return "date"
     return "clock" if re.match(r"\d+:", filled[0]) else "both"
 
 
-def _unit(table: Table, column: Column, options: ReadOptions) -> tuple[str, list[str]]:
+def _time_unit(
+    table: DataTable, column: DataColumn, options: ReadOptions
+) -> tuple[str, list[Note]]:
     unit, values = options.time_unit or standard_unit(column.unit), column.finite
     if unit in SECONDS:
         return unit, []
-    remedy = f"Give {option('time_unit')}."
+    flag = option("time_unit")
     if column.unit and column.unit.lower() not in ("utc", "unix", "-"):
-        raise table.error(f"{column.unit!r:.40} in {column} is no known unit of time. {remedy}")
+        raise ContentError(
+            f"{column.unit!r:.40} in {column} is no known unit of time. Give {flag}."
+        )
     if values.size > 1 and _SERIAL_DAYS[0] < values.min() and values.max() < _SERIAL_DAYS[1]:
         if any(word.startswith("date") for word in column.words) or _has_whole_seconds(values):
-            return "d", [f"{column} was read as the dates of a spreadsheet, in days."]
+            return "d", [column.assumed_unit_note("the days of a spreadsheet's dates", flag)]
         if np.ptp(values) < 100:
-            raise table.error(f"{column} can be seconds, or a spreadsheet's days. {remedy}")
+            raise ContentError(f"{column} can be seconds, or a spreadsheet's days. Give {flag}.")
     for unit, start in _EPOCHS.items():
         if values.size and start <= values[0] < 4 * start:
-            return unit, [f"{column} was read as Unix time in {unit}."]
-    return "s", [
-        f"{column} names no unit, so seconds were assumed. If not, give {option('time_unit')}."
-    ]
+            return unit, [column.assumed_unit_note(f"Unix time in {unit}", flag)]
+    return "s", [column.assumed_unit_note("seconds", flag)]
 
 
 def _has_whole_seconds(days: Array) -> bool:
-    """Steps such as 1/86400 come from days; steps such as 0.01 do not."""
+    """Whether the step is whole seconds as a share of a day, like 1/86400 and unlike 0.01."""
     step = float(np.median(np.abs(np.diff(days))))
     is_round = abs(float(f"{step:.2g}") - step) <= 1e-3 * step
     return not is_round and abs(step * 86400 - max(round(step * 86400), 1)) < 0.02

@@ -4,15 +4,15 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from pathlib import Path
 
 import numpy as np
 
 from realize._core.arrays import Array
-from realize.errors import FormatError
-from realize.formats._files import file_error
-from realize.formats._options import Key, option, standard_unit
-from realize.formats._picking import listing, pick
+from realize._core.notes import Note
+from realize._core.text import listing, plural, standard_unit
+from realize.formats._options import Key, option
+from realize.formats._selection import numbered_names, picked_indices
+from realize.formats._source import ContentError
 
 MAX_COLUMNS = 10_000
 
@@ -30,7 +30,7 @@ def is_unit(text: str) -> bool:
 
 
 def name_and_unit(label: str) -> tuple[str, str]:
-    """Split a heading.
+    """The name in a heading, and its unit or "".
 
     >>> name_and_unit("Flow [l/min]"), name_and_unit("t/ms"), name_and_unit("V(out)")
     (('Flow', 'l/min'), ('t', 'ms'), ('V(out)', ''))
@@ -44,7 +44,8 @@ def name_and_unit(label: str) -> tuple[str, str]:
         # In "Channel A" and "valve_d" the letter is no unit.
         if is_unit(unit) and (len(unit) > 1 or unit in "sh°%" or "/" in label or " in " in label):
             return match[1], unit
-    return label, label if standard_unit(label) and len(label) > 1 else ""
+    # A heading may be a bare unit, such as "ms". A bare "fs" is a sample rate.
+    return label, label if standard_unit(label) and len(label) > 1 and label != "fs" else ""
 
 
 def words_of(text: str) -> list[str]:
@@ -53,7 +54,7 @@ def words_of(text: str) -> list[str]:
 
 
 @dataclass(frozen=True, eq=False)
-class Column:
+class DataColumn:
     """One column. It holds `values`, or `stamps` for dates and times, or neither for text."""
 
     number: int
@@ -82,43 +83,61 @@ class Column:
             return np.empty(0)
         return self.values[np.isfinite(self.values)]
 
+    def assumed_unit_note(self, unit: str, remedy: str) -> Note:
+        """The note that the column was read in `unit`, and which option changes that."""
+        text = f"{self} names no unit, and was read as {unit}. If that is wrong, give {remedy}."
+        return Note("unit_assumed", text)
+
     def __str__(self) -> str:
         return f"{self.label!r:.60}" if self.label else f"column {self.number}"
 
 
 @dataclass(frozen=True)
-class Table:
-    """Columns of equal length. Row i stands on ``lines[i]`` of the file."""
+class DataTable:
+    """Columns of equal length, whose meaning is not yet known.
 
-    path: Path
+    Attributes
+    ----------
+    description
+        The kind of file, with which the note on how it was read begins.
+    lines
+        For each row, its line in the file, counted from 1.
+    preamble
+        The lines above the table, which may state a sample time or a unit.
+    notes
+        What was skipped or assumed so far.
+    """
+
     description: str
-    columns: Sequence[Column]
+    columns: Sequence[DataColumn]
     lines: Array
     preamble: Sequence[str] = ()
-    notes: Sequence[str] = ()
+    notes: Sequence[Note] = ()
 
-    def error(self, message: str, row: int | None = None) -> FormatError:
-        return file_error(self.path, message, None if row is None else int(self.lines[row]))
+    def row_error(self, message: str, row: int) -> ContentError:
+        """An error that names the line of `row`."""
+        return ContentError(message, int(self.lines[row]))
 
-    def unclear(self, cause: str, remedy: str) -> FormatError:
+    def column_error(self, cause: str, remedy: str) -> ContentError:
         """An error that lists the columns."""
-        names = listing([column.label for column in self.columns])
-        return self.error(f"{cause}. The columns are {names}. {remedy}.")
+        names = numbered_names([column.label for column in self.columns])
+        return ContentError(f"{cause}. The columns are {names}. {remedy}.")
 
-    def pick(self, keys: Sequence[Key], argument: str) -> list[Column]:
+    def pick(self, keys: Sequence[Key] | None, argument: str) -> list[DataColumn]:
+        """The columns that the option `argument` names with `keys`."""
         names = [(column.label, column.name) for column in self.columns]
-        return [self.columns[index] for index in pick(self.path, keys, names, "columns", argument)]
+        return [self.columns[k] for k in picked_indices(keys or (), names, "columns", argument)]
 
-    def numbers(self, column: Column, *, real: bool = True) -> Array:
-        """The values of a column that is used, so that a fault in it counts."""
+    def numbers(self, column: DataColumn, *, real: bool = True) -> Array:
+        """The values of a column that is used. Raises if a cell is not a number."""
         if column.fault is not None:
             row, text = column.fault
             remedy = "Write it like the others, as in -1.5e3, or empty the cell"
             if re.fullmatch(r"[-+\d]*[.,][\d.,]*", text):
                 remedy += f", or give {option('decimal')}"
-            raise self.error(f"{text!r:.40} in {column} is not a number. {remedy}.", row)
+            raise self.row_error(f"{text!r:.40} in {column} is not a number. {remedy}.", row)
         if column.values is None or (real and np.iscomplexobj(column.values)):
-            raise self.unclear(f"{column} holds no real numbers", "Choose another one")
+            raise self.column_error(f"{column} holds no real numbers", "Choose another one")
         return column.values
 
     def stated(self, pattern: str) -> re.Match[str] | None:
@@ -126,22 +145,19 @@ class Table:
         matches = (re.match(rf"\W*{pattern}", line[:200], re.I) for line in self.preamble[::-1])
         return next(filter(None, matches), None)
 
-    def complete_rows(self, usable: Array, needed: int) -> tuple[Array, list[str]]:
-        """The indices where `usable` holds, and a note on the others."""
+    def complete_rows(self, usable: Array, needed: int) -> tuple[Array, list[Note]]:
+        """The indices where `usable` holds, at least `needed` of them, and a note on the others."""
         rows, count = np.flatnonzero(usable), int((~usable).sum())
         if len(rows) < needed:
-            raise self.unclear(
-                f"only {len(rows)} row(s) have a number in each column that is needed",
+            raise self.column_error(
+                f"the columns that are needed are complete in only {plural(len(rows), 'row')}",
                 f"Export more samples, or choose other columns with {option('outputs')}",
             )
-        first = self.lines[usable.argmin()]
-        note = (
-            f"Skipped {count} row(s) with a missing or infinite value, the first on line {first}."
-        )
-        return rows, [note] if count else []
+        skipped = f"Skipped {plural(count, 'row')} with a missing or infinite value"
+        text = f"{skipped}, the first on line {self.lines[usable.argmin()]}."
+        return rows, [Note("samples_skipped", text)] if count else []
 
-    def left_out(self, used: Sequence[Column]) -> list[str]:
-        """A note on the columns that play no part."""
+    def unused_notes(self, used: Sequence[DataColumn]) -> list[Note]:
+        """A note on the columns that play no part, if there are any."""
         rest = [c for c in self.columns if c not in used and (c.label or c.finite.size)]
-        more = f" and {len(rest) - 8} more" if len(rest) > 8 else ""
-        return [f"Not used: {', '.join(map(str, rest[:8]))}{more}."] if rest else []
+        return [Note("columns_unused", f"Not used: {listing(rest, 8)}.")] if rest else []

@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 
 from realize._core.arrays import Array
-from realize.formats._bode_table import sweep_remarks
-from realize.formats._files import file_error, parsing
-from realize.formats._options import HERTZ, SECONDS, ReadOptions, option, standard_unit
-from realize.formats._picking import listing, pick_ports, span
-from realize.formats._table import Column, Table
-from realize.formats._text import TextFile
+from realize._core.notes import Note
+from realize._core.text import HERTZ, SECONDS, plural, span, standard_unit
+from realize.formats._options import TIME_OPTIONS, ReadOptions, option
+from realize.formats._selection import numbered_names, picked_ports, sweep_notes
+from realize.formats._source import ContentError, SourceFile, parser_errors
+from realize.formats._tables._table import DataColumn, DataTable
 from realize.measurements import FrequencyResponse
 
 _START = re.compile(rb"\s*-1\s*?[\r\n]\s*\d{1,4}(b[ \d]+|[ \t]*)[\r\n]")
@@ -26,49 +26,53 @@ _DELIMITER = re.compile(rb" {4}-1(?:[\r\n]| {74}|\Z)")
 _TIME_RESPONSE, _FREQUENCY_RESPONSE, _EXCITATION_FORCE = 1, 4, 13
 _DIRECTIONS = ("", "X", "Y", "Z", "RX", "RY", "RZ")
 
-_Set = dict[str, Any]
+_DataSet = dict[str, Any]
 
 
-def is_binary_uff(content: bytes) -> bool:
-    """Whether it has a set 58b, so that it cannot be decoded as text."""
+def is_uff(source: SourceFile) -> bool:
+    """Whether the file starts as a universal file does, with -1 and the number of a data set."""
+    return _is_binary(source.content) or _START.match(source.text[:400].encode()) is not None
+
+
+def _is_binary(content: bytes) -> bool:
+    """Whether the file has a set 58b, so that it cannot be decoded as text."""
     return _START.match(content[:400]) is not None and _BINARY_SET.search(content) is not None
 
 
-def plain_uff(source: TextFile) -> bytes | None:
-    """A universal file in text with one byte for each character; None for any other text."""
-    if not _START.match(source.text[:400].encode()):
-        return None
-    lines = (line.rstrip() for line in source.text.replace("\xa0", " ").split("\n"))
-    # pyuff slices the decoded text by position, so a letter may take several bytes.
-    return "\n".join(line.replace("\u2212", "-") for line in lines).encode() + b"\n"
+def _clean_text(text: str) -> bytes:
+    """The text as UTF-8, without an editor's typographic spaces and minus signs."""
+    lines = text.replace("\xa0", " ").replace("\u2212", "-").split("\n")
+    return "\n".join(map(str.rstrip, lines)).encode() + b"\n"
 
 
-def read_uff(path: Path, content: bytes, options: ReadOptions) -> FrequencyResponse | Table:
+def read_uff(source: SourceFile, options: ReadOptions) -> FrequencyResponse | DataTable:
     """All frequency responses as one matrix or, if there is none, all time responses."""
-    sets, total = _sets(path, content)
+    content = source.content if _is_binary(source.content) else _clean_text(source.text)
+    sets, total = _function_sets(content)
     responses = [each for each in sets if each["func_type"] == _FREQUENCY_RESPONSE]
     used = responses or [each for each in sets if each["func_type"] == _TIME_RESPONSE]
     if not used:
-        raise file_error(
-            path,
-            f"none of its {total} data set(s) is a frequency response or a time response. Export "
-            "them as data set 58, with the function type 4 or 1.",
+        raise ContentError(
+            f"it has {plural(total, 'data set')}, but no frequency response or time response. "
+            "Export them as data set 58, with the function type 4 or 1.",
         )
-    notes = [f"Skipped {total - len(used)} data set(s) of other kinds."] * (total > len(used))
+    text = f"Skipped {plural(total - len(used), 'data set')} of other kinds."
+    notes = [Note("data_skipped", text)] if total > len(used) else []
     description = "UFF 58b" if used[0]["binary"] else "UFF 58"
     if responses:
-        return _response(path, description, used, options, notes)
-    return _time_table(path, description, used, notes)
+        unused = (*TIME_OPTIONS, "frequency", "value_format", "phase_unit")
+        options.refuse("a UFF frequency response", *unused)
+        return _response_matrix(description, used, options, notes)
+    return _time_table(description, used, notes)
 
 
-def _sets(path: Path, content: bytes) -> tuple[list[_Set], int]:
+def _function_sets(content: bytes) -> tuple[list[_DataSet], int]:
+    """The sets 58 without their padding, and the number of sets of all kinds."""
     import pyuff
 
     if len(_DELIMITER.findall(content)) % 2:
-        raise file_error(
-            path, "the last data set has no closing -1. Export or copy the file again."
-        )
-    with parsing(path, "UFF"), tempfile.TemporaryDirectory() as folder:
+        raise ContentError("the last data set has no closing -1. Export or copy the file again.")
+    with parser_errors("UFF"), tempfile.TemporaryDirectory() as folder:
         Path(folder, "copy.uff").write_bytes(content)
         file = pyuff.UFF(str(Path(folder, "copy.uff")))
         # pyuff 2.8, which needs Python 3.13, renamed both methods. Version 3 drops the old names.
@@ -80,23 +84,22 @@ def _sets(path: Path, content: bytes) -> tuple[list[_Set], int]:
         for each in sets:
             count, data = each["num_pts"], each["data"]
             if not 0 < count <= len(data) or data[count:].any() or len(each["x"]) < count:
-                raise file_error(
-                    path,
+                raise ContentError(
                     f"the data set {each['id1']!r} declares {count} samples, but holds "
                     f"{len(data)}. Export the file again.",
                 )
             if each["binary"] and each["fp_format"] != 2:
-                raise file_error(path, "its binary numbers are not IEEE 754. Export it as text.")
+                raise ContentError("its binary numbers are not IEEE 754. Export it as text.")
             each["x"], each["data"] = each["x"][:count], data[:count]
     return sets, len(types)
 
 
-def _label(each: _Set, key: str) -> str:
+def _label(each: _DataSet, key: str) -> str:
     text = str(each.get(key, "")).strip()
     return "" if text.upper() == "NONE" else text
 
 
-def _point(each: _Set, side: str) -> str:
+def _point_name(each: _DataSet, side: str) -> str:
     """A measuring point such as 12+Z."""
     node, direction = each.get(f"{side}_node", 0), each.get(f"{side}_dir", 0)
     name = str(node or _label(each, f"{side}_ent_name") or 0)
@@ -105,49 +108,51 @@ def _point(each: _Set, side: str) -> str:
     return f"{name}{'+' if direction > 0 else '-'}{_DIRECTIONS[abs(direction)]}"
 
 
-def _axis(path: Path, sets: list[_Set]) -> Array:
+def _shared_abscissa(sets: list[_DataSet]) -> Array:
     x = sets[0]["x"]
     if any(not np.array_equal(each["x"], x, equal_nan=True) for each in sets):
-        raise file_error(
-            path,
+        raise ContentError(
             "its data sets are sampled at different points. Export one measurement a file, or "
             f"pick responses with {option('outputs')} and {option('inputs')}.",
         )
     return x
 
 
-def _response(
-    path: Path, description: str, sets: list[_Set], options: ReadOptions, notes: list[str]
+def _response_matrix(
+    description: str, sets: list[_DataSet], options: ReadOptions, notes: list[Note]
 ) -> FrequencyResponse:
-    keys = [(_point(each, "rsp"), _point(each, "ref")) for each in sets]
+    """The responses that the options select, with reference points as inputs."""
+    keys = [(_point_name(each, "rsp"), _point_name(each, "ref")) for each in sets]
     if len(set(keys)) < len(keys):
         keys = [(f"{output} (set {k})", input) for k, (output, input) in enumerate(keys, start=1)]
-        notes.append("Some responses have the same measuring points, and were numbered.")
+        text = "Some responses have the same measuring points, and were numbered."
+        notes.append(Note("points_numbered", text))
     by_key = dict(zip(keys, sets, strict=True))
     outputs, inputs = (list(dict.fromkeys(key[side] for key in keys)) for side in (0, 1))
-    rows, columns = pick_ports(path, options, outputs, inputs)
+    rows, columns = picked_ports(options, outputs, inputs)
     wanted = [(outputs[row], inputs[column]) for row in rows for column in columns]
     if absent := [key for key in wanted if key not in by_key]:
-        raise file_error(
-            path,
+        raise ContentError(
             f"there is no response from {absent[0][1]} to {absent[0][0]}. Pick a full matrix with "
-            f"{option('outputs')} from {listing(outputs)} and {option('inputs')} from "
-            f"{listing(inputs)}.",
+            f"{option('outputs')} from {numbered_names(outputs)} and {option('inputs')} from "
+            f"{numbered_names(inputs)}.",
         )
     used = [by_key[key] for key in wanted]
     if not all(np.iscomplexobj(each["data"]) for each in used):
-        raise file_error(path, "a response is real, so it has no phase. Export complex values.")
+        raise ContentError("a response is real, so it has no phase. Export complex values.")
     stated = standard_unit(_label(used[0], "abscissa_axis_units_lab"))
     unit = options.frequency_unit or (stated if stated in HERTZ else "Hz")
-    hz, values = _axis(path, used) * HERTZ[unit], np.column_stack([each["data"] for each in used])
+    hz = _shared_abscissa(used) * HERTZ[unit]
+    values = np.column_stack([each["data"] for each in used])
     kept = (hz >= 0) & (hz < 1e300) & np.isfinite(values).all(axis=1)
     if not kept.any():
-        raise file_error(path, "no sample has a finite value and frequency. Export the file again.")
+        raise ContentError("no sample has a finite value and frequency. Export the file again.")
     if not kept.all():
-        notes.append(f"Skipped {(~kept).sum()} sample(s) with NaN or a negative frequency.")
+        text = f"Skipped {plural((~kept).sum(), 'sample')} with NaN or a negative frequency."
+        notes.append(Note("samples_skipped", text))
     summary = (
-        f"{description}: {len(rows)}×{len(columns)} frequency response function(s) of "
-        f"{len(outputs)}×{len(inputs)}, {kept.sum()} sample(s) in {unit} {span(hz[kept])}."
+        f"{description}: {len(rows)}×{len(columns)} of {len(outputs)}×{len(inputs)} frequency "
+        f"responses, {plural(kept.sum(), 'sample')} in {unit} {span(hz[kept], 'Hz')}."
     )
     return FrequencyResponse(
         values[kept].reshape(-1, len(rows), len(columns)),
@@ -156,23 +161,23 @@ def _response(
         input_names=[inputs[column] for column in columns],
         output_units=_units(used[:: len(columns)], "ordinate"),
         input_units=_units(used[: len(columns)], "orddenom"),
-        notes=[summary, *notes, *sweep_remarks(hz[kept])],
+        notes=[Note("read_as", summary), *notes, *sweep_notes(hz[kept])],
     )
 
 
-def _units(sets: list[_Set], axis: str) -> list[str] | None:
+def _units(sets: list[_DataSet], axis: str) -> list[str] | None:
     units = [_label(each, f"{axis}_axis_units_lab") for each in sets]
     return units if any(units) else None
 
 
-def _time_table(path: Path, description: str, sets: list[_Set], notes: list[str]) -> Table:
+def _time_table(description: str, sets: list[_DataSet], notes: list[Note]) -> DataTable:
+    """One column for each set, headed so that an excitation force counts as an input."""
     stated = standard_unit(_label(sets[0], "abscissa_axis_units_lab"))
-    columns = [Column(1, f"time [{stated if stated in SECONDS else 's'}]", _axis(path, sets))]
+    unit = stated if stated in SECONDS else "s"
+    columns = [DataColumn(1, f"time [{unit}]", _shared_abscissa(sets))]
     for number, each in enumerate(sets, start=2):
         is_force = each["ordinate_spec_data_type"] == _EXCITATION_FORCE
         kind = "excitation" if is_force else _label(each, "ordinate_axis_lab") or "response"
-        unit = _label(each, "ordinate_axis_units_lab")
-        columns.append(
-            Column(number, f"{kind} {_point(each, 'rsp')}", each["data"], cell_unit=unit)
-        )
-    return Table(path, description, columns, np.arange(1, len(sets[0]["x"]) + 1), notes=notes)
+        label, unit = f"{kind} {_point_name(each, 'rsp')}", _label(each, "ordinate_axis_units_lab")
+        columns.append(DataColumn(number, label, each["data"], cell_unit=unit))
+    return DataTable(description, columns, np.arange(1, len(sets[0]["x"]) + 1), notes=notes)

@@ -7,16 +7,18 @@ from typing import Any
 
 from realize._core.files import OutputKind, PathLike, as_path, checked_target, write_file
 from realize.errors import FormatError, InputError
-from realize.formats._fields import parse
-from realize.formats._model_codec import decode_model, encode_model
+from realize.formats._model_file._codec import (
+    decode_model,
+    encode_model,
+)
+from realize.formats._model_file._json import parse_json
 from realize.formats._read import has_measurement_suffix
-from realize.formats._structure_codec import StructureError
-from realize.formats._text import TextFile, read_text
+from realize.formats._source import ContentError, opened
 from realize.models import DDAE, Structure, StructuredModel
 
-FORMAT = "realize-model"
-VERSION = 1
-SIZE_LIMIT = 1_000_000_000
+_FORMAT = "realize-model"
+_VERSION = 1
+_MODEL_SIZE_LIMIT = 1_000_000_000
 
 _START = re.compile(rb'(\xef\xbb\xbf)?\s*\{\s*"format"\s*:\s*"realize-model"')
 _MODEL = OutputKind(
@@ -55,9 +57,9 @@ def save(model: Any, path: PathLike, *, overwrite: bool = False) -> None:
         )
     target = model_target(path, overwrite=overwrite)
     content = model_bytes(model)
-    if len(content) > SIZE_LIMIT:
+    if len(content) > _MODEL_SIZE_LIMIT:
         raise FormatError(
-            f"The model needs more than the {SIZE_LIMIT / 1e6:.0f} MB that load accepts. "
+            f"The model needs more than the {_MODEL_SIZE_LIMIT / 1e6:.0f} MB that load accepts. "
             "Reduce its order."
         )
     write_file(target, content, _MODEL, overwrite=overwrite)
@@ -65,7 +67,7 @@ def save(model: Any, path: PathLike, *, overwrite: bool = False) -> None:
 
 def model_bytes(model: DDAE | StructuredModel) -> bytes:
     """The content of a model file."""
-    members = {"format": FORMAT, "version": VERSION, **encode_model(model)}
+    members = {"format": _FORMAT, "version": _VERSION, **encode_model(model)}
     lines = (f' "{name}": {json.dumps(value, allow_nan=False)}' for name, value in members.items())
     return ("{\n" + ",\n".join(lines) + "\n}\n").encode("ascii")
 
@@ -110,37 +112,37 @@ def load(path: PathLike, *, structure: Structure | None = None) -> DDAE | Struct
     """
     if structure is not None and not isinstance(structure, Structure):
         raise InputError(f"structure is {structure!r}. Make it with realize.structures.custom.")
-    source = read_text(as_path(path), SIZE_LIMIT)
-    content = _content(source)
-    try:
-        return decode_model(content, structure)
-    except StructureError as error:
-        raise source.error(str(error)) from None
-    except InputError as error:
-        raise source.error(f"the model is not valid: {error} {_REMEDY}") from None
+    with opened(path, _MODEL_SIZE_LIMIT) as source:
+        members = _model_members(source.text)
+        try:
+            return decode_model(members, structure)
+        except ContentError:
+            raise
+        except InputError as error:
+            raise ContentError(f"the model is not valid: {error} {_REMEDY}") from None
 
 
-def _content(source: TextFile) -> dict[str, Any]:
+def _model_members(text: str) -> dict[str, Any]:
     """The members that describe the model, once format and version are known to be ours."""
-    foreign = source.error(
+    foreign = ContentError(
         "this is not a saved model. Pass a file that realize.save or 'realize fit -o' wrote; "
         "a measurement is opened with realize.read."
     )
-    if not source.text.lstrip().startswith("{"):
+    if not text.lstrip().startswith("{"):
         raise foreign
     try:
-        content = parse(source.text)
+        content = parse_json(text)
     except (ValueError, RecursionError) as error:
         cause, line = getattr(error, "msg", error), getattr(error, "lineno", None)
-        raise source.error(f"the JSON is cut off or damaged ({cause}). {_REMEDY}", line) from None
-    if content.pop("format", None) != FORMAT:
+        raise ContentError(f"the JSON is cut off or damaged ({cause}). {_REMEDY}", line) from None
+    if content.pop("format", None) != _FORMAT:
         raise foreign
     version = content.pop("version", None)
     if type(version) is not int or version < 1:
-        raise source.error(f"version must be a positive integer. {_REMEDY}")
-    if version > VERSION:
-        raise source.error(
+        raise ContentError(f"version must be a positive integer. {_REMEDY}")
+    if version > _VERSION:
+        raise ContentError(
             f"the file has format version {version}, and this release reads up to version "
-            f"{VERSION}. Upgrade realize to open it."
+            f"{_VERSION}. Upgrade realize to open it."
         )
     return content

@@ -1,0 +1,1 @@
+"""Readers of files that another library parses: MAT, NPZ, NPY, UFF and xlsx."""
