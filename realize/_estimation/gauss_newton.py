@@ -78,6 +78,7 @@ class LocalModel(Protocol):
 
 
 PointT = TypeVar("PointT", bound=Point)
+LocalT = TypeVar("LocalT", bound=LocalModel)
 LeastSquaresT = TypeVar("LeastSquaresT", bound=LeastSquaresPoint)
 
 
@@ -94,15 +95,19 @@ def descend(
     first: PointT,
     x: Array,
     evaluate: Callable[[Array], PointT | None],
-    linearize: Callable[[PointT, Array], LocalModel],
+    linearize: Callable[[PointT, Array], LocalT],
     *,
     iterations: int,
     ftol: float,
     rule: DampingRule = DAMPING,
+    least_decrease: float = -np.inf,
+    line_search: Callable[[LocalT, Array, float], Array | None] | None = None,
 ) -> Minimum[PointT]:
     """Descend from `first`, the point at `x`. `evaluate` returns None to refuse parameters.
 
     It converges once a step gains, or is predicted to gain, less than the share `ftol` of the cost.
+    It stalls once a step fails that predicts less than `least_decrease`. `line_search` gets each
+    accepted step's model, parameters and gain ratio, and may propose parameters to try as well.
     """
     best, damping = first, rule.initial
     for _ in range(iterations):
@@ -116,11 +121,17 @@ def descend(
             trial = evaluate(trial_x) if predicted > 0 else None
             if trial is not None and trial.objective < best.objective:
                 break
+            if predicted < least_decrease:
+                return Minimum(best, x, Status.STALLED)
             damping = max(damping, rule.floor) * factor
         else:
             return Minimum(best, x, Status.STALLED)
         gained = best.objective - trial.objective
         best, x, ratio = trial, trial_x, gained / predicted
+        if line_search is not None and (other_x := line_search(local, x, ratio)) is not None:
+            other = evaluate(other_x)
+            if other is not None and other.objective < best.objective:
+                best, x = other, other_x
         if gained < ftol * best.objective and (
             damping < rule.negligible_for_gain or ratio < rule.exhausted_ratio
         ):

@@ -29,21 +29,26 @@ class ErrorFigures:
         return cls(frozen(rms), frozen(100 * (1 - shares)), relative)
 
 
-def correlation(a: Array, b: Array, lags: int) -> Array:
-    """The correlation of a(t) with b(t − k), along axis 0, for |k| ≤ lags. A constant gives 0."""
+def correlation(a: Array, b: Array, lags: int, *, centre: bool = True) -> Array:
+    """The correlation of a(t) with b(t − k), along axis 0, for |k| ≤ lags. A constant gives 0.
+
+    Without `centre`, the signals' means are taken to be zero, and are not removed.
+    """
     size = fft.next_fast_len(len(a) + lags, real=True)
     spectra = []
     for signal in (a, b):
-        centred = signal - signal.mean(axis=0)
+        centred = signal - signal.mean(axis=0) if centre else signal
         norms = np.linalg.norm(centred, axis=0)
-        varies = np.ptp(signal, axis=0) > 0
+        varies = (np.ptp(signal, axis=0) if centre else norms) > 0
         spectra.append(fft.rfft(centred * varies / np.where(varies, norms, 1.0), size, axis=0))
     return fft.irfft(spectra[0] * spectra[1].conj(), size, axis=0)[np.arange(-lags, lags + 1)]
 
 
-def ljung_box(residual: Array, lags: int, level: float = _LEVEL) -> tuple[Array, Array]:
+def ljung_box(
+    residual: Array, lags: int, level: float = _LEVEL, *, centre: bool = True
+) -> tuple[Array, Array]:
     """The autocorrelation of each column, and whether the Ljung-Box test takes it for white."""
-    count, own = len(residual), correlation(residual, residual, lags)
+    count, own = len(residual), correlation(residual, residual, lags, centre=centre)
     terms = own[lags + 1 :] ** 2 / (count - np.arange(1, lags + 1))[:, None]
     return own, count * (count + 2) * terms.sum(axis=0) <= chdtri(lags, level)
 

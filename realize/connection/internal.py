@@ -1,5 +1,5 @@
 """What the layers above need of `connection`, beyond the public names. Not for users."""
 
-from realize.connection._operands import as_operand
+from realize.connection._operands import Operand, as_operand
 
-__all__ = ["as_operand"]
+__all__ = ["Operand", "as_operand"]

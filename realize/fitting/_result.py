@@ -122,7 +122,7 @@ class FitResult(Summary):
             "weight": self.weight,
             "converged": self.converged,
             "structure": self.structure,
-            "order": self.model.order,
+            "order": self.order,
             "parameter_count": self.parameter_count,
             "delays": [
                 {name: json_value(value) for name, value in vars(delay).items()}

@@ -1,62 +1,64 @@
-"""`estimate`: whatever data the user has, to the criterion that fits it."""
+"""`estimate`: choose the criterion for the model and the data, and run its estimator."""
 
 import os
 import warnings
-from collections.abc import Callable
-from typing import Any, Literal
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
+from dataclasses import replace
+from typing import Any, Literal, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from realize._core.checks import one_of
-from realize._estimation.intersample import Intersample
+from realize._core.notes import Note
 from realize._estimation.weights import sample_weights, weight_name
 from realize.errors import InputError, RealizeWarning
 from realize.formats import read
 from realize.greybox._identification._coordinates import free_parameters
-from realize.greybox._identification._fisher_scoring import fisher_scoring
 from realize.greybox._identification._linear_criteria import (
     FrequencyCriterion,
     InnovationsCriterion,
 )
-from realize.greybox._identification._linear_estimate import outcome
-from realize.greybox._identification._problem import (
-    active_parameters,
-    likelihood_problem,
-    with_resolvable_scales,
-)
+from realize.greybox._identification._linear_estimate import linear_estimate
 from realize.greybox._identification._result import Estimate
 from realize.greybox._model._arguments import Names
-from realize.greybox._model._declarations import Free
 from realize.greybox._model._experiment import (
     Initial,
+    IntersampleChoice,
+    RecordLike,
     as_record,
     experiment_of,
     record_for,
+    resolved_intersample,
     response_for,
 )
-from realize.greybox._model._model import Model, as_model, is_linear, matrices_of
+from realize.greybox._model._model import GreyBox, Model, as_model, is_linear, matrices_of
 from realize.greybox._nonlinear._estimate import simulated_estimate
 from realize.greybox._nonlinear._simulation import MonteCarlo
 from realize.measurements import TimeRecord, as_response
+from realize.measurements.internal import ResponseLike
 from realize.spectra import estimate_response
+from realize.spectra.internal import intersample_of
+
+Criterion = Literal["likelihood", "output_error", "mean", "frequency"]
 
 
 def estimate(
-    model: Any,
-    data: Any,
+    model: GreyBox,
+    data: RecordLike | Sequence[RecordLike] | ResponseLike,
     *,
-    criterion: Literal["likelihood", "output_error", "mean", "frequency"] | None = None,
+    criterion: Criterion | None = None,
     fixed: Names = (),
     initial: Initial = "unknown",
-    missing: Any = None,
-    intersample: Intersample = "held",
+    missing: ArrayLike | Sequence[ArrayLike | None] | None = None,
+    intersample: IntersampleChoice = "held",
     weight: str | ArrayLike | None = None,
     progress: Callable[[int, float], None] | None = None,
     realizations: int = 100,
     seed: int = 0,
     noise_step: float | None = None,
-    executor: Any = None,
+    executor: Executor | None = None,
     jobs: int | None = None,
     rtol: float | None = None,
 ) -> Estimate:
@@ -106,29 +108,29 @@ def estimate(
     >>> abs(value - 3) < 3 * std < 0.05
     True
     """
-    model = as_model(model)
-    data = read(data) if isinstance(data, str | os.PathLike) else data
-    name = _criterion_name(model, criterion, isinstance(data, TimeRecord | list | tuple))
+    model, given = as_model(model), read(data) if isinstance(data, str | os.PathLike) else data
+    has_records = isinstance(given, TimeRecord | list | tuple)
+    name = _criterion_name(model, criterion, has_records)
     if name == "frequency" and (missing is not None or initial != "unknown"):
         raise InputError("missing and initial are for the criteria in time. Leave them out.")
     if name != "frequency" and weight is not None:
         raise InputError("weight is for the frequency criterion. In time, the noise weighs.")
-    free = free_parameters(model, fixed)
+    free, notes = free_parameters(model, fixed), []
     if name == "frequency":
-        response = _frequency_criterion(model, data, intersample, weight)
+        response = _frequency_criterion(model, given, intersample, weight)
         fields = {"data": response.data, "weight": weight_name(response.data, weight)}
-        remarks = ["The response was estimated from the record: see the result's data.notes."]
-        remarks *= isinstance(data, TimeRecord | list | tuple)
-        result = _exact(response, free, progress, remarks, criterion=name, **fields)
+        result = linear_estimate(response, free, progress, criterion=name, **fields)
+        if has_records:
+            text = "The response was estimated from the record: see the result's data.notes."
+            notes.append(Note("estimated_response", text))
     else:
-        records, masks = _records(data, missing)
-        experiments = tuple(
-            experiment_of(model, r, intersample, m) for r, m in zip(records, masks, strict=True)
-        )
-        fields = {"data": tuple(record_for(model, each) for each in records), "weight": "absolute"}
+        pairs = _records_and_masks(given, missing)
+        experiments = tuple(experiment_of(model, each, intersample, mask) for each, mask in pairs)
+        records = tuple(record_for(model, each) for each, _ in pairs)
+        fields = {"criterion": name, "data": records, "weight": "absolute"}
         if name != "mean" and is_linear(model):
-            cost = InnovationsCriterion(model, experiments, initial, name == "likelihood")
-            result = _exact(cost, free, progress, [], criterion=name, **fields)
+            innovations = InnovationsCriterion(model, experiments, initial, name == "likelihood")
+            result = linear_estimate(innovations, free, progress, **fields)
         else:
             draws = (
                 MonteCarlo(realizations, seed, noise_step, executor, jobs)
@@ -136,68 +138,56 @@ def estimate(
                 else None
             )
             result = simulated_estimate(
-                model, experiments, free, initial, draws, rtol, progress, criterion=name, **fields
+                model, experiments, free, initial, draws, rtol, progress, **fields
             )
-    for note in result.notes[: (not result.converged) + len(result.undetermined)]:
-        warnings.warn(note, RealizeWarning, stacklevel=2)
-    return result
+        if intersample == "auto" and model.inputs:
+            notes.append(intersample_of(records[0], experiments[0].intersample)[1])
+    for note in result.notes:
+        if note.code in ("not_converged", "undetermined"):
+            warnings.warn(note, RealizeWarning, stacklevel=2)
+    return replace(result, notes=(*result.notes, *notes))
 
 
-def _criterion_name(model: Model, name: str | None, is_timed: bool) -> str:
+def _criterion_name(model: Model, name: Criterion | None, has_records: bool) -> Criterion:
+    """The criterion that was asked for, if it suits the model, or else the default."""
     if name is not None:
-        name = one_of(name, "criterion", ["likelihood", "output_error", "mean", "frequency"])
+        one_of(name, "criterion", get_args(Criterion))
         if name == "likelihood" and model.disturbances and not is_linear(model):
             raise InputError(
                 "A nonlinear model with disturbances has no exact likelihood. Use "
                 "criterion='mean'; particle_filter estimates the likelihood at given parameters."
             )
         return "output_error" if name == "mean" and not model.disturbances else name
-    if not is_timed:
+    if not has_records:
         return "frequency"
     if not is_linear(model):
         return "mean" if model.disturbances else "output_error"
-    return "output_error" if len(matrices_of(model).delays) > 1 else "likelihood"
+    return "output_error" if matrices_of(model).has_delays else "likelihood"
 
 
-def _exact(
-    cost: InnovationsCriterion | FrequencyCriterion,
-    free: dict[str, Free],
-    progress: Callable[[int, float], None] | None,
-    remarks: list[str],
-    **fields: Any,
-) -> Estimate:
-    """For a linear model."""
-    if fields["criterion"] != "likelihood":
-        free, idle = active_parameters(cost, free)
-        remarks = idle + remarks
-    problem = likelihood_problem(cost, free)
-    errors = cost(problem.coordinates.values(problem.coordinates.start))
-    problem = with_resolvable_scales(problem, errors)
-    z, errors, converged = fisher_scoring(problem, problem.coordinates.start, errors, progress)
-    return outcome(cost.model, problem, z, errors, converged=converged, remarks=remarks, **fields)
-
-
-def _records(data: Any, missing: Any) -> tuple[list[TimeRecord], list[Any]]:
+def _records_and_masks(data: object, missing: Any) -> list[tuple[TimeRecord, ArrayLike | None]]:
     if not isinstance(data, list | tuple):
-        return [as_record(data)], [missing]
+        return [(as_record(data), missing)]
     masks = [None] * len(data) if missing is None else missing
     if not data or not isinstance(masks, list | tuple) or len(masks) != len(data):
         raise InputError("Give at least one record, and under missing= a mask or None for each.")
-    return [as_record(each) for each in data], list(masks)
+    return list(zip(map(as_record, data), masks, strict=True))
 
 
 def _frequency_criterion(
-    model: Model, data: Any, intersample: Intersample, weight: Any
+    model: Model, data: Any, intersample: IntersampleChoice, weight: str | ArrayLike | None
 ) -> FrequencyCriterion:
+    """The criterion on a response, or on the response that is estimated from records."""
     if not model.inputs:
         raise InputError("The model has no inputs, so it has no frequency response to fit.")
     hold = None
     if isinstance(data, TimeRecord | list | tuple):
-        records = [record_for(model, each) for each in _records(data, None)[0]]
+        records = [record_for(model, each) for each, _ in _records_and_masks(data, None)]
+        how = resolved_intersample(model, records[0].t, records[0].u, intersample)
         # A discrete model describes the samples themselves, so no hold is taken out.
-        is_held = intersample == "held" and model.dt is None
-        data = estimate_response(records, intersample="held" if is_held else "band_limited")
-        if is_held and np.allclose([each.dt for each in records], records[0].dt, 1e-6, 0):
+        how = "band_limited" if model.dt else how
+        data = estimate_response(records, intersample=how)
+        if how == "held" and np.allclose([each.dt for each in records], records[0].dt, 1e-6, 0):
             hold = records[0].dt
     response = response_for(model, as_response(data))
     weights = np.broadcast_to(sample_weights(response, weight), response.values.shape)

@@ -6,12 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from realize._core.arrays import Array
+from realize.greybox._identification._policy import POLICY
 from realize.greybox._model._arguments import Names, checked_names, unknown_name
 from realize.greybox._model._declarations import Free
 from realize.greybox._model._model import Model
-
-# A logarithmic parameter stays within this many powers of e of its first guess, and so off zero.
-_LOGARITHMIC_REACH = 40.0
 
 
 @dataclass(frozen=True)
@@ -35,7 +33,7 @@ class Coordinates:
         points = table / scales[:, None]
         with np.errstate(divide="ignore"):
             logarithms = np.log(np.abs(points[logarithmic]))
-        points[logarithmic] = logarithms.clip(-_LOGARITHMIC_REACH, _LOGARITHMIC_REACH)
+        points[logarithmic] = logarithms.clip(-POLICY.logarithmic_range, POLICY.logarithmic_range)
         return cls(free, logarithmic, scales, points[:, 0], *np.sort(points[:, 1:], axis=1).T)
 
     @property
@@ -50,19 +48,14 @@ class Coordinates:
         }
 
     def derivatives(self, z: Array) -> Array:
-        """Of the values by z."""
+        """The derivative of each value by its z."""
         return self.scales * np.exp(np.where(self.logarithmic, z, 0.0))
 
     def widened(self, k: int, factor: float) -> "Coordinates":
-        """With a scale so many times larger for parameter k, which is not logarithmic."""
+        """A copy in which parameter k, which is not logarithmic, has `factor` times the scale."""
         by = np.where(np.arange(len(self.scales)) == k, factor, 1.0)
-        return replace(
-            self,
-            scales=self.scales * by,
-            start=self.start / by,
-            lower=self.lower / by,
-            upper=self.upper / by,
-        )
+        start, lower, upper = self.start / by, self.lower / by, self.upper / by
+        return replace(self, scales=self.scales * by, start=start, lower=lower, upper=upper)
 
     def point(self, values: Array) -> Array:
         """The z within the bounds that comes nearest to `values`."""
@@ -70,12 +63,22 @@ class Coordinates:
         z = np.where(self.logarithmic, np.log(np.maximum(ratios, 1e-300)), ratios)
         return z.clip(self.lower, self.upper)
 
-    def reach(self, z: Array) -> Array:
+    def unit_steps(self, z: Array) -> Array:
         """A change of each z that counts as large."""
         return np.where(self.logarithmic, 1.0, np.maximum(np.abs(z), 1.0))
 
+    def stencil(self, z: Array, step: float) -> tuple[list[Array], Array]:
+        """The points of central differences, above and below in each z, and their half widths.
+
+        Near a bound their centre moves inwards. It is common to all, so flat directions stay flat.
+        """
+        widths = np.minimum(step * self.unit_steps(z), (self.upper - self.lower) / 2)
+        centre = z.clip(self.lower + widths, self.upper - widths)
+        return [centre + sign * shift for shift in np.diag(widths) for sign in (1, -1)], widths
+
 
 def free_parameters(model: Model, fixed: Names) -> dict[str, Free]:
+    """The model's `Free` parameters that are not among those `fixed`."""
     fixed = checked_names(fixed, "fixed parameters")
     for name in fixed:
         if name not in model.parameters:

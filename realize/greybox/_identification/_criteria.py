@@ -17,30 +17,32 @@ Values = Mapping[str, float]
 
 @dataclass(frozen=True)
 class PredictionErrors:
-    """Errors divided by their standard deviations, and the logarithms of those.
+    """A criterion at some parameter values.
 
     Attributes
     ----------
+    normalized, log_stds : ndarray
+        The errors divided by their standard deviations, and the logarithms of those deviations.
     rounding : float
         The norm below which a change of the errors means nothing.
-    price, leverage
-        See `price_of_unknowns`.
+    reml_penalty, leverage
+        For an initial state that was fitted, as `reml_penalty` returns them.
     """
 
     normalized: Array
-    log_spreads: Array
+    log_stds: Array
     rounding: float
-    price: float = 0.0
+    reml_penalty: float = 0.0
     leverage: Array | float = 0.0
 
     @property
     def log_likelihood(self) -> float:
         constant = len(self.normalized) * np.log(2 * np.pi)
-        return -float((self.normalized @ self.normalized + constant) / 2 + self.log_spreads.sum())
+        return -float((self.normalized @ self.normalized + constant) / 2 + self.log_stds.sum())
 
     @property
-    def cost(self) -> float:
-        return self.price - self.log_likelihood
+    def objective(self) -> float:
+        return self.reml_penalty - self.log_likelihood
 
 
 class GaussianCriterion(Protocol):
@@ -70,6 +72,7 @@ class RecordCriterion:
 
     @property
     def open_outputs(self) -> list[str]:
+        """The outputs whose noise level is to be estimated."""
         noise = {} if self.model.noise is None else self.model.noise
         return [n for n in self.model.outputs if isinstance(noise, Mapping) and n not in noise]
 

@@ -1,4 +1,4 @@
-"""The criterion on frequency responses."""
+"""The criteria of linear models: on a frequency response, and on the innovations of records."""
 
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -14,8 +14,10 @@ from realize.greybox._identification._criteria import (
     Values,
     noise_level_name,
 )
-from realize.greybox._linear._canonical_form import CanonicalForm, canonical_form
-from realize.greybox._linear._kalman import filter_pass, price_of_unknowns, without_unknowns
+from realize.greybox._identification._policy import POLICY
+from realize.greybox._linear._augmented import direct_terms
+from realize.greybox._linear._canonical_form import canonical_form
+from realize.greybox._linear._kalman import filter_pass, fit_initial_state, reml_penalty
 from realize.greybox._linear._sampled import SampledSystem, sampled_system
 from realize.greybox._linear._simulation import delayed_responses, realization
 from realize.greybox._model._experiment import Experiment, Initial
@@ -24,6 +26,8 @@ from realize.greybox._model._noise import sensor_factor
 from realize.linalg.exponentials import exponential_integrals
 from realize.measurements import FrequencyResponse
 from realize.models import DDAE
+
+_RESPONSE = "the response"
 
 
 @dataclass(frozen=True)
@@ -40,35 +44,30 @@ class FrequencyCriterion:
 
     @property
     def levels(self) -> dict[str, float]:
-        return {
-            noise_level_name("the response"): float(np.abs(self.weights * self.data.values).max())
-        }
+        return {noise_level_name(_RESPONSE): float(np.abs(self.weights * self.data.values).max())}
 
     @property
     def spans(self) -> list[tuple[str, slice]]:
         counts = np.count_nonzero(self.weights, axis=0).ravel().tolist() * 2
         ends = pairwise(np.cumsum([0, *counts]).tolist())
-        return [("the response", slice(a, b)) for a, b in ends if a < b]
+        return [(_RESPONSE, slice(a, b)) for a, b in ends if a < b]
 
     def __call__(self, values: Values) -> PredictionErrors:
-        own = dict(values)
-        level = own.pop(noise_level_name("the response"))
-        response = self.response(matrices_of(self.model, own))
+        level = values[noise_level_name(_RESPONSE)]
+        response = self.response(matrices_of(self.model, values))
         used = np.moveaxis(self.weights, 0, -1) > 0
         weights, data, fitted = (
             np.moveaxis(each, 0, -1)[used] for each in (self.weights, self.data.values, response)
         )
         errors = weights / level * (data - fitted)
         size = np.linalg.norm(weights / level * (np.abs(data) + np.abs(fitted)))
-        log_spreads = np.tile(np.log(level / weights), 2)
-        return PredictionErrors(
-            np.append(errors.real, errors.imag), log_spreads, float(1e-14 * size)
-        )
+        log_stds = np.tile(np.log(level / weights), 2)
+        return PredictionErrors(np.append(errors.real, errors.imag), log_stds, float(1e-14 * size))
 
     def response(self, matrices: Matrices) -> Array:
-        """What the data would be if the model were right: with a hold, that includes aliases."""
+        """The response that the data estimates. With a hold, that includes the aliases."""
         omega = self.data.omega
-        parts = canonical_form(matrices) if self.hold and len(matrices.delays) == 1 else None
+        parts = canonical_form(matrices) if self.hold and not matrices.has_delays else None
         if self.hold is None or parts is None or parts.D[1:, parts.outputs].any():
             return matrices.to_ddae()(1j * omega)
         (n, inputs), outputs = parts.B[:, :-1].shape, parts.outputs
@@ -79,20 +78,20 @@ class FrequencyCriterion:
         return sampled / spectral_factor(omega, self.hold, "held")[:, None, None]
 
 
-# In powers of e over a record.
-_MOST_GROWTH = 18.0
-
-
 @dataclass(frozen=True)
-class Explained:
-    """One record as the model explains it. `errors` and `spreads` have the shape of its y."""
+class Prediction:
+    """One record as the model predicts it. The arrays have the shape of its outputs.
+
+    `errors` are divided by their `stds`. `simulated` is the response without noise, which starts
+    from the states `initial`.
+    """
 
     errors: Array
-    spreads: Array
-    price: float
+    stds: Array
+    reml_penalty: float
     leverage: Array
     simulated: Array | None = None
-    first: dict[str, float] | None = None
+    initial: dict[str, float] | None = None
 
 
 @dataclass(frozen=True)
@@ -104,93 +103,82 @@ class InnovationsCriterion(RecordCriterion):
 
     def __call__(self, values: Values) -> PredictionErrors:
         matrices = self.matrices(values)
-        parts = [self.explain(matrices, values, each) for each in self.experiments]
-        errors, spreads, leverage, y = np.hstack(
+        fits = [self.prediction(matrices, values, each) for each in self.experiments]
+        errors, stds, leverage, y = np.hstack(
             [
-                [
-                    table.T[each.seen.T]
-                    for table in (part.errors, part.spreads, part.leverage, each.y)
-                ]
-                for part, each in zip(parts, self.experiments, strict=True)
+                [table.T[each.seen.T] for table in (fit.errors, fit.stds, fit.leverage, each.y)]
+                for fit, each in zip(fits, self.experiments, strict=True)
             ]
         )
-        precision = 1e-13 if len(matrices.delays) == 1 else 1e-11
-        rounding = precision * float(np.linalg.norm(y / spreads) + np.linalg.norm(errors))
-        return PredictionErrors(
-            errors, np.log(spreads), rounding, sum(p.price for p in parts), leverage
-        )
+        precision = 1e-11 if matrices.has_delays else 1e-13
+        rounding = precision * float(np.linalg.norm(y / stds) + np.linalg.norm(errors))
+        penalty = sum(fit.reml_penalty for fit in fits)
+        return PredictionErrors(errors, np.log(stds), rounding, penalty, leverage)
 
     def matrices(self, values: Values) -> Matrices:
-        matrices = matrices_of(
-            self.model, {n: v for n, v in values.items() if n in self.model.parameters}
-        )
+        """The model at `values`, without its disturbances unless it is `disturbed`."""
+        matrices = matrices_of(self.model, values)
         if self.disturbed:
             matrices.require_no_delays("The likelihood")
             return matrices
         quiet = self.model.replace(disturbances=()) if self.model.disturbances else self.model
         return replace(matrices, model=quiet, G=matrices.G[:, :0], H=matrices.H[:, :0])
 
-    def explain(
+    def prediction(
         self, matrices: Matrices, values: Values, experiment: Experiment, *, full: bool = False
-    ) -> Explained:
-        """With `full`, also the response without noise, and the states that it starts from."""
-        if len(matrices.delays) > 1:
-            return self._explain_delayed(matrices, values, experiment)
-        chain = sampled_system(matrices, experiment, self.initial, [])
+    ) -> Prediction:
+        """One record at its best initial state. `simulated` and `initial` need `full`."""
+        if matrices.has_delays:
+            return self._delayed_prediction(matrices, values, experiment)
+        sampled = sampled_system(matrices, experiment, self.initial, [])
         if not self.disturbed:
-            _require_simulable(chain, experiment)
-        chain = replace(chain, sensor=self._sensor(chain.system.parts, values))
-        found = filter_pass(chain, experiment, chain.start)
-        errors, best = without_unknowns(found.innovations)
-        priced = Explained(
-            errors, found.spreads, *price_of_unknowns(found.innovations, found.spreads, self.sizes)
-        )
+            _require_simulable(sampled, experiment)
+        sampled = replace(sampled, sensor=self._sensor_factor(matrices, values))
+        found = filter_pass(sampled, experiment, sampled.start)
+        errors, best = fit_initial_state(found.innovations)
+        penalty = reml_penalty(found.innovations, found.stds, self.sizes)
         if not full:
-            return priced
-        first = chain.start.mean + chain.start.unknown @ best
-        simulated = realization(chain, first, None)
-        return replace(priced, simulated=simulated, first=_first(chain, experiment, first))
+            return Prediction(errors, found.stds, *penalty)
+        state = sampled.start.mean + sampled.start.unknown @ best
+        initial = _named_states(sampled, experiment, state)
+        return Prediction(errors, found.stds, *penalty, realization(sampled, state, None), initial)
 
-    def _explain_delayed(
+    def _delayed_prediction(
         self, matrices: Matrices, values: Values, experiment: Experiment
-    ) -> Explained:
+    ) -> Prediction:
         responses = delayed_responses(matrices, experiment, self.initial)
-        spreads = np.linalg.norm(self._sensor(responses.parts, values), axis=1)
-        if not spreads.all():
+        stds = np.linalg.norm(self._sensor_factor(matrices, values), axis=1)
+        if not stds.all():
             raise AnalysisError("A sensor's noise is zero. Give it some, or leave out noise=.")
-        gaps = -responses.y
-        gaps[0] += experiment.y
-        innovations, spreads = gaps * experiment.seen / spreads, np.tile(spreads, (len(gaps[0]), 1))
-        errors, best = without_unknowns(innovations)
-        weights = np.append(1.0, best)
-        first = {
-            self.model.variables[pivot]: float(weights @ responses.x[:, 0, pivot])
-            for pivot in responses.parts.pivots
-        }
-        simulated = np.tensordot(weights, responses.y, 1)
-        return Explained(
-            errors, spreads, *price_of_unknowns(innovations, spreads, self.sizes), simulated, first
+        residuals = -responses.y
+        residuals[0] += experiment.y
+        innovations, stds = (
+            residuals * experiment.seen / stds,
+            np.tile(stds, (len(experiment.t), 1)),
         )
+        errors, best = fit_initial_state(innovations)
+        weights, names = np.append(1.0, best), self.model.variables
+        initial = {names[k]: float(weights @ responses.x[:, 0, k]) for k in responses.pivots}
+        penalty = reml_penalty(innovations, stds, self.sizes)
+        return Prediction(errors, stds, *penalty, np.tensordot(weights, responses.y, 1), initial)
 
-    def _sensor(self, parts: CanonicalForm, values: Values) -> Array:
+    def _sensor_factor(self, matrices: Matrices, values: Values) -> Array:
         levels = [values.get(noise_level_name(name), 0.0) for name in self.model.outputs]
-        return sensor_factor(parts.matrices.model, parts.matrices.p) + np.diag(levels)
+        return sensor_factor(matrices.model, matrices.p) + np.diag(levels)
 
 
-def _require_simulable(chain: SampledSystem, experiment: Experiment) -> None:
-    poles, dt = np.linalg.eigvals(chain.system.A), chain.system.dt
+def _require_simulable(sampled: SampledSystem, experiment: Experiment) -> None:
+    poles, dt = np.linalg.eigvals(sampled.system.A), sampled.system.dt
     rates = poles.real if dt is None else np.log(np.abs(poles) + 1e-300) / dt
-    if rates.max(initial=0.0) * np.ptp(experiment.t) > _MOST_GROWTH:
+    if rates.max(initial=0.0) * np.ptp(experiment.t) > POLICY.most_growth:
         raise AnalysisError(
             "The model is unstable, so rounding swamps its simulation over this record. Use "
             "criterion='likelihood' with a disturbance, or start from stable first guesses."
         )
 
 
-def _first(chain: SampledSystem, experiment: Experiment, state: Array) -> dict[str, float]:
-    system, u = chain.system, experiment.u[0]
-    terms = min(len(u), len(system.D))
-    signals = system.C @ state[: len(system.A)] + np.einsum(
-        "jsi,ji->s", system.D[:terms], u[:terms]
-    )
+def _named_states(sampled: SampledSystem, experiment: Experiment, state: Array) -> dict[str, float]:
+    """The variables that serve as states, at the first sample."""
+    system = sampled.system
+    signals = system.C @ state[: len(system.A)] + direct_terms(system.D, experiment.u[:1])[0]
     return {system.parts.names[pivot]: float(signals[pivot]) for pivot in system.parts.pivots}

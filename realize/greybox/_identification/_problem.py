@@ -1,7 +1,4 @@
-"""Maximum likelihood by damped scoring steps within bounds.
-
-Least-squares solvers do not fit this cost, which holds the logarithms of the spreads too.
-"""
+"""A criterion as a function of scaled coordinates, with its Jacobian by central differences."""
 
 import math
 from dataclasses import dataclass, replace
@@ -9,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from realize._core.arrays import Array
+from realize._core.notes import Note
 from realize.errors import FitError, InputError, RealizeError
 from realize.greybox._identification._coordinates import Coordinates
 from realize.greybox._identification._criteria import (
@@ -16,9 +14,8 @@ from realize.greybox._identification._criteria import (
     PredictionErrors,
     noise_level_name,
 )
+from realize.greybox._identification._policy import POLICY
 from realize.greybox._model._declarations import Free
-
-STEP = 1e-5
 
 
 @dataclass(frozen=True)
@@ -27,30 +24,31 @@ class LikelihoodProblem:
 
     criterion: GaussianCriterion
     coordinates: Coordinates
-    least_gain: float = 1e-5
+    least_gain: float = POLICY.least_gain
 
     def errors_at(self, z: Array) -> PredictionErrors | None:
-        """None where the model breaks down, which a trial step may well find."""
+        """The errors at `z`, or None where the model cannot be evaluated."""
         try:
             with np.errstate(all="ignore"):
                 errors = self.criterion(self.coordinates.values(z))
-                return errors if np.isfinite(errors.cost) else None
+                return errors if np.isfinite(errors.objective) else None
         except (RealizeError, np.linalg.LinAlgError):
             return None
 
     def errors_at_each(self, points: list[Array]) -> list[PredictionErrors | None]:
+        """`errors_at` for each point. A subclass may evaluate them together."""
         return [self.errors_at(z) for z in points]
 
-    def jacobian(self, z: Array, errors: PredictionErrors, step: float = STEP) -> Array:
-        """Of the errors, then of the log spreads, then of the price: one row for each."""
-        lower, upper = self.coordinates.lower, self.coordinates.upper
-        widths = np.minimum(step * self.coordinates.reach(z), (upper - lower) / 2)
-        # Central differences need room on both sides, and one common centre to agree on flatness.
-        centre = z.clip(lower + widths, upper - widths)
+    def jacobian(
+        self, z: Array, errors: PredictionErrors, step: float = POLICY.difference_step
+    ) -> Array:
+        """The slopes by z of the N errors, their N log standard deviations and the REML penalty.
+
+        A column that is no larger than rounding is zero.
+        """
+        points, widths = self.coordinates.stencil(z, step)
+        sides = self.errors_at_each(points)
         slopes = np.zeros((2 * len(errors.normalized) + 1, len(z)))
-        sides = self.errors_at_each(
-            [centre + sign * shift for shift in np.diag(widths) for sign in (1, -1)]
-        )
         for k, (above, below) in enumerate(zip(sides[::2], sides[1::2], strict=True)):
             if above is None and below is None:
                 name = self.coordinates.names[k]
@@ -59,87 +57,36 @@ class LikelihoodProblem:
                     f"{self.coordinates.values(z)[name]:g}. Start from another value, or bound it."
                 )
             span = widths[k] * ((above is not None) + (below is not None))
-            change = _change(above or errors, below or errors, errors.leverage)
+            change = _difference(above or errors, below or errors, errors.leverage)
             slopes[:, k] = change / span if np.linalg.norm(change) > errors.rounding else 0
         return slopes
 
 
-def with_resolvable_scales(
-    problem: LikelihoodProblem, errors: PredictionErrors
-) -> LikelihoodProblem:
-    """A guess next to zero, such as an earlier estimate, says nothing about a parameter's size."""
-    coordinates = problem.coordinates
-    for k in np.flatnonzero(~coordinates.logarithmic).tolist():
-        trial = coordinates
-        while abs(trial.scales[k]) < 1e3:
-            z = trial.start + STEP * np.eye(len(trial.start))[k] * (
-                1 if trial.start[k] < trial.upper[k] else -1
-            )
-            moved = LikelihoodProblem(problem.criterion, trial).errors_at(z)
-            if moved is None or np.linalg.norm(_change(moved, errors, 0.0)) > 1e4 * errors.rounding:
-                coordinates = trial if moved else coordinates
-                break
-            trial = trial.widened(k, 1e3)
-    return replace(problem, coordinates=coordinates)
+def _difference(above: PredictionErrors, below: PredictionErrors, leverage: Array | float) -> Array:
+    """`above` less `below`, in the rows of the Jacobian.
 
-
-def _change(above: PredictionErrors, below: PredictionErrors, leverage: Array | float) -> Array:
-    """The price cancels a share of each log spread. Netting them keeps the curvature right."""
-    spreads = above.log_spreads - below.log_spreads
-    price = above.price - below.price + np.sum(leverage * spreads)
-    return np.concatenate([above.normalized - below.normalized, (1 - leverage) * spreads, [price]])
+    The REML penalty cancels the share `leverage` of each log standard deviation. Taking that share
+    out of both leaves the gradient as it is, and keeps the curvature right.
+    """
+    log_stds = above.log_stds - below.log_stds
+    rest = above.reml_penalty - below.reml_penalty + np.sum(leverage * log_stds)
+    return np.concatenate([above.normalized - below.normalized, (1 - leverage) * log_stds, [rest]])
 
 
 def unit_columns(matrix: Array) -> tuple[Array, Array]:
     """The matrix with columns of norm 1 or 0, and what they were divided by."""
-    sizes = np.linalg.norm(matrix, axis=0)
-    sizes[sizes == 0] = 1.0
-    return matrix / sizes, sizes
-
-
-# From a criterion and the free parameters to a problem that can be searched.
-
-
-# Noise below this share of a signal is taken for rounding, so that exact data has an optimum too.
-_LEAST_NOISE = 1e-8
-
-
-def active_parameters(
-    criterion: GaussianCriterion, free: dict[str, Free], others: dict[str, Free] | None = None
-) -> tuple[dict[str, Free], list[str]]:
-    """The parameters that the criterion reads, and a remark on the rest. It may need `others`."""
-    idle = _idle(criterion, free, others or {})
-    remarks = [f"Not part of this criterion, and not estimated: {', '.join(idle)}."] * bool(idle)
-    return {name: each for name, each in free.items() if name not in idle}, remarks
-
-
-def _idle(
-    criterion: GaussianCriterion, free: dict[str, Free], others: dict[str, Free]
-) -> list[str]:
-    """The parameters that the criterion does not read, such as those of the disturbances."""
-    # At a guess of zero, one parameter could hide another.
-    generic = {name: _nudged(each, 0.01) for name, each in (free | others).items()}
-
-    def cost(**changed: float) -> float:
-        return criterion({**generic, **criterion.levels, **changed}).cost
-
-    usual = cost()
-    return [name for name, each in free.items() if cost(**{name: _nudged(each, 0.02)}) == usual]
-
-
-def _nudged(free: Free, share: float) -> float:
-    room = max(free.upper - free.value, free.lower - free.value, key=abs)
-    return free.value + share * math.copysign(min(abs(room), abs(free.value) or 1.0), room)
+    norms = np.linalg.norm(matrix, axis=0)
+    norms[norms == 0] = 1.0
+    return matrix / norms, norms
 
 
 def likelihood_problem(criterion: GaussianCriterion, free: dict[str, Free]) -> LikelihoodProblem:
-    """With the open noise levels as parameters too, each starting at the size of its errors."""
-    if not free and not criterion.levels:
+    """The problem in `free` and the unknown noise levels, which start at the size of the errors."""
+    sizes = criterion.levels
+    if not free and not sizes:
         raise InputError("There is nothing to estimate. Mark parameters as in {'m': Free(1.0)}.")
-    levels = {
-        n: Free(1e-2 * size, lower=_LEAST_NOISE * size) for n, size in criterion.levels.items()
-    }
-    errors = criterion({name: each.value for name, each in {**free, **levels}.items()}).normalized
+    levels = {n: Free(1e-2 * size, lower=POLICY.least_noise * size) for n, size in sizes.items()}
+    errors = criterion({name: each.value for name, each in (free | levels).items()}).normalized
     if len(errors) <= len(free) + len(levels):
         raise InputError(
             f"{len(errors)} measured values cannot give {len(free) + len(levels)} parameters. "
@@ -149,8 +96,56 @@ def likelihood_problem(criterion: GaussianCriterion, free: dict[str, Free]) -> L
         raise FitError("The model's response is not finite at the first guesses. Try others.")
     for name, level in levels.items():
         own = [errors[span] for signal, span in criterion.spans if noise_level_name(signal) == name]
-        size = np.sqrt(np.mean(np.concatenate(own) ** 2)) if own else 1.0
-        # Not so high, after a first guess that diverges, that the search cannot come down.
-        first = np.clip(level.value * size, level.lower, 1e14 * level.lower)
+        rms = np.sqrt(np.mean(np.concatenate(own) ** 2)) if own else 1.0
+        first = np.clip(level.value * rms, level.lower, POLICY.most_first_noise * sizes[name])
         levels[name] = replace(level, value=first)
-    return LikelihoodProblem(criterion, Coordinates.of({**free, **levels}))
+    return LikelihoodProblem(criterion, Coordinates.of(free | levels))
+
+
+def with_resolvable_scales(
+    problem: LikelihoodProblem, errors: PredictionErrors
+) -> LikelihoodProblem:
+    """The problem with each linear scale raised until a difference step changes the `errors`.
+
+    A guess next to zero, such as an earlier estimate, says nothing about a parameter's size.
+    """
+    coordinates, least = problem.coordinates, POLICY.resolved_change * errors.rounding
+    for k in np.flatnonzero(~coordinates.logarithmic).tolist():
+        trial = coordinates
+        while abs(trial.scales[k]) < POLICY.rescaling:
+            z = trial.start.copy()
+            z[k] += POLICY.difference_step if z[k] < trial.upper[k] else -POLICY.difference_step
+            moved = LikelihoodProblem(problem.criterion, trial).errors_at(z)
+            if moved is None or np.linalg.norm(_difference(moved, errors, 0.0)) > least:
+                coordinates = trial if moved else coordinates
+                break
+            trial = trial.widened(k, POLICY.rescaling)
+    return replace(problem, coordinates=coordinates)
+
+
+def active_parameters(
+    criterion: GaussianCriterion, free: dict[str, Free], others: dict[str, Free] | None = None
+) -> tuple[dict[str, Free], list[Note]]:
+    """Those of `free` that the criterion depends on, and a note that names the rest.
+
+    `others` are further unknowns that the criterion needs a value of.
+    """
+    # All are moved off their guesses, where a zero could hide another parameter.
+    generic = {n: _perturbed(each, POLICY.probe) for n, each in (free | (others or {})).items()}
+
+    def objective(changed: dict[str, float]) -> float:
+        return criterion(generic | criterion.levels | changed).objective
+
+    usual = objective({})
+    unused = [
+        n for n, p in free.items() if objective({n: _perturbed(p, 2 * POLICY.probe)}) == usual
+    ]
+    active = {name: each for name, each in free.items() if name not in unused}
+    text = f"Not part of this criterion, and not estimated: {', '.join(unused)}."
+    return active, [Note("not_estimated", text)] if unused else []
+
+
+def _perturbed(free: Free, share: float) -> float:
+    """The value, moved by a share of its size towards the farther bound."""
+    room = max(free.upper - free.value, free.lower - free.value, key=abs)
+    return free.value + share * math.copysign(min(abs(room), abs(free.value) or 1.0), room)

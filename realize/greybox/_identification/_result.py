@@ -4,14 +4,15 @@ from dataclasses import dataclass
 from typing import Any
 
 from realize._core.arrays import Array
-from realize._core.summary import labelled
+from realize._core.summary import Row, labelled
 from realize._core.text import json_value, percent, plural, plus_minus
 from realize.fitting import FitResult
+from realize.greybox._identification._policy import POLICY
 from realize.greybox._model._declarations import Free
 from realize.greybox._model._model import Model
 from realize.measurements import FrequencyResponse, TimeRecord
 from realize.models import DDAE
-from realize.records import RecordFit
+from realize.records import Process, RecordFit
 from realize.records.internal import fit_texts
 
 _CRITERIA = {
@@ -27,16 +28,16 @@ class Estimate(FitResult):
     """A `FitResult` for a physical model. Print it for a summary.
 
     For records, `error` is ‖y − simulated‖ / ‖y − mean(y)‖ as the root mean square over the
-    outputs, and `noise` is the same for the prediction errors. The result then is a `RecordFit`
-    too, with `fit_percent` and `rms` for each output.
+    outputs, and `noise` is the same for the prediction errors. The result then has `fit_percent`
+    and `rms` for each output, and for a linear model it is a `RecordFit` too.
 
     Attributes
     ----------
     physical : Model
         The model with the estimated parameters and noise levels.
     model : DDAE
-        Its response to the inputs, for the rest of the toolbox. A nonlinear model has none: see
-        `linearize`.
+        Its response to the inputs, for the rest of the toolbox. For a nonlinear model it is
+        `physical`, which `linearize` takes.
     criterion : str
     parameters : dict
         Value and standard error of each free parameter, and of each noise level that was found.
@@ -49,6 +50,8 @@ class Estimate(FitResult):
         Value and standard error of formulas in the undetermined parameters that are determined.
     log_likelihood : float
         To compare models that were estimated from the same data by the same criterion.
+    candidates : sequence
+        The starts of the search, each with where it ended and why it won or lost.
     initial : tuple of dict
         For each record, the free variables at its first sample.
     simulated, innovations : tuple of ndarray
@@ -72,31 +75,20 @@ class Estimate(FitResult):
 
     def as_json(self) -> dict[str, Any]:
         """The figures as plain values, with None for those that are not finite."""
-
-        def table(pairs: dict[str, tuple[float, float]]) -> dict[str, Any]:
-            return {name: {"value": v, "std": json_value(std)} for name, (v, std) in pairs.items()}
-
-        return {
-            "error": json_value(self.error),
-            "noise": json_value(self.noise),
-            "criterion": self.criterion,
-            "converged": self.converged,
-            "log_likelihood": self.log_likelihood,
-            "order": self.order,
-            "parameter_count": self.parameter_count,
-            "parameters": table(self.parameters),
-            "correlation": [
-                [json_value(entry) for entry in row] for row in self.correlation.tolist()
-            ],
-            "undetermined": list(self.undetermined),
-            "combinations": table(self.combinations),
-            "delays": [
-                {"value": delay.value, "std": json_value(delay.std)} for delay in self.delays
-            ],
-            "initial": list(self.initial),
-            "stable": self.stable,
-            "notes": list(self.notes),
-        }
+        return json_value(
+            super().as_json()
+            | {
+                "criterion": self.criterion,
+                "log_likelihood": self.log_likelihood,
+                "correlation": self.correlation,
+                "undetermined": self.undetermined,
+                "combinations": {
+                    name: {"value": value, "std": std}
+                    for name, (value, std) in self.combinations.items()
+                },
+                "initial": self.initial,
+            }
+        )
 
     def _size_text(self) -> str:
         return (
@@ -109,19 +101,19 @@ class Estimate(FitResult):
             return percent(self.error)
         text = f"{percent(self.error)} of the output's variation"
         if self.criterion == "likelihood" and self.physical.disturbances:
-            if not self.error < 10:
+            if not self.error < POLICY.diverged_error:
                 return f"simulation diverges; {percent(self.noise)} when predicted one step ahead"
             return f"{text} when simulated, {percent(self.noise)} when predicted one step ahead"
         return text
 
-    def _parameter_rows(self) -> list[tuple[str, str]]:
+    def _parameter_rows(self) -> list[Row]:
         units = {n: p.unit for n, p in self.physical.parameters.items() if isinstance(p, Free)}
         return [
             (name, plus_minus(value, std, units.get(name, "")))
             for name, (value, std) in {**self.parameters, **self.combinations}.items()
         ]
 
-    def _rows(self) -> list[tuple[str, str]]:
+    def _rows(self) -> list[Row]:
         return [
             ("Model", self._size_text()),
             ("Error", self._error_text()),
@@ -133,9 +125,17 @@ class Estimate(FitResult):
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class RecordEstimate(Estimate, RecordFit):
-    """An `Estimate` from records, which comparisons and reports take as they do a `RecordFit`."""
+    """An `Estimate` from records, which comparisons and reports take as they do a `RecordFit`.
 
-    def _parameter_rows(self) -> list[tuple[str, str]]:
+    No offset is fitted: `output_offset` and `drift` are what the model's constant terms give at an
+    `input_offset` of zero. `start` is "given" where `initial` gave values. The model is described
+    by its `parameters`, and no entry is restated under `processes`.
+    """
+
+    processes: tuple[Process, ...] = ()
+
+    def _parameter_rows(self) -> list[Row]:
         assert isinstance(self.data, tuple)
-        fits = labelled({"Fit": fit_texts(self.data[0], self.fit_percent, self.rms)})
-        return fits * (self.error < 10) + super()._parameter_rows()
+        fits = fit_texts(self.data[0], self.fit_percent, self.rms)
+        shown = fits if self.error < POLICY.diverged_error else []
+        return labelled({"Fit": shown}) + super()._parameter_rows()

@@ -1,32 +1,32 @@
 """First guesses for the physical parameters, from a black-box model of the same system."""
 
-from collections.abc import Callable, Mapping
+import logging
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Literal
+from functools import partial
+from typing import Literal
 
 import numpy as np
 from scipy.optimize import least_squares
 
 from realize._core.arrays import Array
 from realize._core.checks import one_of
-from realize.connection.internal import as_operand
+from realize.connection.internal import Operand, as_operand
 from realize.errors import FitError, InputError, RealizeError
 from realize.greybox._identification._coordinates import Coordinates, free_parameters
+from realize.greybox._identification._criteria import Values
+from realize.greybox._identification._policy import POLICY
 from realize.greybox._linear._reduction import Reduction, reduce
 from realize.greybox._model._arguments import Names
-from realize.greybox._model._model import Model, as_model, matrices_of
+from realize.greybox._model._model import GreyBox, Model, as_model, matrices_of
 from realize.linalg.pencil import quasi_weierstrass
 from realize.measurements import FrequencyResponse, TimeRecord
 from realize.models import DDAE
 
-Distance = Callable[[Mapping[str, float]], Array]
+logger = logging.getLogger(__name__)
 
-_DRAWS_EACH = 25
-_DESCENTS = 4
-# Random first guesses lie within this many powers of e of the user's.
-_SPREAD = 5.0
-# A faint pull towards the user's guesses, which settles what the response leaves open.
-_PULL = 1e-5
+# From parameter values to residuals, whose squares sum to the distance from the black box.
+Distance = Callable[[Values], Array]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -46,8 +46,8 @@ class Match:
 
 
 def starting_values(
-    model: Any,
-    black_box: Any,
+    model: GreyBox,
+    black_box: Operand,
     *,
     method: Literal["response", "coefficients", "transformation"] = "response",
     fixed: Names = (),
@@ -93,24 +93,25 @@ def starting_values(
         raise InputError("There is nothing to find. Mark parameters as in {'m': Free(1.0)}.")
     one_of(method, "method", ["response", "coefficients", "transformation"])
     if method == "response":
-        distance = response_distance(model, target, getattr(black_box, "data", None))
+        distance = _response_distance(model, target, getattr(black_box, "data", None))
     elif method == "coefficients":
-        distance = coefficient_distance(model, target)
+        distance = _coefficient_distance(model, target)
     else:
-        distance = transformation_distance(model, target)
+        distance = _transformation_distance(model, target)
     coordinates = Coordinates.of(free)
-    residuals = _guarded(distance, coordinates, _PULL * (method == "response"))
-    guesses = sorted(_draws(coordinates, target), key=lambda z: np.linalg.norm(residuals(z)))
+    pull = POLICY.least_pull if method == "response" else 0.0
+    residuals = _regularized(distance, coordinates, pull)
+    draws = sorted(_draws(coordinates, target), key=lambda z: np.linalg.norm(residuals(z)))
     bounds = coordinates.lower, coordinates.upper
-    ends = [
-        least_squares(residuals, z, bounds=bounds, max_nfev=40, xtol=1e-10, ftol=1e-10, gtol=1e-14)
-        for z in (coordinates.start, *guesses[:_DESCENTS])
-    ]
+    solve = partial(least_squares, bounds=bounds, max_nfev=POLICY.descent_evaluations)
+    starts = [coordinates.start, *draws[: POLICY.descents]]
+    ends = [solve(residuals, z, xtol=1e-10, ftol=1e-10, gtol=1e-14) for z in starts]
+    logger.info("Distances from the guesses and the best draws: %s", [2 * e.cost for e in ends])
     best = min(ends, key=lambda end: end.cost)
-    if method == "response":
+    if pull:
         # A black box that fits badly must not push a parameter far out for a small gain.
-        residuals = _guarded(distance, coordinates, max(_PULL, 0.1 * np.sqrt(best.cost)))
-        best = least_squares(residuals, best.x, bounds=bounds, max_nfev=40)
+        pull = max(pull, POLICY.misfit_pull * np.sqrt(best.cost))
+        best = solve(_regularized(distance, coordinates, pull), best.x)
     is_unmoved = np.abs(best.x - coordinates.start) < 1e-9
     values = coordinates.values(np.where(is_unmoved, coordinates.start, best.x))
     left = distance(values)
@@ -119,8 +120,10 @@ def starting_values(
     return Match(physical=model.with_values(**values), cost=float(left @ left))
 
 
-def _guarded(distance: Distance, coordinates: Coordinates, pull: float) -> Callable[[Array], Array]:
-    """The distance as a function of z, which is very large where the model breaks down."""
+def _regularized(
+    distance: Distance, coordinates: Coordinates, pull: float
+) -> Callable[[Array], Array]:
+    """Residuals in z: the distance, huge where the model breaks down, and `pull` (z − start)."""
     with np.errstate(all="ignore"):
         size = len(distance(coordinates.values(coordinates.start)))
 
@@ -138,28 +141,22 @@ def _guarded(distance: Distance, coordinates: Coordinates, pull: float) -> Calla
 
 
 def _draws(coordinates: Coordinates, target: DDAE) -> list[Array]:
+    """Seeded points around the start, and the start with each parameter set to each delay."""
     rng, start = np.random.default_rng(0), coordinates.start
-    lower = np.maximum(coordinates.lower, start - _SPREAD)
-    upper = np.minimum(coordinates.upper, start + _SPREAD)
-    spread = rng.uniform(lower, upper, (_DRAWS_EACH * len(start), len(start)))
+    lower = np.maximum(coordinates.lower, start - POLICY.draw_range)
+    upper = np.minimum(coordinates.upper, start + POLICY.draw_range)
+    spread = rng.uniform(lower, upper, (POLICY.draws_per_parameter * len(start), len(start)))
     # Near guesses are the likelier ones.
     draws = list(start + (spread - start) * rng.uniform(0.2, 1, (len(spread), 1)))
-    # Any parameter may be one of the black box's delays.
     for delay in np.unique(target.delays)[1:5]:
         there = coordinates.point(np.full(len(start), delay))
         draws += list(np.where(np.eye(len(start)), there, start))
     return draws
 
 
-# How far a physical model is from a black box, as residuals whose squares are summed.
-
-
-_POINTS = 100
-
-
-def response_distance(model: Model, target: DDAE, data: Any) -> Distance:
-    """Log gain and unwrapped phase, in which gains and delays have one minimum each."""
-    omega = _band(target, data, follows_delays=len(matrices_of(model).delays) > 1)
+def _response_distance(model: Model, target: DDAE, data: object) -> Distance:
+    """The differences in log gain and unwrapped phase, where a gain or delay has one minimum."""
+    omega = _band(target, data, has_delays=matrices_of(model).has_delays)
     wanted = target(1j * omega)
     sizes = np.abs(wanted)
     if not sizes.any():
@@ -168,16 +165,16 @@ def response_distance(model: Model, target: DDAE, data: Any) -> Distance:
     weights = (sizes / sizes.max(axis=0).clip(min=1e-300)) ** 0.25 / np.sqrt(sizes.size)
     wanted = np.where(sizes > 0, wanted, 1.0)
 
-    def distance(values: Mapping[str, float]) -> Array:
+    def distance(values: Values) -> Array:
         ratio = matrices_of(model, values).to_ddae()(1j * omega) / wanted
         gain, phase = np.log(np.abs(ratio) + 1e-30), np.unwrap(np.angle(ratio), axis=0)
-        phase -= 2 * np.pi * np.round(phase[: _POINTS // 4].mean(axis=0) / (2 * np.pi))
+        phase -= 2 * np.pi * np.round(phase[: POLICY.match_points // 4].mean(axis=0) / (2 * np.pi))
         return np.append(weights * gain, weights * phase)
 
     return distance
 
 
-def _band(target: DDAE, data: Any, *, follows_delays: bool) -> Array:
+def _band(target: DDAE, data: object, *, has_delays: bool) -> Array:
     """Frequencies at which the black box was fitted, or else at which it has dynamics."""
     record = data[0] if isinstance(data, tuple) else data
     if isinstance(data, FrequencyResponse):
@@ -187,23 +184,26 @@ def _band(target: DDAE, data: Any, *, follows_delays: bool) -> Array:
     else:
         poles = np.abs(np.linalg.eigvals(quasi_weierstrass(target.E, np.sum(target.A, axis=0)).J))
         rates = [*poles[poles > 1e-9 * poles.max(initial=0)], *1 / target.delays[target.delays > 0]]
+        # About a decade each way, by factors that put no point on an undamped pole.
         low, high = min(rates, default=1.0) / 9.7, max(rates, default=1.0) * 9.3
+    count = POLICY.match_points
     if target.delays.any():
         # Unwrapping needs several points in each turn of the phase, and lags mimic only its start.
-        high = min(high, (40 if follows_delays else 2) / target.delays.max())
+        high = min(high, (40 if has_delays else 2) / target.delays.max())
         low = min(low, high / 100)
-        return np.union1d(np.geomspace(low, high, _POINTS), np.linspace(low, high, _POINTS))
-    return np.geomspace(low, high, _POINTS)
+        return np.union1d(np.geomspace(low, high, count), np.linspace(low, high, count))
+    return np.geomspace(low, high, count)
 
 
-def coefficient_distance(model: Model, target: DDAE) -> Distance:
+def _coefficient_distance(model: Model, target: DDAE) -> Distance:
+    """The differences of the transfer functions' coefficients."""
     width = max(len(model.variables), target.size) + 1
     wanted = _coefficients(reduce(target), width)
     return lambda values: _coefficients(reduce(model.with_values(**values)), width) - wanted
 
 
 def _coefficients(system: Reduction, width: int) -> Array:
-    """Of the common denominator and of each numerator, the lowest power first."""
+    """The common denominator and each numerator, lowest power first, over the numerators' norm."""
 
     def characteristic(A: Array) -> Array:
         return np.atleast_1d(np.poly(np.linalg.eigvals(A)).real)[::-1]
@@ -219,8 +219,8 @@ def _coefficients(system: Reduction, width: int) -> Array:
     return table.ravel() / np.linalg.norm(table[1:])
 
 
-def transformation_distance(model: Model, target: DDAE) -> Distance:
-    """P E = R, P A = A₀ R, P B = B₀ and C = C₀ R, with P and R eliminated by least squares.
+def _transformation_distance(model: Model, target: DDAE) -> Distance:
+    """The residuals of P E = R, P A = A₀ R, P B = B₀ and C = C₀ R, at the best P and R.
 
     If E is singular, the model is reduced to state space first.
     """
@@ -235,7 +235,7 @@ def transformation_distance(model: Model, target: DDAE) -> Distance:
     def padded(D: Array) -> Array:
         return np.pad(D, ((0, terms - len(D)), (0, 0), (0, 0))).ravel()
 
-    def distance(values: Mapping[str, float]) -> Array:
+    def distance(values: Values) -> Array:
         if n == len(model.variables):
             own = matrices_of(model, values)
             E, A, B, C, D = own.E, own.A[0], own.B[0, :, :-1], own.C[0], own.D[..., :-1]

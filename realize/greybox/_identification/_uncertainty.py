@@ -1,5 +1,6 @@
-"""Standard errors from the Fisher information, and the directions in which there is none."""
+"""Standard errors from the Fisher information, and the directions in which it is singular."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,17 +8,17 @@ from scipy import linalg
 from scipy.special import chdtri
 
 from realize._core.arrays import Array
-from realize._estimation.covariance import spectral_standard_errors
-from realize.greybox._identification._criteria import PredictionErrors
-from realize.greybox._identification._problem import STEP, LikelihoodProblem, unit_columns
-
-_FLAT = 1e-7
-_LAGS = 10
+from realize._estimation.covariance import sandwich_variances, spectral_standard_errors
+from realize._estimation.residual_tests import ljung_box
+from realize.greybox._identification._coordinates import Coordinates
+from realize.greybox._identification._criteria import PredictionErrors, Values
+from realize.greybox._identification._policy import POLICY
+from realize.greybox._identification._problem import LikelihoodProblem, unit_columns
 
 
 @dataclass(frozen=True)
 class Uncertainty:
-    """In the coordinates z of the search.
+    """How well a minimum is determined, in the coordinates z of the search.
 
     Attributes
     ----------
@@ -26,7 +27,7 @@ class Uncertainty:
     flat : ndarray, shape (directions, parameters)
         Changes of z that leave the errors as they are. Each has a 1 at its `pivots` entry, where
         the others have 0.
-    doubted : list of str
+    misfit_signals : list of str
         The signals whose errors are not what the noise model says. The covariance allows for it.
     """
 
@@ -39,45 +40,53 @@ class Uncertainty:
 def uncertainty_of(
     problem: LikelihoodProblem, z: Array, errors: PredictionErrors, preferred: Array
 ) -> Uncertainty:
-    """`preferred` marks the parameters that a user would rather fix."""
-    count = len(errors.normalized)
+    """The pseudo-inverse of the Fisher information at `z`, inflated where the residuals ask for it.
+
+    `preferred` marks the parameters to take as pivots, which the notes suggest fixing.
+    """
+    count, step, spans = len(errors.normalized), POLICY.difference_step, problem.criterion.spans
     fine, coarse = (
-        _information_root(problem.jacobian(z, errors, h), errors) for h in (STEP, 3 * STEP)
+        _information_root(problem.jacobian(z, errors, h), errors) for h in (step, 3 * step)
     )
-    noisy = np.linalg.norm(coarse - fine, axis=0) > 0.1 * np.linalg.norm(fine, axis=0)
+    noisy = linalg.norm(coarse - fine, axis=0) > POLICY.noisy_slope * linalg.norm(fine, axis=0)
     fine[:, noisy] = coarse[:, noisy] = 0
-    matrix, sizes = unit_columns(fine)
+    matrix, norms = unit_columns(fine)
     _, values, right = np.linalg.svd(matrix, full_matrices=False)
     # A direction is flat if its slope is no larger than the error of the differences.
-    doubt = np.linalg.norm((coarse - fine) / sizes @ right.T, axis=0)
-    flat = values < np.maximum(_FLAT, 2 * doubt)
-    root = right[~flat] / values[~flat, None] / sizes
-    blur = 10 * values[flat].max(initial=0.0) / values[~flat].min(initial=1.0)
-    # The noise levels change the spreads, and the other parameters mostly the predictions.
-    shaping = np.linalg.norm(matrix[:count], axis=0) > 0.7
-    directions, pivots = _sparse_basis(right[flat], preferred, float(np.clip(blur, 1e-6, 1e-2)))
-    directions = directions / sizes * sizes[pivots, None]
+    difference_error = np.linalg.norm((coarse - fine) / norms @ right.T, axis=0)
+    flat = values < np.maximum(POLICY.flat, 2 * difference_error)
+    root = right[~flat] / values[~flat, None] / norms
+    # The gap between the singular values bounds the error of the null space.
+    cutoff = np.clip(10 * values[flat].max(initial=0) / values[~flat].min(initial=1), 1e-6, 1e-2)
+    directions, pivots = _echelon_basis(right[flat], preferred, cutoff)
+    directions = directions / norms * norms[pivots, None]
 
-    misfit_signals = [
-        n for n, span in problem.criterion.spans if fails_residual_tests(errors.normalized[span])
-    ]
+    misfits = [name for name, span in spans if fails_residual_tests(errors.normalized[span])]
+    # Noise levels act on the standard deviations. Only those that shape predictions are inflated.
+    shaping = np.linalg.norm(matrix[:count], axis=0) > POLICY.prediction_share
     shaping[pivots] = False
+    factors = np.ones(len(z))
     if shaping.any():
-        spans = [span for _, span in problem.criterion.spans] if misfit_signals else None
-        widening = np.ones(len(z))
-        widening[shaping] = _widening(matrix[:count, shaping], errors.normalized, spans)
-        root = root * _shared(widening, directions)
-    return Uncertainty(root.T @ root, directions, pivots, list(dict.fromkeys(misfit_signals)))
+        coloured = [span for _, span in spans] if misfits else []
+        factors[shaping] = _inflation(matrix[:count, shaping], errors.normalized, coloured)
+    for tied in directions != 0:
+        # With one factor for tied parameters, their combinations get that factor too.
+        factors[tied] = factors[tied].max()
+    root = root * factors
+    return Uncertainty(root.T @ root, directions, pivots, list(dict.fromkeys(misfits)))
 
 
 def _information_root(slopes: Array, errors: PredictionErrors) -> Array:
-    """R with RᵀR the Fisher information: the slopes of the predictions, and of the spreads."""
-    of_errors, of_spreads = np.split(slopes[:-1], 2)
-    return np.vstack([of_errors + errors.normalized[:, None] * of_spreads, np.sqrt(2) * of_spreads])
+    """R with RᵀR the Fisher information Σ (∂ŷ/σ)ᵀ(∂ŷ/σ) + 2 (∂ log σ)ᵀ(∂ log σ)."""
+    of_errors, of_stds = np.split(slopes[:-1], 2)
+    return np.vstack([of_errors + errors.normalized[:, None] * of_stds, np.sqrt(2) * of_stds])
 
 
-def _sparse_basis(null: Array, preferred: Array, blur: float) -> tuple[Array, list[int]]:
-    """Reduced echelon form. It pivots on the last preferred parameter, so rounding has no say."""
+def _echelon_basis(null: Array, preferred: Array, cutoff: float) -> tuple[Array, list[int]]:
+    """The reduced echelon form of `null`, without entries under the share `cutoff`, and its pivots.
+
+    Each pivot is the last preferred parameter that can serve, so that rounding does not choose.
+    """
     rows = null.copy()
     pivots: list[int] = []
     for k in range(len(rows)):
@@ -89,39 +98,59 @@ def _sparse_basis(null: Array, preferred: Array, blur: float) -> tuple[Array, li
         rows[k] /= rows[k, pivots[-1]]
         others = np.arange(len(rows)) != k
         rows[others] -= np.outer(rows[others, pivots[-1]], rows[k])
-    rows[np.abs(rows) < blur * np.abs(rows).max(axis=1, keepdims=True, initial=0.0)] = 0
-    order = np.argsort(pivots)
-    return rows[order], sorted(pivots)
+    rows[np.abs(rows) < cutoff * np.abs(rows).max(axis=1, keepdims=True, initial=0.0)] = 0
+    return rows[np.argsort(pivots)], sorted(pivots)
 
 
 def fails_residual_tests(errors: Array) -> bool:
-    """Too large, or correlated by the Box-Pierce test, each at a level of 1 in 10,000."""
-    power = errors @ errors
-    if power > chdtri(len(errors), 1e-4):
+    """Whether normalized errors are too large, by a χ² test, or coloured, by the Ljung-Box test."""
+    power, count = errors @ errors, len(errors)
+    if power > chdtri(count, POLICY.test_level):
         return True
-    if len(errors) < 4 * _LAGS or power < 1e-2 * len(errors):
+    if count < 4 * POLICY.test_lags or power < POLICY.least_tested_power * count:
         return False
-    correlations = np.array([errors[lag:] @ errors[:-lag] for lag in range(1, _LAGS + 1)]) / power
-    return bool(len(errors) * correlations @ correlations > chdtri(_LAGS, 1e-4))
+    # No offset was fitted, so a mean that is not zero is a misfit too.
+    return not ljung_box(errors[:, None], POLICY.test_lags, POLICY.test_level, centre=False)[1][0]
 
 
-def _widening(jacobian: Array, errors: Array, spans: list[slice] | None) -> Array:
-    """How much wider the intervals get if the errors are uneven or, with `spans`, coloured."""
+def _inflation(jacobian: Array, errors: Array, coloured: list[slice]) -> Array:
+    """Robust over classical standard errors, for uneven errors that are `coloured` in each span."""
     influence = linalg.pinv(jacobian, rtol=1e-9)
     classical = np.linalg.norm(influence, axis=1)
-    # White's estimate scatters, so it counts only where it is clearly larger.
-    uneven = np.linalg.norm(influence * errors, axis=1) / classical
-    widening = np.where(uneven > 1.25, uneven, 1.0)
-    if spans is None:
-        return widening
-    coloured = (
-        spectral_standard_errors(jacobian.T, errors, spans, range(jacobian.shape[1])) / classical
-    )
-    return np.maximum(coloured, 1.0) * np.maximum(widening / max(np.sqrt(np.mean(errors**2)), 1), 1)
+    uneven = np.sqrt(sandwich_variances(influence, errors**2)) / classical
+    factors = np.where(uneven > POLICY.sandwich_ratio, uneven, 1.0)
+    if not coloured:
+        return factors
+    spectral = spectral_standard_errors(jacobian.T, errors, coloured, range(jacobian.shape[1]))
+    # Both factors hold the size of the errors, which must count only once.
+    rms = max(np.sqrt(np.mean(errors**2)), 1)
+    return np.maximum(spectral / classical, 1) * np.maximum(factors / rms, 1)
 
 
-def _shared(widening: Array, directions: Array) -> Array:
-    """Parameters that are tied together get one factor, so that their combinations do too."""
-    for direction in directions:
-        widening[direction != 0] = widening[direction != 0].max()
-    return widening
+def delta_method(slopes: Array, covariance: Array, flat: Array) -> Array:
+    """Standard errors of functions whose gradients, real or complex, lie along the last axis.
+
+    They are infinite for the functions that change along a row of `flat`.
+    """
+    changes = np.abs(slopes @ flat.T) > POLICY.flat_dependence * np.abs(slopes) @ np.abs(flat.T)
+    variances = np.abs(np.sum(slopes @ covariance * slopes.conj(), axis=-1))
+    return np.where(changes.any(axis=-1), np.inf, np.sqrt(variances))
+
+
+@dataclass(frozen=True)
+class ResponseStd:
+    """The standard error of ``response(values, s)`` at the estimate `z`, as a function of s."""
+
+    response: Callable[[Values, Array], Array]
+    coordinates: Coordinates
+    z: Array
+    uncertainty: Uncertainty
+
+    def __call__(self, s: Array) -> Array:
+        points, widths = self.coordinates.stencil(self.z, POLICY.difference_step)
+        sides = np.stack([self.response(self.coordinates.values(z), s) for z in points], axis=-1)
+        changes = sides[..., ::2] - sides[..., 1::2]
+        # Rounding must not pass for a dependence on an undetermined parameter.
+        changes[np.abs(changes) < 1e-13 * np.abs(sides[..., ::2])] = 0
+        found = self.uncertainty
+        return delta_method(changes / (2 * widths), found.covariance, found.flat)

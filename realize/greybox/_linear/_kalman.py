@@ -1,4 +1,4 @@
-"""One pass of the filter over a chain, and the likelihood that follows from it."""
+"""One pass of the filter over a sampled, and the likelihood that follows from it."""
 
 import warnings
 from dataclasses import dataclass
@@ -30,21 +30,21 @@ class FilterPass:
     ----------
     innovations : ndarray, shape (1 + unknowns, samples, outputs)
         Normalized, and their slopes in the unknown initial values.
-    spreads : ndarray, shape (samples, outputs)
+    stds : ndarray, shape (samples, outputs)
         Each output's standard deviation, given the past and the outputs before it.
     gain : ndarray, shape (states, outputs)
         The correction of the state by the prediction errors of the last sample.
     """
 
     innovations: Array
-    spreads: Array
+    stds: Array
     means: Array
     factors: Array
     gain: Array
 
 
 def filter_pass(
-    chain: SampledSystem,
+    sampled: SampledSystem,
     experiment: Experiment,
     start: InitialDistribution,
     *,
@@ -53,58 +53,58 @@ def filter_pass(
 ) -> FilterPass:
     (samples, outputs), n = experiment.y.shape, len(start.mean)
     state = np.ascontiguousarray(np.vstack([start.mean, start.unknown.T]))
-    innovations, spreads = np.zeros((len(state), samples, outputs)), np.ones((samples, outputs))
+    innovations, stds = np.zeros((len(state), samples, outputs)), np.ones((samples, outputs))
     means, factors = np.empty((samples * keep, n)), np.empty((samples * keep, n, n))
     shifts, links = np.empty((samples * smooth, n)), np.empty((samples * smooth, n, 2 * n))
-    work, C = np.empty((outputs + 2 * n,) * 2), np.ascontiguousarray(chain.C[chain.outputs])
+    work, C = np.empty((outputs + 2 * n,) * 2), np.ascontiguousarray(sampled.C[sampled.outputs])
     run_filter(
-        np.ascontiguousarray(chain.Phi),
-        np.ascontiguousarray(chain.L),
-        chain.kinds,
-        chain.drive,
+        np.ascontiguousarray(sampled.Phi),
+        np.ascontiguousarray(sampled.L),
+        sampled.kinds,
+        sampled.drive,
         C,
-        np.ascontiguousarray(chain.sensor),
-        np.ascontiguousarray(experiment.y - chain.direct[:, chain.outputs]),
+        np.ascontiguousarray(sampled.sensor),
+        np.ascontiguousarray(experiment.y - sampled.direct[:, sampled.outputs]),
         experiment.seen,
         state,
         squared(start.factor),
         np.empty(n + outputs),
         work,
         innovations,
-        spreads,
+        stds,
         means,
         factors,
         shifts,
         links,
     )
-    _require_sound(chain, experiment, innovations, spreads)
+    _require_sound(sampled, experiment, innovations, stds)
     if smooth and n:
         run_smoother(means, factors, shifts, links, np.eye(n, n + 1), np.empty((n, 2 * n)))
     gain, last = np.zeros((n, outputs)), experiment.seen[-1]
     top = np.count_nonzero(last)
     gain[:, last] = np.linalg.solve(work[:top, :top].T, work[top : top + n, :top].T).T
-    return FilterPass(innovations, spreads, means, factors, gain)
+    return FilterPass(innovations, stds, means, factors, gain)
 
 
 def _require_sound(
-    chain: SampledSystem, experiment: Experiment, innovations: Array, spreads: Array
+    sampled: SampledSystem, experiment: Experiment, innovations: Array, stds: Array
 ) -> None:
-    names = list(chain.system.parts.matrices.model.outputs)
+    names = list(sampled.system.parts.matrices.model.outputs)
     for column, name in enumerate(names):
-        least = spreads[:, column].min(initial=np.inf, where=~np.isnan(spreads[:, column]))
+        least = stds[:, column].min(initial=np.inf, where=~np.isnan(stds[:, column]))
         if least <= 1e-15 * np.abs(experiment.y[:, column]).max():
             raise AnalysisError(
                 f"The model says that the output {name!r} can be predicted exactly, so no "
                 "measurement has a likelihood. Give its sensor some noise, as in noise=0.01."
             )
-    if not (np.abs(innovations).max() < 1e140 and np.isfinite(spreads).all()):
+    if not (np.abs(innovations).max() < 1e140 and np.isfinite(stds).all()):
         raise AnalysisError(
             "The prediction overflows: the model is unstable in a way that the measurements do not "
             "correct. Check its parameters, or let a disturbance drive the unstable part."
         )
 
 
-def without_unknowns(innovations: Array) -> tuple[Array, Array]:
+def fit_initial_state(innovations: Array) -> tuple[Array, Array]:
     """The innovations at the best unknown initial values, and those values."""
     errors = innovations[0]
     if len(innovations) == 1:
@@ -114,20 +114,20 @@ def without_unknowns(innovations: Array) -> tuple[Array, Array]:
     return errors + np.tensordot(best, innovations[1:], 1), best
 
 
-def price_of_unknowns(innovations: Array, spreads: Array, sizes: Array) -> tuple[float, Array]:
+def reml_penalty(innovations: Array, stds: Array, sizes: Array) -> tuple[float, Array]:
     """What to take off the log likelihood for fitting the initial state, and the leverages.
 
     The fitted state can meet the first samples exactly, so without this price the likelihood grows
     beyond bounds as a sensor's noise goes to zero. It is the term of restricted maximum likelihood,
-    ½ log det of the state's information, relative to that for spreads of the outputs' `sizes`.
+    ½ log det of the state's information, relative to that for stds of the outputs' `sizes`.
     """
     scaled, _ = _unit_slopes(innovations)
     left, values, _ = np.linalg.svd(scaled, full_matrices=False)
-    basis, leverage = left[:, values > _RANK * values.max(initial=0.0)], np.zeros(spreads.size)
+    basis, leverage = left[:, values > _RANK * values.max(initial=0.0)], np.zeros(stds.size)
     leverage[: len(basis)] = np.sum(basis**2, axis=1)
-    plain = basis * (spreads / sizes).reshape(-1, 1)[: len(basis)]
+    plain = basis * (stds / sizes).reshape(-1, 1)[: len(basis)]
     price = -np.log(np.linalg.svd(plain, compute_uv=False)).sum()
-    return float(price), leverage.reshape(spreads.shape)
+    return float(price), leverage.reshape(stds.shape)
 
 
 def _unit_slopes(innovations: Array) -> tuple[Array, Array]:
@@ -139,10 +139,8 @@ def _unit_slopes(innovations: Array) -> tuple[Array, Array]:
     return slopes[:, : np.flatnonzero(slopes.any(axis=0)).max(initial=0) + 1].T / sizes, sizes
 
 
-def gaussian_log_likelihood(errors: Array, spreads: Array, count: int) -> float:
-    return float(
-        -0.5 * (np.vdot(errors, errors) + count * np.log(2 * np.pi)) - np.log(spreads).sum()
-    )
+def gaussian_log_likelihood(errors: Array, stds: Array, count: int) -> float:
+    return float(-0.5 * (np.vdot(errors, errors) + count * np.log(2 * np.pi)) - np.log(stds).sum())
 
 
 def log_likelihood(
@@ -172,10 +170,10 @@ def log_likelihood(
     matrices = matrices_of(model)
     matrices.require_no_delays("The likelihood")
     experiment = experiment_of(model, as_record(record), intersample, missing)
-    chain = sampled_system(matrices, experiment, initial, [])
-    found = filter_pass(chain, experiment, chain.start)
-    errors = without_unknowns(found.innovations)[0]
-    return gaussian_log_likelihood(errors, found.spreads, int(experiment.seen.sum()))
+    sampled = sampled_system(matrices, experiment, initial, [])
+    found = filter_pass(sampled, experiment, sampled.start)
+    errors = fit_initial_state(found.innovations)[0]
+    return gaussian_log_likelihood(errors, found.stds, int(experiment.seen.sum()))
 
 
 # The Kalman filter and smoother, for all the variables of the unreduced model.
@@ -246,61 +244,61 @@ def kalman_filter(
     matrices.require_no_delays("The Kalman filter")
     experiment = experiment_of(model, record, intersample, missing)
     places = None if wanted is None else indices_of(wanted, (*model.variables, *model.disturbances))
-    chain = sampled_system(matrices, experiment, initial, places)
+    sampled = sampled_system(matrices, experiment, initial, places)
     if stationary:
-        start, wide = _stationary_start(chain, experiment), chain.start.unknown[:, :0]
+        start, wide = _stationary_start(sampled, experiment), sampled.start.unknown[:, :0]
     else:
-        wide = _wide_prior(chain, experiment)
+        wide = _wide_prior(sampled, experiment)
         start = InitialDistribution(
-            chain.start.mean, np.hstack([chain.start.factor, wide]), wide[:, :0]
+            sampled.start.mean, np.hstack([sampled.start.factor, wide]), wide[:, :0]
         )
-    found = filter_pass(chain, experiment, start, keep=True, smooth=smooth)
-    signals, own = frozen(found.means @ chain.C.T + chain.direct), slice(chain.outputs.start)
-    names = tuple(chain.system.parts.names[row] for row in chain.rows[own])
-    notes = _unobserved(names, chain.C[own], wide, found) + _misfit(chain, experiment, found)
+    found = filter_pass(sampled, experiment, start, keep=True, smooth=smooth)
+    signals, own = frozen(found.means @ sampled.C.T + sampled.direct), slice(sampled.outputs.start)
+    names = tuple(sampled.system.parts.names[row] for row in sampled.rows[own])
+    notes = _unobserved(names, sampled.C[own], wide, found) + _misfit(sampled, experiment, found)
     for note in notes:
         warnings.warn(note, RealizeWarning, stacklevel=2)
     return Filtered(
         t=record.t,
         names=names,
         values=signals[:, own],
-        y=signals[:, chain.outputs],
+        y=signals[:, sampled.outputs],
         record=record,
-        left_out=chain.left_out,
+        left_out=sampled.left_out,
         innovations=frozen(np.where(experiment.seen, found.innovations[0], np.nan)),
-        gain=frozen(chain.C[own] @ found.gain),
+        gain=frozen(sampled.C[own] @ found.gain),
         notes=tuple(notes),
-        _readout=chain.C[own],
+        _readout=sampled.C[own],
         _factors=found.factors,
     )
 
 
-def _wide_prior(chain: SampledSystem, experiment: Experiment) -> Array:
+def _wide_prior(sampled: SampledSystem, experiment: Experiment) -> Array:
     """The unknown directions, each scaled to say nothing, whatever the units."""
-    unknown, C = chain.start.unknown, chain.C[chain.outputs]
-    measured = np.abs(experiment.y - chain.direct[:, chain.outputs]).max(axis=0)
-    sizes = measured + np.abs(chain.sensor).max(axis=1)
+    unknown, C = sampled.start.unknown, sampled.C[sampled.outputs]
+    measured = np.abs(experiment.y - sampled.direct[:, sampled.outputs]).max(axis=0)
+    sizes = measured + np.abs(sampled.sensor).max(axis=1)
     response, reach = unknown, np.zeros(unknown.shape[1])
-    for kind in chain.kinds[: 2 * len(unknown) + 2]:
-        response = chain.Phi[kind] @ response
+    for kind in sampled.kinds[: 2 * len(unknown) + 2]:
+        response = sampled.Phi[kind] @ response
         seen = np.abs(C @ response) / np.where(sizes > 0, sizes, 1.0)[:, None]
         reach = np.maximum(reach, seen.max(axis=0))
     return _WIDTH * unknown / np.maximum(reach, 1e-3 * (reach.max(initial=0.0) or 1.0))
 
 
-def _stationary_start(chain: SampledSystem, experiment: Experiment) -> InitialDistribution:
+def _stationary_start(sampled: SampledSystem, experiment: Experiment) -> InitialDistribution:
     if len(experiment.lengths) > 1 or not experiment.seen[1:].all():
         raise InputError(
             "A stationary filter needs even steps and no missing samples. Leave out stationary=, "
             "or give the record even times."
         )
-    Phi, L, C, start = chain.Phi[1], chain.L[1], chain.C[chain.outputs], chain.start
+    Phi, L, C, start = sampled.Phi[1], sampled.L[1], sampled.C[sampled.outputs], sampled.start
     if not len(Phi):
         return start
     # The Riccati solver works best with outputs whose noise has size 1.
-    sizes = np.linalg.norm(np.hstack([chain.sensor, C @ L]), axis=1, keepdims=True)
+    sizes = np.linalg.norm(np.hstack([sampled.sensor, C @ L]), axis=1, keepdims=True)
     sizes[sizes == 0] = 1.0
-    scaled, sensor = C / sizes, chain.sensor / sizes
+    scaled, sensor = C / sizes, sampled.sensor / sizes
     try:
         settled = linalg.solve_discrete_are(Phi.T, scaled.T, L @ L.T, sensor @ sensor.T)
     except (linalg.LinAlgError, ValueError):
@@ -308,7 +306,7 @@ def _stationary_start(chain: SampledSystem, experiment: Experiment) -> InitialDi
             "This filter has no stationary gain: a mode that does not decay is not measured, or "
             "no disturbance drives it. Add a sensor or a disturbance, or leave out stationary=."
         ) from None
-    first = (experiment.y[0] - chain.direct[0, chain.outputs] - C @ start.mean) / sizes[:, 0]
+    first = (experiment.y[0] - sampled.direct[0, sampled.outputs] - C @ start.mean) / sizes[:, 0]
     best = np.linalg.lstsq(scaled @ start.unknown, first * experiment.seen[0], rcond=1e-10)[0]
     return InitialDistribution(
         start.mean + start.unknown @ best, covariance_factor(settled), start.unknown[:, :0]
@@ -327,12 +325,12 @@ def _unobserved(names: tuple[str, ...], C: Array, wide: Array, found: FilterPass
     ]
 
 
-def _misfit(chain: SampledSystem, experiment: Experiment, found: FilterPass) -> list[str]:
+def _misfit(sampled: SampledSystem, experiment: Experiment, found: FilterPass) -> list[str]:
     # The second half, in which a wrong initial state has been forgotten.
     half = len(experiment.t) // 2
     counts = experiment.seen[half:].sum(axis=0)
     sizes = np.sqrt((found.innovations[0, half:] ** 2).sum(axis=0) / np.maximum(counts, 1))
-    names = chain.system.parts.matrices.model.outputs
+    names = sampled.system.parts.matrices.model.outputs
     return [
         f"The prediction errors of {name!r} are {size:.3g} times as large as the model expects, so "
         "the standard deviations are too small. Raise or estimate the noise and the disturbances."

@@ -107,7 +107,7 @@ def run_filter(
     predicted: Array,
     work: Array,
     innovations: Array,
-    spreads: Array,
+    stds: Array,
     means: Array,
     factors: Array,
     shifts: Array,
@@ -115,7 +115,7 @@ def run_filter(
 ) -> None:
     """Filter state[0]; the other rows follow how it depends on the unknown initial values.
 
-    Fills the normalized `innovations` (rows, samples, outputs) and their `spreads`. `means` and
+    Fills the normalized `innovations` (rows, samples, outputs) and their `stds`. `means` and
     `factors` are filled unless they are empty, and so are `shifts` and `links` for the smoother.
     """
     outputs, n = C.shape
@@ -147,7 +147,7 @@ def run_filter(
                     for j in range(row):
                         error -= work[row, j] * predicted[n + j]
                     predicted[n + row] = innovations[c, k, i] = error / work[row, row]
-                    spreads[k, i] = work[row, row]
+                    stds[k, i] = work[row, row]
                     row += 1
             for i in range(2 * n if len(links) else n):
                 total = 0.0

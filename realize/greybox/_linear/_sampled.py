@@ -34,7 +34,7 @@ class Steps:
     Q: Array
 
 
-def sampled(system: AugmentedSystem, lengths: Array, degree: int, averaged: Array) -> Steps:
+def _exact_steps(system: AugmentedSystem, lengths: Array, degree: int, averaged: Array) -> Steps:
     """For inputs that are polynomials of `degree` within a step, and the signals `averaged`."""
     if system.dt is not None:
         return Steps(system.A[None], system.B[None], (system.G @ system.G.T)[None])
@@ -97,7 +97,7 @@ def sampled_system(
         wanted = [row for row in range(parts.outputs[0]) if row not in faults]
     system, rows = augmented_system(parts), np.array([*wanted, *parts.outputs], dtype=int)
     is_mean = system.averaged[rows]
-    steps = sampled(system, experiment.lengths, experiment.degree, rows[is_mean])
+    steps = _exact_steps(system, experiment.lengths, experiment.degree, rows[is_mean])
     if not all(np.isfinite(matrix).all() for matrix in (steps.Phi, steps.Gamma, steps.Q)):
         raise AnalysisError(
             "The model is so unstable that it overflows within one step. Check the signs and "

@@ -9,7 +9,7 @@ from scipy.interpolate import make_interp_spline
 from realize._core.arrays import Array
 from realize.errors import InputError, SimulationError
 from realize.greybox._linear._augmented import augmented_system, initial_distribution
-from realize.greybox._linear._canonical_form import CanonicalForm, canonical_form
+from realize.greybox._linear._canonical_form import canonical_form
 from realize.greybox._linear._kernels import propagate
 from realize.greybox._linear._sampled import SampledSystem, sampled_system, stepwise
 from realize.greybox._model._experiment import Experiment, Initial
@@ -26,7 +26,7 @@ _TOLERANCE = 1e-11
 class Responses:
     """The response to the inputs, then one to each unknown initial value, along axis 0."""
 
-    parts: CanonicalForm
+    pivots: Array
     x: Array
     y: Array
 
@@ -64,7 +64,7 @@ def delayed_responses(
         runs += [run(None, state, 0 * u[0]) for state in start.unknown.T]
         runs += [run(None, 0 * start.mean, level) for level in levels[waiting]]
     return Responses(
-        parts, np.array([each.x for each in runs]), np.array([each.y for each in runs])
+        parts.pivots, np.array([each.x for each in runs]), np.array([each.y for each in runs])
     )
 
 
@@ -76,7 +76,7 @@ def linear_signals(
     model: Model, experiment: Experiment, initial: Initial, rng: np.random.Generator | None
 ) -> Signals:
     matrices = matrices_of(model)
-    if len(matrices.delays) > 1:
+    if matrices.has_delays:
         if model.disturbances and rng is not None:
             raise SimulationError(
                 "Disturbances cannot be sampled exactly in a model with delays. Pass seed=None, "
@@ -84,19 +84,19 @@ def linear_signals(
             )
         responses = delayed_responses(matrices, experiment, initial, unknowns=False)
         return Signals(model.variables, responses.x[0], responses.y[0], {})
-    chain = sampled_system(matrices, experiment, initial, None)
-    signals, own = realization(chain, chain.start.mean, rng), slice(chain.outputs.start)
-    names = tuple(chain.system.parts.names[row] for row in chain.rows[own])
-    return Signals(names, signals[:, own], signals[:, chain.outputs], chain.left_out)
+    sampled = sampled_system(matrices, experiment, initial, None)
+    signals, own = realization(sampled, sampled.start.mean, rng), slice(sampled.outputs.start)
+    names = tuple(sampled.system.parts.names[row] for row in sampled.rows[own])
+    return Signals(names, signals[:, own], signals[:, sampled.outputs], sampled.left_out)
 
 
-def realization(chain: SampledSystem, first: Array, rng: np.random.Generator | None) -> Array:
-    """The signals of the chain from the state `first`, with its noise if there is an `rng`."""
-    states = chain.drive.copy()
+def realization(sampled: SampledSystem, first: Array, rng: np.random.Generator | None) -> Array:
+    """The signals of the sampled from the state `first`, with its noise if there is an `rng`."""
+    states = sampled.drive.copy()
     states[0] = first
     if rng is not None:
-        states[0] += chain.start.factor @ rng.standard_normal(chain.start.factor.shape[1])
-        states += stepwise(chain.L, chain.kinds, rng.standard_normal(states.shape))
-    propagate(np.ascontiguousarray(chain.Phi), chain.kinds, states)
+        states[0] += sampled.start.factor @ rng.standard_normal(sampled.start.factor.shape[1])
+        states += stepwise(sampled.L, sampled.kinds, rng.standard_normal(states.shape))
+    propagate(np.ascontiguousarray(sampled.Phi), sampled.kinds, states)
     with np.errstate(invalid="ignore", over="ignore"):
-        return states @ chain.C.T + chain.direct
+        return states @ sampled.C.T + sampled.direct

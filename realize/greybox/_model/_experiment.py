@@ -1,23 +1,34 @@
 """A record laid out for one model: its steps, and its inputs between the samples."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
-from scipy.interpolate import make_interp_spline
+from numpy.typing import ArrayLike
 
 from realize._core.arrays import Array, real
 from realize._core.checks import one_of
 from realize._core.ports import Ports
-from realize._estimation.intersample import DEGREES, Intersample
+from realize._core.text import listing, plural
+from realize._estimation.intersample import DEGREES, INTERSAMPLE, Intersample, interpolant
 from realize.errors import InputError
 from realize.formats import read
 from realize.greybox._model._model import Model
 from realize.linalg.ranks import EPSILON
 from realize.measurements import FrequencyResponse, TimeRecord
 from realize.simulation.internal import checked_times
+from realize.spectra.internal import intersample_of
+
+RecordLike: TypeAlias = TimeRecord | str | os.PathLike[str]
+# Samples, constants, or a function of time.
+InputsLike: TypeAlias = ArrayLike | Callable[[float], ArrayLike] | None
+IntersampleChoice: TypeAlias = Intersample | Literal["auto"]
+# One of `_INITIAL_WORDS`, or a value or a pair (value, std) for some variables.
+Initial: TypeAlias = str | Mapping[str, Any]
+
+_INITIAL_WORDS = ("unknown", "rest", "steady")
 
 
 @dataclass(frozen=True)
@@ -40,13 +51,15 @@ class Experiment:
     u: Array
     y: Array
     seen: Array
+    intersample: Intersample
 
     @property
     def degree(self) -> int:
         return int(self.u.shape[1]) - 1
 
 
-def as_record(data: Any) -> TimeRecord:
+def as_record(data: object) -> TimeRecord:
+    """The record that a `RecordLike` is or names."""
     record = read(data) if isinstance(data, str | os.PathLike) else data
     if not isinstance(record, TimeRecord):
         raise InputError(
@@ -113,29 +126,49 @@ def response_for(model: Model, data: FrequencyResponse) -> FrequencyResponse:
 
 
 def experiment_of(
-    model: Model, record: TimeRecord, intersample: Intersample, missing: Any = None
+    model: Model,
+    record: TimeRecord,
+    intersample: IntersampleChoice,
+    missing: ArrayLike | None = None,
 ) -> Experiment:
+    """The experiment of a record, without the samples that are `missing`."""
     inputs, outputs = _columns(model, record)
     seen = ~_mask(missing, record.y.shape)[:, outputs]
     # The interval before the first sample is not part of the record.
     seen[0] &= [name not in model.averaged for name in model.outputs]
-    return _experiment(
-        model, record.t, record.u[:, inputs], record.y[:, outputs], seen, intersample
-    )
+    u, y = record.u[:, inputs], record.y[:, outputs]
+    return _experiment(model, record.t, u, y, seen, intersample)
+
+
+def resolved_intersample(
+    model: Model, t: Array, u: Array, intersample: IntersampleChoice
+) -> Intersample:
+    """What the inputs `u` do between samples. For "auto", those that vary must all look alike."""
+    one_of(intersample, "intersample", ("auto", *INTERSAMPLE))
+    varies = np.ptp(u, axis=0) > 0
+    if model.dt is not None or (intersample == "auto" and not varies.any()):
+        return "held"
+    if intersample != "auto":
+        return intersample
+    hows = intersample_of(TimeRecord(t=t, u=u[:, varies], y=0 * t), "auto")[0]
+    if len(set(hows)) > 1:
+        names = np.array(model.inputs)[varies]
+        looks = listing(f"{name} looks {how!r}" for name, how in zip(names, hows, strict=True))
+        raise InputError(f"The inputs differ: {looks}. Give intersample= one of these for all.")
+    return hows[0]
 
 
 def _experiment(
-    model: Model, t: Array, u: Array, y: Array, seen: Array, intersample: Intersample
+    model: Model, t: Array, u: Array, y: Array, seen: Array, intersample: IntersampleChoice
 ) -> Experiment:
-    degree = DEGREES[one_of(intersample, "intersample", list(DEGREES))]
-    steps = np.diff(t)
+    how, steps = resolved_intersample(model, t, u, intersample), np.diff(t)
     if model.dt is not None:
         if np.abs(steps / model.dt - 1).max() > 0.1:
             raise InputError(
                 f"The model steps by {model.dt:g} s, but the data by {steps.min():g} to "
                 f"{steps.max():g} s. Give a sample for each step, and mark gaps with missing=."
             )
-        degree, steps = 0, np.full(len(steps), model.dt)
+        steps = np.full(len(steps), model.dt)
     rounding = 4 * EPSILON * np.abs(t).max()
     if np.ptp(steps) <= rounding:
         kinds = np.zeros(len(steps), dtype=np.int64)
@@ -143,38 +176,41 @@ def _experiment(
         kinds = np.unique(np.round((steps - steps.min()) / rounding), return_inverse=True)[1]
     lengths = np.bincount(kinds, steps) / np.bincount(kinds)
     y, seen = np.ascontiguousarray(np.where(seen, y, 0.0)), np.ascontiguousarray(seen)
-    return Experiment(t, lengths, kinds, _derivatives(t, u, degree), y, seen)
+    return Experiment(t, lengths, kinds, _derivatives(t, u, how), y, seen, how)
 
 
 def derivative_remedy(order: int) -> str:
-    """For a model that needs this derivative of an input."""
+    """The advice for a model that needs this derivative of an input."""
     if enough := [repr(kind) for kind, reach in DEGREES.items() if reach >= order]:
         return f"Say how the input runs between samples: intersample={' or '.join(enough)}."
     return "Make that derivative the input, and integrate it in the model."
 
 
-def input_samples(u: Any, samples: int, count: int) -> Array:
+def input_samples(u: ArrayLike | None, samples: int, count: int) -> Array:
+    """Samples or constants of `count` inputs in shape (samples, count). None is zero."""
     values = real(0.0 if u is None else u, "u")
     if count == 1 and values.shape == (samples,):
         return values[:, None]
     if values.shape not in ((), (count,), (samples, count)):
         raise InputError(
-            f"u has shape {values.shape}, but there are {samples} times and {count} input(s). "
-            f"Give ({samples}, {count}), or ({count},) for constants."
+            f"u has shape {values.shape}, but there are {samples} times and "
+            f"{plural(count, 'input')}. Give ({samples}, {count}), or ({count},) for constants."
         )
     return np.broadcast_to(values, (samples, count))
 
 
-def planned_experiment(model: Model, t: Any, u: Any, intersample: Intersample) -> Experiment:
-    """For the arguments `t` and `u` of a simulation."""
+def planned_experiment(
+    model: Model, t: ArrayLike, u: InputsLike, intersample: IntersampleChoice
+) -> Experiment:
+    """The experiment of a simulation, in which nothing is measured."""
     times = checked_times(t, "t")
-    samples = [u(time) for time in times] if callable(u) else u
+    samples: Any = [u(time) for time in times] if callable(u) else u
     inputs = input_samples(samples, len(times), len(model.inputs))
     nothing = np.zeros((len(times), len(model.outputs)))
     return _experiment(model, times, inputs, nothing, nothing != 0, intersample)
 
 
-def _mask(missing: Any, shape: tuple[int, ...]) -> Array:
+def _mask(missing: ArrayLike | None, shape: tuple[int, ...]) -> Array:
     if missing is None:
         return np.zeros(shape, dtype=bool)
     mask = np.asarray(missing)
@@ -186,26 +222,22 @@ def _mask(missing: Any, shape: tuple[int, ...]) -> Array:
     return np.broadcast_to(mask.reshape(len(mask), -1), shape)
 
 
-def _derivatives(t: Array, u: Array, degree: int) -> Array:
-    table = np.zeros((len(t), degree + 1, u.shape[1] + 1))
-    table[:, 0, :-1], table[:, 0, -1] = u, 1.0
-    if degree and u.size:
-        if len(t) <= degree:
-            raise InputError(
-                f"{len(t)} samples are too few for a spline. Use intersample='linear'."
-            )
-        spline = make_interp_spline(t - t[0], u, k=degree)
-        for j in range(1, degree + 1):
-            table[:, j, :-1] = spline(t - t[0], nu=j)
+def _derivatives(t: Array, u: Array, how: Intersample) -> Array:
+    """The table `Experiment.u`."""
+    if u.size and len(t) <= DEGREES[how]:
+        raise InputError(f"{len(t)} samples are too few for a spline. Use intersample='linear'.")
+    table = np.zeros((len(t), DEGREES[how] + 1, u.shape[1] + 1))
+    table[:, 0, -1] = 1.0
+    if u.size:
+        table[..., :-1] = interpolant(t, u, how, upsample=False).derivatives
     return table
 
 
-Initial = str | Mapping[str, Any]
-_WORDS = ("unknown", "rest", "steady")
-
-
-def require_initial(initial: Any) -> None:
-    if not isinstance(initial, Mapping) and not (isinstance(initial, str) and initial in _WORDS):
+def require_initial(initial: object) -> None:
+    """Raise `InputError` unless this is an `Initial`."""
+    if not (
+        initial in _INITIAL_WORDS if isinstance(initial, str) else isinstance(initial, Mapping)
+    ):
         raise InputError(
             f"initial is {initial!r}. Use 'unknown', 'rest', 'steady', or a dict of variables with "
             "a value or a pair (value, std) for each."

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from types import MappingProxyType
-from typing import Any
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
@@ -214,8 +214,18 @@ class Model:
         )
 
 
-def as_model(model: Any) -> Model:
-    """A model, the model that a result carries, or a DDAE as a model."""
+class HasPhysical(Protocol):
+    """A result that carries a model, such as an `Estimate` or a `Match`."""
+
+    @property
+    def physical(self) -> Model: ...
+
+
+GreyBox: TypeAlias = Model | HasPhysical | DDAE
+
+
+def as_model(model: object) -> Model:
+    """The `Model` that a `GreyBox` is, carries or converts to."""
     model = getattr(model, "physical", model)
     if isinstance(model, DDAE):
         return Model.from_matrices(model)
@@ -292,6 +302,10 @@ class Matrices:
     D: Array
     H: Array
 
+    @property
+    def has_delays(self) -> bool:
+        return len(self.delays) > 1
+
     def to_ddae(self) -> DDAE:
         inputs, dt = self.model.inputs, self.model.dt
         E, A, B, C, D = self.E, self.A, self.B[..., :-1], self.C, self.D[..., :-1]
@@ -310,7 +324,7 @@ class Matrices:
         )
 
     def require_no_delays(self, task: str) -> None:
-        if len(self.delays) > 1:
+        if self.has_delays:
             raise InputError(
                 f"{task} needs a model without delays. Estimate a model with delays by "
                 "criterion='output_error' or 'frequency'; to filter, shift the recorded input "
@@ -319,8 +333,8 @@ class Matrices:
 
 
 def matrices_of(model: "Model", values: Mapping[str, float] | None = None) -> Matrices:
-    """The matrices at the model's own parameter values, overridden by `values`."""
-    p = Named({**model.values, **(values or {})}, "parameters")
+    """The matrices at the model's own parameter values, overridden by those in `values`."""
+    p = Named({n: (values or {}).get(n, own) for n, own in model.values.items()}, "parameters")
     equations, outputs = _evaluated(model, p)
     rows = {
         **{("", name): e for name, e in equations.items()},

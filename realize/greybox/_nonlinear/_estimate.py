@@ -11,7 +11,7 @@ from realize._core.executors import Serial
 from realize._core.summary import labelled
 from realize.fitting import Delay
 from realize.greybox._identification._criteria import PredictionErrors, Values
-from realize.greybox._identification._fisher_scoring import fisher_scoring
+from realize.greybox._identification._fisher_scoring import ScoringRun, fisher_scoring
 from realize.greybox._identification._problem import (
     LikelihoodProblem,
     active_parameters,
@@ -68,7 +68,7 @@ class SimulatedEstimate(Estimate):
 
 
 Progress = Callable[[int, float], None] | None
-Found = tuple[Array, PredictionErrors, bool]
+Found = ScoringRun
 
 _SHARES = (1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2)
 # A scan reaches from half a positive parameter's value to twice it, with the value in the middle.
@@ -87,14 +87,14 @@ def deepest_minimum(
 
     def in_doubt(found: Found) -> bool:
         # The errors of a mean are always coloured, so they cannot vouch for a minimum.
-        parts = (found[1].normalized[span] for _, span in criterion.spans)
+        parts = (found.errors.normalized[span] for _, span in criterion.spans)
         return criterion.seed is not None or any(map(fails_residual_tests, parts))
 
     def better(found: Found, start: Array | None) -> Found:
         if start is None or (errors := problem.errors_at(start)) is None:
             return found
         other = fisher_scoring(problem, start, errors, progress)
-        return other if other[1].cost < found[1].cost - 1 else found
+        return other if other.errors.objective < found.errors.objective - 1 else found
 
     found = fisher_scoring(problem, problem.coordinates.start, errors, progress)
     if criterion.seed is None and in_doubt(found):
@@ -102,7 +102,7 @@ def deepest_minimum(
     for _ in range(_MOST_SCANS):
         before = found
         if in_doubt(found):
-            found = better(found, _lowest_in_scans(problem, criterion, found[0]))
+            found = better(found, _lowest_in_scans(problem, criterion, found.z))
         if found is before:
             break
     return found
@@ -121,7 +121,7 @@ def _from_short_to_long(problem: LikelihoodProblem, criterion: SimulatedCriterio
             beginning = replace(criterion, experiments=experiments, lengths=lengths)
             short = replace(problem, criterion=beginning)
             if errors := short.errors_at(z):
-                z = fisher_scoring(short, z, errors, None, iterations=15)[0]
+                z = fisher_scoring(short, z, errors, None, iterations=15).z
     return z
 
 
@@ -132,12 +132,12 @@ def _lowest_in_scans(
     few = replace(criterion, count=min(criterion.count, _SCAN_REALIZATIONS))
     rough, coordinates = replace(problem, criterion=few), problem.coordinates
     best, most_gain, middle = None, 1.0, len(_SCAN) // 2
-    for name, axis in zip(coordinates.names, np.diag(coordinates.reach(z)), strict=True):
+    for name, axis in zip(coordinates.names, np.diag(coordinates.unit_steps(z)), strict=True):
         if name not in criterion.model.parameters:
             continue
         points = (z + np.outer(_SCAN, axis)).clip(coordinates.lower, coordinates.upper)
         costs = np.array(
-            [each.cost if each else np.inf for each in rough.errors_at_each([*points])]
+            [each.objective if each else np.inf for each in rough.errors_at_each([*points])]
         )
         lowest = int(costs.argmin())
         # The mean of a few realizations has its minimum a little beside that of many.
@@ -185,7 +185,7 @@ def simulated_estimate(
         errors = criterion(problem.coordinates.values(problem.coordinates.start))
         problem = with_resolvable_scales(problem, errors)
         found = deepest_minimum(problem, criterion, errors, progress)
-        return _outcome(problem, criterion, *found, remarks, fields)
+        return _outcome(problem, criterion, found, remarks, fields)
 
 
 def _first_samples(model: Model, experiment: Experiment) -> dict[str, float]:
@@ -200,12 +200,11 @@ def _first_samples(model: Model, experiment: Experiment) -> dict[str, float]:
 def _outcome(
     problem: LikelihoodProblem,
     criterion: SimulatedCriterion,
-    z: Array,
-    errors: PredictionErrors,
-    converged: bool,
-    remarks: list[str],
+    scoring: ScoringRun,
+    remarks: list[Any],
     fields: dict[str, Any],
 ) -> SimulatedEstimate:
+    z, errors = scoring.z, scoring.errors
     model, values = criterion.model, problem.coordinates.values(z)
     is_parameter = np.array([name in model.parameters for name in values])
     found = uncertainty_of(problem, z, errors, is_parameter)
@@ -214,7 +213,7 @@ def _outcome(
         remarks = doubts + remarks
     levels = criterion.levels if criterion.seed is None else {}
     shown = [name for name in values if name in model.parameters or name in levels]
-    fields |= parameter_fields(problem, z, errors, found, shown, converged=converged)
+    fields |= parameter_fields(problem, scoring, found, shown)
     fields["notes"] = (*fields["notes"], *remarks)
     runs = [
         criterion.predictions([values], k, slice(None))[..., 0] for k in range(len(criterion.plans))

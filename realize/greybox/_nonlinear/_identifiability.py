@@ -13,8 +13,8 @@ from realize.errors import InputError
 from realize.greybox._identification._coordinates import Coordinates, free_parameters
 from realize.greybox._identification._criteria import PredictionErrors
 from realize.greybox._identification._indeterminacy import indeterminacy_of
+from realize.greybox._identification._policy import POLICY
 from realize.greybox._identification._problem import (
-    STEP,
     LikelihoodProblem,
     unit_columns,
     with_resolvable_scales,
@@ -195,7 +195,7 @@ def _verdict(
     is_parameter = np.array([name in criterion.model.parameters for name in names])
     found = uncertainty_of(problem, z, errors, is_parameter)
     findings, lost = indeterminacy_of(problem, z, errors, found), found.flat.any(axis=0)
-    rank, notes = len(names) - len(found.flat), findings.notes
+    rank, notes = len(names) - len(found.flat), list[str](findings.notes)
     values = np.linalg.svd(unit_columns(problem.jacobian(z, errors))[0], compute_uv=False)
     if rank and values[rank - 1] < _WEAK:
         notes.append(
@@ -221,11 +221,11 @@ def _moving(
 ) -> tuple[str, ...]:
     """The variables that change along a direction in which the outputs do not."""
     coordinates, columns = problem.coordinates, criterion.plans[0].columns
-    z, moving = coordinates.start, set()
+    z, moving, step = coordinates.start, set(), POLICY.difference_step
     for direction in found.flat:
-        shift = STEP * direction / np.abs(direction / coordinates.reach(z)).max()
+        shift = step * direction / np.abs(direction / coordinates.unit_steps(z)).max()
         points = [coordinates.values(z + shift), coordinates.values(z - shift)]
         runs = criterion.predictions(points, 0, slice(None))
         change, peak = np.abs(np.diff(runs)).max(axis=(0, 2)), np.abs(runs).max(axis=(0, 2))
-        moving |= {name for name, k in columns.items() if change[k] > 1e-4 * STEP * peak[k]}
+        moving |= {name for name, k in columns.items() if change[k] > 1e-4 * step * peak[k]}
     return tuple(name for name in columns if name in moving)
