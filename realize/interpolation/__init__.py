@@ -1,9 +1,9 @@
 """Structured Loewner interpolation, after chapters 6 to 8 of B. Unger's thesis (TU Berlin)."""
 
+from realize.interpolation._data import Samples
 from realize.interpolation._estimate import ParameterEstimate, estimate_parameters
 from realize.interpolation._interpolate import Interpolant, interpolate
 from realize.interpolation._projection import project
-from realize.interpolation._samples import Samples
 
 __all__ = [
     "Interpolant",

@@ -9,17 +9,16 @@ from scipy.ndimage import minimum_filter
 from scipy.optimize import least_squares
 
 from realize._core.arrays import Array, frozen
+from realize._estimation.delay_grid import nyquist_delay
 from realize.errors import FitError, InputError, RealizeWarning, SingularError
-from realize.interpolation._exact import interpolate_all
+from realize.interpolation._all_samples import interpolate_all
+from realize.interpolation._data import Samples, as_whole_samples, scaled_problem
 from realize.interpolation._interpolate import checked_structure
-from realize.interpolation._problem import make_problem
-from realize.interpolation._samples import Samples, as_whole_samples
-from realize.interpolation._scan import scan_axes
-from realize.models import Structure
+from realize.models import Parameter, Structure
 
 _REFINED_MINIMA = 5
 # Stands in for the mismatch where no interpolant exists, since least squares needs a number.
-_FAR = 1e6
+_NO_INTERPOLANT = 1e6
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +74,7 @@ def estimate_parameters(data: Any, test_data: Any, structure: Structure) -> Para
     samples, test = as_whole_samples(data)[0], as_whole_samples(test_data)[0]
     structure = checked_structure(structure)
     _check_data(samples, test)
-    axes = scan_axes(structure, np.concatenate([samples.s, test.s]))
+    axes = _scan_axes(structure, np.concatenate([samples.s, test.s]))
     mismatch = _Mismatch(samples, test, structure)
     grid = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
     costs = np.array([mismatch.cost(values) for values in grid])
@@ -85,7 +84,7 @@ def estimate_parameters(data: Any, test_data: Any, structure: Structure) -> Para
             f"the samples. The last attempt ended with: {mismatch.failure}"
         )
     starts = grid[_minima(costs.reshape([len(axis) for axis in axes]))[:_REFINED_MINIMA]]
-    best = min((_refined(mismatch, start, axes) for start in starts), key=mismatch.cost)
+    best = min((_refine_minimum(mismatch, start, axes) for start in starts), key=mismatch.cost)
     unit = mismatch.scale**2
     return ParameterEstimate(
         structure.with_values(best), mismatch.cost(best) * unit, frozen(grid), frozen(costs * unit)
@@ -115,7 +114,7 @@ class _Mismatch:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             # They would be the same for each value; `interpolate` gives them once.
             warnings.simplefilter("ignore", RealizeWarning)
-            problem = make_problem([self._samples], structure, np.zeros(target.shape[1:]), True)
+            problem = scaled_problem([self._samples], structure, np.zeros(target.shape[1:]), True)
             try:
                 pencil = interpolate_all(problem).pencil
             except SingularError as error:
@@ -137,7 +136,7 @@ def _minima(costs: Array) -> Array:
     return found[np.argsort(costs.ravel()[found], kind="stable")]
 
 
-def _refined(mismatch: _Mismatch, start: Array, axes: list[Array]) -> Array:
+def _refine_minimum(mismatch: _Mismatch, start: Array, axes: list[Array]) -> Array:
     """Least squares in units of the local grid step, so that no unit of time matters."""
     parameters = mismatch.structure.parameters
     free = np.array([not parameter.fixed for parameter in parameters])
@@ -151,7 +150,9 @@ def _refined(mismatch: _Mismatch, start: Array, axes: list[Array]) -> Array:
 
     # The offsets start at 1, because the first trust region is as large as the start.
     solution = least_squares(
-        lambda offsets: np.clip(mismatch.terms(values_at(offsets)), -_FAR, _FAR),
+        lambda offsets: np.clip(
+            mismatch.terms(values_at(offsets)), -_NO_INTERPOLANT, _NO_INTERPOLANT
+        ),
         np.ones(free.sum()),
         bounds=tuple(1 + ((bound - start) / steps)[free] for bound in (lower, upper)),
         diff_step=1e-6,
@@ -166,3 +167,80 @@ def _refined(mismatch: _Mismatch, start: Array, axes: list[Array]) -> Array:
 def _step(axis: Array, value: float) -> float:
     others = axis[axis != value]
     return float(np.abs(others - value).min()) if others.size else 0.1 * abs(value) or 1.0
+
+
+# The grid on which the free parameters of a structure are scanned.
+
+
+_MAX_POINTS = 4096
+# For one free parameter; with more, each gets a root of it.
+_MIN_POINTS = 100
+# The cost has a minimum in about every turn of phase at the highest frequency.
+_POINTS_PER_TURN = 12
+
+
+@dataclass(frozen=True)
+class _ScanRange:
+    lower: float
+    upper: float
+    points_needed: float = 1.0
+    logarithmic: bool = False
+
+
+def _scan_axes(structure: Structure, s: Array) -> list[Array]:
+    """The values to try for each parameter, given the points `s` of all samples."""
+    if all(parameter.fixed for parameter in structure.parameters):
+        raise InputError(
+            f"{structure!r} has no free parameter. Give bounds or None in place of a number, or "
+            "call interpolate."
+        )
+    omega = np.unique(np.abs(s))
+    ranges = [_range(structure, parameter, omega) for parameter in structure.parameters]
+    scanned = np.array([each.lower < each.upper for each in ranges])
+    share = 1 / max(scanned.sum(), 1)
+    needed = np.array([each.points_needed for each in ranges])
+    counts = np.where(scanned, np.maximum(needed, _MIN_POINTS**share), 1)
+    if (total := counts.prod()) > _MAX_POINTS:
+        counts = np.where(scanned, np.maximum(counts * (_MAX_POINTS / total) ** share, 2), 1)
+    if (2 * counts < needed).any():
+        warnings.warn(
+            f"A safe scan needs {total:.3g} points, but only about {_MAX_POINTS} are tried, so "
+            "the best minimum may be missed. Give narrower bounds.",
+            RealizeWarning,
+            stacklevel=3,
+        )
+    return [
+        _axis(parameter, each, int(np.ceil(count - 1e-6)))
+        for parameter, each, count in zip(structure.parameters, ranges, counts, strict=True)
+    ]
+
+
+def _axis(parameter: Parameter, span: _ScanRange, count: int) -> Array:
+    values = (np.geomspace if span.logarithmic else np.linspace)(span.lower, span.upper, count)
+    guess = [] if parameter.value is None else [parameter.value]
+    return np.unique(np.clip([*values, *guess], *parameter.bounds))
+
+
+def _range(structure: Structure, parameter: Parameter, omega: Array) -> _ScanRange:
+    lower, upper = parameter.bounds
+    if parameter.is_delay:
+        # Beyond this, the phase moves by more than half a turn between typical neighbours.
+        resolvable = nyquist_delay(omega) if len(omega) > 1 else np.pi / omega[0]
+        lower = lower if np.isfinite(lower) else min(0.0, upper - resolvable)
+        upper = upper if np.isfinite(upper) else lower + resolvable
+        return _ScanRange(
+            lower, upper, 1 + _POINTS_PER_TURN * (upper - lower) * omega[-1] / 2 / np.pi
+        )
+    if structure.name == "viscoelastic" and not parameter.fixed:
+        # A relaxation time far outside the band acts like 0 or like infinity.
+        lower = lower or min(0.01 / omega[-1], upper / 100)
+        upper = upper if np.isfinite(upper) else max(100 / omega[omega > 0][0], 100 * lower)
+        return _ScanRange(lower, upper, logarithmic=True)
+    if np.isfinite([lower, upper]).all():
+        return _ScanRange(lower, upper, logarithmic=0 < 1000 * lower < upper)
+    if parameter.value is None:
+        raise InputError(
+            f"{parameter.name} has no range to scan. Give it finite bounds, or a first guess as "
+            f"in Parameter({parameter.name!r}, 1.0)."
+        )
+    return _ScanRange(parameter.value, parameter.value)

@@ -12,11 +12,10 @@ from numpy.typing import ArrayLike
 from realize._core.arrays import Array, frozen, numeric
 from realize._core.ports import Ports
 from realize.errors import InputError, RealizeWarning
-from realize.interpolation._check import Realization, relative_error
-from realize.interpolation._exact import interpolate_all
-from realize.interpolation._problem import Problem, make_problem
-from realize.interpolation._samples import Samples, as_sides
-from realize.interpolation._selection import interpolate_chosen
+from realize.interpolation._all_samples import interpolate_all
+from realize.interpolation._data import LoewnerProblem, Samples, as_sides, scaled_problem
+from realize.interpolation._greedy import interpolate_chosen
+from realize.interpolation._truncation import CheckedPencil, relative_error
 from realize.models import Structure, StructuredModel, structures
 
 
@@ -99,22 +98,22 @@ def interpolate(
     structure = checked_structure(structures.rational() if structure is None else structure)
     _check_options(order, tol, len(sides))
     D = _feedthrough(feedthrough, sides[0], real)
-    problem = make_problem(sides, structure, D, bool(real))
+    problem = scaled_problem(sides, structure, D, bool(real))
     norm = _norm(sides, problem.magnitude)
     if order is None and tol is None:
-        realization = interpolate_all(problem)
-        points = realization.s
+        checked = interpolate_all(problem)
+        points = checked.s
     else:
-        realization, points = interpolate_chosen(problem, order, (tol or 0.0) * norm)
-    error = relative_error(realization.pencil, problem.tables, norm)
+        checked, points = interpolate_chosen(problem, order, (tol or 0.0) * norm)
+    error = relative_error(checked.pencil, problem.datasets, norm)
     if tol is not None and error > tol:
         warnings.warn(
-            f"The interpolant of size {realization.pencil.size} has the error {error:.2g}, above "
+            f"The interpolant of size {checked.pencil.size} has the error {error:.2g}, above "
             f"tol = {tol:g}. Raise tol or order, or use realize.fit if the data is noisy.",
             RealizeWarning,
             stacklevel=2,
         )
-    return _interpolant(problem, realization, D, ports, points, error)
+    return _interpolant(problem, checked, D, ports, points, error)
 
 
 def checked_structure(structure: Any) -> Structure:
@@ -157,14 +156,14 @@ def _norm(sides: Sequence[Samples], magnitude: float) -> float:
 
 
 def _interpolant(
-    problem: Problem,
-    realization: Realization,
+    problem: LoewnerProblem,
+    checked: CheckedPencil,
     D: Array,
     ports: Ports | None,
     points: Array,
     error: float,
 ) -> Interpolant:
-    pencil, gain = realization.pencil, np.sqrt(problem.magnitude)
+    pencil, gain = checked.pencil, np.sqrt(problem.magnitude)
     A = pencil.A / problem.term_scales[:, None, None]
     model = object.__new__(Interpolant)
     StructuredModel.__init__(
@@ -172,6 +171,6 @@ def _interpolant(
     )
     points = np.unique(points)
     object.__setattr__(model, "points", frozen(points[np.argsort(np.abs(points), kind="stable")]))
-    object.__setattr__(model, "singular_values", frozen(np.array(realization.singular_values)))
+    object.__setattr__(model, "singular_values", frozen(np.array(checked.singular_values)))
     object.__setattr__(model, "error", error)
     return model

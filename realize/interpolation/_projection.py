@@ -11,11 +11,11 @@ from scipy.sparse.linalg import splu
 
 from realize._core.arrays import Array, laplace_points, numeric
 from realize.errors import InputError, SingularError
-from realize.interpolation._check import ACCURACY
-from realize.interpolation._problem import named
+from realize.interpolation._data import points_text
+from realize.interpolation._truncation import ACCURACY
 from realize.models import DDAE, MatrixStack, StructuredModel
 
-_Model = DDAE | StructuredModel
+Model = DDAE | StructuredModel
 
 
 @dataclass(frozen=True)
@@ -76,12 +76,12 @@ def project(
     real = isinstance(model, DDAE) or not np.iscomplexobj(model.A)
     W, V = (_basis(side, real) for side in solves)
     size = max(W.shape[1], V.shape[1], 1)
-    reduced = _reduced(model, _widened(W, V, size), _widened(V, W, size))
+    reduced = _projected_model(model, _widen_basis(W, V, size), _widen_basis(V, W, size))
     _verify(reduced, *solves)
     return reduced
 
 
-def _solves(model: _Model, points: ArrayLike, directions: Any, side: str) -> list[_Solve]:
+def _solves(model: Model, points: ArrayLike, directions: Any, side: str) -> list[_Solve]:
     s, length = laplace_points(points), model.outputs if side == "left" else model.inputs
     if not len(s):
         raise InputError(f"{side} is empty. Give at least one point.")
@@ -93,7 +93,7 @@ def _solves(model: _Model, points: ArrayLike, directions: Any, side: str) -> lis
     return [_solve(model, point, v[:, None], side) for point, v in zip(s, vectors, strict=True)]
 
 
-def _solve(model: _Model, s: complex, directions: Array, side: str) -> _Solve:
+def _solve(model: Model, s: complex, directions: Array, side: str) -> _Solve:
     with np.errstate(all="ignore"):
         K, B, C = _matrices(model, s)
         if side == "left":
@@ -103,11 +103,11 @@ def _solve(model: _Model, s: complex, directions: Array, side: str) -> _Solve:
         except RuntimeError:
             states = np.full(1, np.nan)
     if not np.isfinite(states).all():
-        raise SingularError(f"The model has no value at {named([s])}. Choose another point.")
+        raise SingularError(f"The model has no value at {points_text([s])}. Choose another point.")
     return _Solve(s, directions, states, C @ states)
 
 
-def _matrices(model: _Model, s: complex) -> tuple[Any, Any, Any]:
+def _matrices(model: Model, s: complex) -> tuple[Any, Any, Any]:
     if isinstance(model, StructuredModel):
         return np.tensordot(model.structure(s)[0], model.A, 1), model.B, model.C
     lags = np.exp(-s * model.delays)
@@ -126,7 +126,7 @@ def _basis(solves: list[_Solve], real: bool) -> Array:
     return orth(np.hstack([vectors.real, vectors.imag]) if real else vectors, rcond=1e-14)
 
 
-def _widened(basis: Array, other: Array, size: int) -> Array:
+def _widen_basis(basis: Array, other: Array, size: int) -> Array:
     """Any larger space interpolates too, so the smaller one borrows from the other side."""
     if basis.shape[1] == size:
         return basis
@@ -135,7 +135,7 @@ def _widened(basis: Array, other: Array, size: int) -> Array:
     return np.hstack([basis, np.linalg.svd(rest, full_matrices=False)[0]])[:, :size]
 
 
-def _reduced(model: _Model, W: Array, V: Array) -> _Model:
+def _projected_model(model: Model, W: Array, V: Array) -> Model:
     if isinstance(model, StructuredModel):
         A, B, C = W.T @ model.A @ V, W.T @ model.B, model.C @ V
         return StructuredModel(model.structure, A=A, B=B, C=C, D=model.D, ports=model.ports)
@@ -151,7 +151,7 @@ def _reduced(model: _Model, W: Array, V: Array) -> _Model:
     )
 
 
-def _verify(reduced: _Model, left: list[_Solve], right: list[_Solve]) -> None:
+def _verify(reduced: Model, left: list[_Solve], right: list[_Solve]) -> None:
     """The theorem assumes that the reduced pencil is regular at every point."""
     missed = []
     for side, solves in (("left", left), ("right", right)):
@@ -166,6 +166,6 @@ def _verify(reduced: _Model, left: list[_Solve], right: list[_Solve]) -> None:
                 missed.append(solve.s)
     if missed:
         raise SingularError(
-            f"The projected pencil is singular at {named(missed)}. Choose other points or "
+            f"The projected pencil is singular at {points_text(missed)}. Choose other points or "
             "directions."
         )

@@ -1,6 +1,7 @@
 """Time responses."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,14 +11,13 @@ from numpy.typing import ArrayLike
 from realize._core.arrays import Array, frozen, real
 from realize._core.checks import one_of
 from realize._estimation.intersample import INTERSAMPLE, Intersample
+from realize.analysis import stability
 from realize.errors import InputError
 from realize.models import DDAE, as_ddae
-from realize.simulation._problem import Problem
-from realize.simulation._signals import checked_times
-from realize.simulation._span import natural_duration
+from realize.simulation._signals._problem import InitialValueProblem, checked_times
 
 _FINEST, _COARSEST = 1e-14, 0.1
-_MOST_STEPS = 1e8
+_MAX_STEPS = 1e8
 SAMPLES = 1001
 
 
@@ -115,7 +115,7 @@ def simulate(
     >>> result.x[:, 0].round(9).tolist()
     [1.0, 0.5, -0.5, -0.166666667]
     """
-    problem = Problem.of(
+    problem = InitialValueProblem.of(
         as_ddae(model),
         checked_times(t, "t"),
         u=u,
@@ -125,7 +125,7 @@ def simulate(
         intersample=_checked_intersample(intersample, hold),
         states=states,
     )
-    return _solved(problem, rtol, max_step, states)
+    return _run(problem, rtol, max_step, states)
 
 
 def step_response(
@@ -154,7 +154,7 @@ def step_response(
     >>> step_response(lag, [0, 1.9, 3]).y[:, 0].round(6).tolist()
     [0.0, 0.0, 0.632121]
     """
-    return _solved(_unit_step(model, t, input, states), rtol, None, states)
+    return _run(_unit_step(model, t, input, states), rtol, None, states)
 
 
 def impulse_response(
@@ -185,7 +185,7 @@ def impulse_response(
     [0.0, 1.0, 0.367879]
     """
     problem = replace(_unit_step(model, t, input, states), input_order=1)
-    return _solved(problem, rtol, None, states)
+    return _run(problem, rtol, None, states)
 
 
 def natural_times(model: DDAE, inputs: Sequence[int], count: int = SAMPLES) -> Array:
@@ -208,7 +208,9 @@ def _checked_intersample(intersample: object, hold: bool) -> Intersample:
     return one_of(intersample, "intersample", INTERSAMPLE)
 
 
-def _unit_step(model: Any, t: ArrayLike | None, input: int | None, states: bool) -> Problem:
+def _unit_step(
+    model: Any, t: ArrayLike | None, input: int | None, states: bool
+) -> InitialValueProblem:
     model = as_ddae(model)
     if not model.inputs:
         raise InputError("The model has no input. Give it a B, or use simulate with a history.")
@@ -221,10 +223,14 @@ def _unit_step(model: Any, t: ArrayLike | None, input: int | None, states: bool)
     t = natural_times(model, [int(index)]) if t is None else t
     rest = np.zeros(model.size)
     u = 1.0 * (np.arange(model.inputs) == index)
-    return Problem(model, checked_times(t, "t"), u, rest, 0 * u, rest, model.size if states else 0)
+    return InitialValueProblem(
+        model, checked_times(t, "t"), u, rest, 0 * u, rest, model.size if states else 0
+    )
 
 
-def _solved(problem: Problem, rtol: float, max_step: float | None, states: bool) -> Simulation:
+def _run(
+    problem: InitialValueProblem, rtol: float, max_step: float | None, states: bool
+) -> Simulation:
     tolerance = real(rtol, "rtol")
     if tolerance.ndim or not _FINEST <= tolerance <= _COARSEST:
         raise InputError(f"rtol is {rtol!r}. Pass a number from {_FINEST:g} to {_COARSEST:g}.")
@@ -233,10 +239,10 @@ def _solved(problem: Problem, rtol: float, max_step: float | None, states: bool)
     )
     if longest.ndim or longest <= 0:
         raise InputError(f"max_step is {max_step!r}. Pass a positive time, or None.")
-    if (count := problem.times[-1] / longest) > _MOST_STEPS:
+    if (count := problem.times[-1] / longest) > _MAX_STEPS:
         raise InputError(
             f"max_step is {max_step:g}, which takes {count:.2g} steps. Leave it out, since the "
-            f"steps adapt to rtol, or give at least {2 * problem.times[-1] / _MOST_STEPS:.1g}."
+            f"steps adapt to rtol, or give at least {2 * problem.times[-1] / _MAX_STEPS:.1g}."
         )
     # This loads numba, which takes a while.
     from realize.simulation._methods import solve
@@ -244,3 +250,52 @@ def _solved(problem: Problem, rtol: float, max_step: float | None, states: bool)
     results, steps = solve(problem, float(tolerance), float(longest))
     y, x = np.split(frozen(results), [problem.model.outputs], axis=1)
     return Simulation(frozen(problem.t), x if states else None, y, steps)
+
+
+# How long to follow a step response, if the user does not say.
+
+
+# A mode has faded after so many time constants, and is not followed for more radians or delays.
+_FADED, _GROWN, _MAX_RADIANS, _MAX_DELAYS = 7.0, 4.0, 300.0, 50.0
+# An output has settled within this share of its range.
+_SETTLED = 0.002
+_ROUND = np.array([1, 1.5, 2, 3, 4, 5, 6, 8, 10])
+
+
+def natural_duration(model: DDAE, steps: Callable[[Array], Array]) -> float:
+    """A round time in which the columns of ``steps(t)`` settle, or show that they will not."""
+    A, B, C, D = (
+        model.delays[stack.terms].max(initial=0.0) for stack in (model.A, model.B, model.C, model.D)
+    )
+    transit = max(B + C, D)
+    verdict = stability(model)
+    duration = 1.25 * transit + 2 * A + _lifetime(verdict.roots, verdict.abscissa, A) or 1.0
+    # A slow mode that hardly shows would squeeze all that happens into the first few samples.
+    for _ in range(8 * verdict.stable):
+        t = np.linspace(0, duration, 2001)
+        y = steps(t)
+        moving = (np.abs(y - y[-1]) > _SETTLED * np.ptp(y, axis=0)).any(axis=1)
+        if not moving.any():
+            break
+        last = np.flatnonzero(moving)[-1] + 1
+        # A cascade of like modes takes longer than any one of them.
+        if last > 1600 and -verdict.abscissa * duration >= _FADED:
+            duration *= 2
+            continue
+        duration = min(duration, 1.25 * t[last])
+        if last > 100:
+            break
+    decade = 10.0 ** math.floor(math.log10(duration))
+    return float(f"{decade * _ROUND[np.searchsorted(_ROUND, duration / decade - 1e-9)]:.3g}")
+
+
+def _lifetime(roots: Array, abscissa: float, loop_delay: float) -> float:
+    moving = roots[np.abs(roots) > 1e-9 * np.abs(roots).max(initial=0.0)]
+    rates = np.maximum(np.abs(moving.real) / _FADED, np.abs(moving.imag) / _MAX_RADIANS)
+    lifetime = float((1 / rates).max(initial=0.0))
+    if not np.isfinite(abscissa):
+        return lifetime
+    # The chains of a neutral model need not be among the listed roots.
+    echoes = _MAX_DELAYS * loop_delay
+    lifetime = max(lifetime, min(echoes, _FADED / abs(abscissa)) if abscissa else echoes)
+    return min(lifetime, _GROWN / abscissa) if abscissa > 0 else lifetime

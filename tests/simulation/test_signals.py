@@ -229,7 +229,7 @@ def test_bad_arguments_are_explained(arguments, message):
 
 
 def test_a_random_function_is_refused(monkeypatch):
-    monkeypatch.setattr("realize.simulation._approximation._MOST_PIECES", 1000)
+    monkeypatch.setattr("realize.simulation._signals._piecewise._MAX_PIECES", 1000)
     rng = np.random.default_rng(0)
     with pytest.raises(InputError, match=r"too rough.*pass its samples"):
         simulate(LAG, [0, 1], lambda t: rng.standard_normal())

@@ -5,65 +5,65 @@ from typing import NamedTuple
 import numpy as np
 
 from realize._core.arrays import Array
-from realize.simulation._basis import JUMPS, TERMS
+from realize.simulation._radau._basis import JUMPS, TERMS
 
 # Why the compiled loop returned.
-FINISHED, FULL, OVERFLOW, STALLED, REFUSED, TOO_LONG = range(6)
-# The tracks: the input from the start on, what was given for earlier times, and the channels' past.
-INPUT, MEMORY, PAST = range(3)
+FINISHED, FULL, OVERFLOW, STALLED, VIOLATED, TOO_LONG = range(6)
+# The buffers: the input from the start on, what was given for earlier times, and the lagged' past.
+INPUT, HISTORY, SOLUTION = range(3)
 
 
-class Track(NamedTuple):
+class Buffer(NamedTuple):
     """Signals as polynomials between common knots."""
 
     knots: Array  # (capacity + 1,)
     pieces: Array  # (capacity, signals, TERMS + JUMPS): coefficients, then the jumps at the start.
-    rough: Array  # (capacity,): whether the piece starts at a breaking point.
+    is_breakpoint: Array  # (capacity,): whether the piece starts at a breaking point.
 
     @classmethod
-    def empty(cls, capacity: int, signals: int) -> "Track":
+    def empty(cls, capacity: int, signals: int) -> "Buffer":
         pieces = np.zeros((capacity, signals, TERMS + JUMPS))
         return cls(np.zeros(capacity + 1), pieces, np.zeros(capacity, dtype=bool))
 
 
-Tracks = tuple[Track, Track, Track]
+Buffers = tuple[Buffer, Buffer, Buffer]
 
 
-class Taps(NamedTuple):
-    """Delayed readings of tracks, in groups of one track and one delay. Tap i is node i."""
+class Lookups(NamedTuple):
+    """Delayed readings of buffers, in groups of one buffer and one delay. Tap i is node i."""
 
-    tracks: Array  # Of each group.
+    buffers: Array  # Of each group.
     delays: Array  # Of each group.
-    starts: Array  # The first tap of each group, and one past the last.
-    columns: Array  # The signal that each tap reads.
+    starts: Array  # The first lookup of each group, and one past the last.
+    columns: Array  # The signal that each lookup reads.
 
 
 class Nodes(NamedTuple):
     """Real signals, each driven by a weighted sum f of earlier ones, in compressed rows.
 
     A mode obeys v' = pole · v + f; a complex one takes two nodes in a row. Any other node that is
-    not a tap equals f.
+    not a lookup equals f.
     """
 
     table: Array  # One record of the type NODE for each node.
     sources: Array
     weights: Array
     poles: Array
-    channels: Array  # The nodes whose past is kept.
+    lagged: Array  # The nodes whose past is kept.
     observed: Array  # The nodes that are returned.
 
 
-class Settings(NamedTuple):
+class StepSettings(NamedTuple):
     """Constants of one run."""
 
     rtol: float
     longest_step: float
     shortest_delay: float  # Of a channel.
     time_offset: float  # Times are rounded as if they were this much larger.
-    jump_tolerance: float  # The share of its bulk by which a CONTINUOUS node may jump.
+    jump_tolerance: float  # The share of its gross by which a CONTINUOUS node may jump.
 
 
-class Work(NamedTuple):
+class Workspace(NamedTuple):
     """State that lasts from one call of the loop to the next, and scratch space."""
 
     progress: Array  # One record of the type PROGRESS.
@@ -72,11 +72,11 @@ class Work(NamedTuple):
     pivots: Array  # (TERMS, modes): the factored collocation equations.
     spare: Array  # (TERMS,), complex.
     basis: Array  # (TERMS + 3, TERMS)
-    directions: Array  # (ROWS, channels · TERMS)
+    directions: Array  # (ROWS, lagged · TERMS)
 
 
-# What is asked of a node. ZERO is to rounding, and RESTING is zero to the tolerance for jumps.
-FREE, ACCURATE, CONTINUOUS, ZERO, RESTING = range(5)
+# What is asked of a node. ZERO is to rounding, and NEAR_ZERO is zero to the tolerance for jumps.
+FREE, ACCURATE, CONTINUOUS, ZERO, NEAR_ZERO = range(5)
 
 NODE = np.dtype(
     [
@@ -84,29 +84,29 @@ NODE = np.dtype(
         ("stop", np.int64),  # to here.
         ("mode", np.int64),  # Its place among the poles, or −1.
         ("partner", np.int64),  # The other part of a complex mode, or the node itself.
-        ("origin", np.int64),  # The channel that a tap reads, or the node itself.
-        ("demand", np.int64),
+        ("origin", np.int64),  # The channel that a lookup reads, or the node itself.
+        ("requirement", np.int64),
         ("state", float),  # Its value at the end of the last step.
         ("peak", float),  # Its largest magnitude so far.
         ("size", float),  # The peak, with the trial step counted in.
-        ("bulk", float),  # What the size would be if no terms cancelled.
-        ("cancellation", float),  # A mode's bulk over its size, which grows with the step.
-        ("noise", float),  # Its rounding error.
-        ("allowance", float),  # The error that its own tolerance and all later ones permit.
-        ("defect", float),  # How far a tap's polynomial misses what it reads, between its nodes.
-        ("reach", float),  # The time over which a mode sums its drive; 1 for other nodes.
+        ("gross", float),  # What the size would be if no terms cancelled.
+        ("cancellation", float),  # A mode's gross over its size, which grows with the step.
+        ("rounding", float),  # Its rounding error.
+        ("tolerance", float),  # The error that its own tolerance and all later ones permit.
+        ("defect", float),  # How far a lookup's polynomial misses what it reads, between its nodes.
+        ("gain", float),  # The time over which a mode sums its drive; 1 for other nodes.
     ]
 )
 
 PROGRESS = np.dtype(
     [
         ("time", float),
-        ("wanted_step", float),
+        ("next_step", float),
         ("pieces", np.int64),
         ("outputs", np.int64),
         ("sweeps", np.int64),  # Of the last step that was longer than a delay.
         ("forced", np.int64),  # Steps in a row that missed the tolerance but could not be shorter.
-        ("culprit", np.int64),  # The node that broke its demand.
+        ("violator", np.int64),  # The node that broke its requirement.
         ("steps", np.int64),
         ("trials", np.int64),
     ]

@@ -7,7 +7,7 @@ from numpy.polynomial import legendre
 
 from realize._core.arrays import Array
 
-EPS = float(np.finfo(float).eps)
+EPSILON = float(np.finfo(float).eps)
 
 # Stages of the Radau IIA method, and so the degree of every polynomial.
 DEGREE = 11

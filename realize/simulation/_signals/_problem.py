@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,9 @@ import numpy as np
 from realize._core.arrays import Array, real
 from realize._estimation.intersample import Intersample
 from realize.errors import InputError
-from realize.simulation._approximation import approximate
-from realize.simulation._basis import EPS
-from realize.simulation._piecewise import Piecewise
+from realize.models import DDAE, MatrixStack
+from realize.simulation._radau._basis import EPSILON
+from realize.simulation._signals._piecewise import Piecewise, approximate
 
 
 def checked_times(value: Any, name: str) -> Array:
@@ -35,10 +36,10 @@ def even_spacing(times: Array) -> float | None:
     """The spacing of times that are even up to rounding."""
     step = float(times[-1] - times[0]) / (len(times) - 1)
     strays = np.abs(times - times[0] - step * np.arange(len(times))).max()
-    return step if strays <= 4 * EPS * np.abs(times[[0, -1]]).max() else None
+    return step if strays <= 4 * EPSILON * np.abs(times[[0, -1]]).max() else None
 
 
-def elapsed(times: Array, start: float) -> Array:
+def elapsed_times(times: Array, start: float) -> Array:
     """Times since `start`. Even ones stay even, however large `start` is."""
     if start and times[0] == start and (step := even_spacing(times)):
         return step * np.arange(len(times))
@@ -46,7 +47,7 @@ def elapsed(times: Array, start: float) -> Array:
 
 
 @dataclass(frozen=True)
-class Samples:
+class SampledSignal:
     """Values of shape (times, signals), and what the signals do between them."""
 
     times: Array
@@ -54,7 +55,7 @@ class Samples:
     intersample: Intersample
 
 
-class Function:
+class FunctionSignal:
     """A user's function of time, called with many times at once if that gives the same values."""
 
     def __init__(self, function: Callable[..., Any], width: int, name: str) -> None:
@@ -125,17 +126,17 @@ class Function:
         return axis if agree.all() else None
 
 
-Signal = Array | Samples | Function
+Signal = Array | SampledSignal | FunctionSignal
 
 
-def parse(
+def parse_signal(
     value: Any, width: int, name: str, grid: Callable[[int], Array], intersample: Intersample
 ) -> Signal:
     """A constant, samples or a function. ``grid(count)`` gives the times of bare samples."""
     if value is None:
         return np.zeros(width)
     if callable(value):
-        return Function(value, width, name)
+        return FunctionSignal(value, width, name)
     times = None
     if isinstance(value, tuple) and len(value) == 2 and np.ndim(value[0]) == 1:
         times, value = checked_times(value[0], f"The first item of {name}, its times,"), value[1]
@@ -156,36 +157,38 @@ def parse(
             f"{name} has {len(values)} samples for {len(times)} times. Give one for each time, "
             "or pass the pair (times, samples)."
         )
-    return Samples(times, values, intersample)
+    return SampledSignal(times, values, intersample)
 
 
-def follow(
+def as_piecewise(
     signal: Signal, name: str, t: Array, low: float, high: float, tolerance: float
 ) -> Piecewise:
     """The signal from `low` to `high`. These and the knots of the result count from t[0]."""
-    if isinstance(signal, Samples):
-        return _interpolated(signal, name, t[0], low, high)
-    if not isinstance(signal, Function):
+    if isinstance(signal, SampledSignal):
+        return _sample_interpolant(signal, name, t[0], low, high)
+    if not isinstance(signal, FunctionSignal):
         return Piecewise.constant(signal, low, high)
-    first, last = t[0] + low, t[-1] if high == elapsed(t[[0, -1]], t[0])[1] else t[0] + high
+    first, last = t[0] + low, t[-1] if high == elapsed_times(t[[0, -1]], t[0])[1] else t[0] + high
     breaks = signal.breaks
     knots = np.union1d([first, last], breaks[(breaks > first) & (breaks < last)])
     result = approximate(signal, knots, t, tolerance, name)
     # Knots at output times stay there, so that both sides agree on where a jump is.
     places = np.minimum(np.searchsorted(t, result.knots), len(t) - 1)
-    knots = np.where(t[places] == result.knots, elapsed(t, t[0])[places], result.knots - t[0])
+    knots = np.where(t[places] == result.knots, elapsed_times(t, t[0])[places], result.knots - t[0])
     knots[0], knots[-1] = low, high
     result = Piecewise(knots, result.coefficients, result.errors)
     if high > 0:
         final, peaks = signal.at(last), np.abs(result.coefficients).max(axis=(0, 2))
         if (np.abs(final - result.last) > max(1e3 * tolerance, 1e-7) * peaks).any():
-            return result.then(final, 2 * high)
+            return result.followed_by(final, 2 * high)
     return result
 
 
-def _interpolated(samples: Samples, name: str, start: float, low: float, high: float) -> Piecewise:
-    times = elapsed(samples.times, start)
-    slack = 16 * EPS * (abs(start) + high - low)
+def _sample_interpolant(
+    samples: SampledSignal, name: str, start: float, low: float, high: float
+) -> Piecewise:
+    times = elapsed_times(samples.times, start)
+    slack = 16 * EPSILON * (abs(start) + high - low)
     if times[0] > low + slack or times[-1] < high - slack:
         raise InputError(
             f"{name} is sampled from t = {samples.times[0]:.9g} to {samples.times[-1]:.9g}, but "
@@ -199,5 +202,94 @@ def _interpolated(samples: Samples, name: str, start: float, low: float, high: f
     times[0], times[-1] = min(times[0], low), max(times[-1], high)
     result = Piecewise.from_samples(times, values, samples.intersample)
     if samples.intersample == "held" and high > 0:
-        result = result.then(values[-1], 2 * times[-1])
+        result = result.followed_by(values[-1], 2 * times[-1])
     return result.within(low, high if high <= 0 else result.knots[-1])
+
+
+# An initial value problem, checked.
+
+
+@dataclass(frozen=True)
+class InitialValueProblem:
+    """A model and all that drives it. The methods count time from t[0]."""
+
+    model: DDAE
+    t: Array
+    u: Signal
+    history: Signal
+    input_history: Signal
+    x0: Array
+    states: int  # How many variables are returned.
+    input_order: int = 0  # The model is driven by this derivative of u.
+
+    @classmethod
+    def of(
+        cls,
+        model: DDAE,
+        t: Array,
+        *,
+        u: Any,
+        history: Any,
+        input_history: Any,
+        x0: Any,
+        intersample: Intersample,
+        states: bool,
+    ) -> "InitialValueProblem":
+        if not model.inputs and (u is not None or input_history is not None):
+            raise InputError("An input was given, but the model has none. Give the model a B.")
+
+        def before(count: int) -> Array:
+            span = float(model.delays.max()) or t[-1] - t[0]
+            return t[0] + np.linspace(-span, 0, max(count, 2))
+
+        past = parse_signal(history, model.size, "history", before, "linear")
+        return cls(
+            model,
+            t,
+            parse_signal(u, model.inputs, "u", lambda _: t, intersample),
+            past,
+            parse_signal(input_history, model.inputs, "input_history", before, intersample),
+            _value_at(past, t[0]) if x0 is None else _checked_start(x0, model.size),
+            model.size if states else 0,
+        )
+
+    @cached_property
+    def times(self) -> Array:
+        return elapsed_times(self.t, self.t[0])
+
+    def input(self, tolerance: float, ahead: float = 0.0) -> Piecewise:
+        return as_piecewise(self.u, "u", self.t, 0.0, self.times[-1] + ahead, tolerance)
+
+    def histories(self, tolerance: float) -> tuple[Piecewise, Piecewise]:
+        """The histories of x and of u, as far back as the model reads them."""
+        model = self.model
+        return (
+            self._past(self.history, "history", (model.A, model.C), tolerance),
+            self._past(self.input_history, "input_history", (model.B, model.D), tolerance),
+        )
+
+    def _past(
+        self, signal: Signal, name: str, readers: tuple[MatrixStack, ...], tolerance: float
+    ) -> Piecewise:
+        span = max(self.model.delays[stack.terms].max(initial=0.0) for stack in readers)
+        if span == 0:
+            return Piecewise.constant(np.zeros(readers[0].shape[2]), -self.times[-1], 0.0)
+        return as_piecewise(signal, name, self.t, -span, 0.0, tolerance)
+
+
+def _value_at(history: Signal, start: float) -> Array:
+    if isinstance(history, FunctionSignal):
+        return history.at(start)
+    if isinstance(history, SampledSignal):
+        return np.array([np.interp(start, history.times, column) for column in history.values.T])
+    return history
+
+
+def _checked_start(x0: Any, size: int) -> Array:
+    start = real(x0, "x0")
+    if start.ndim and (start.size != size or max(start.shape) != size):
+        raise InputError(
+            f"x0 has shape {start.shape}, but the model has {size} variable(s), algebraic ones "
+            "included. Give one value for each."
+        )
+    return np.broadcast_to(start.ravel(), size).copy()

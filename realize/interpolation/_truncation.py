@@ -1,0 +1,242 @@
+"""Scaled matrices of a realization: quick evaluation, and truncation of redundant data."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import qz
+
+from realize._core.arrays import Array, chunks
+from realize.errors import SingularError
+from realize.interpolation._data import RIGHT, DataSet, points_text
+
+# Relative singular values to cut at, from bold to cautious. The caller checks each result.
+_THRESHOLDS = (1e-9, 1e-11, 1e-12, 1e-13, 1e-14, 1e-15)
+
+
+@dataclass(frozen=True)
+class AffinePencil:
+    """C (Σ h[k] A[k])⁻¹ B. Before truncation the A[k] need not be square."""
+
+    A: Array
+    B: Array
+    C: Array
+
+    @property
+    def size(self) -> int:
+        return int(min(self.A.shape[1:]))
+
+    def __call__(self, h: Array) -> Array:
+        """The response for each row of `h`; NaN where the pencil is singular."""
+        result = np.empty((len(h), len(self.C), self.B.shape[1]), dtype=complex)
+        triangular = len(self.A) == 2 and 0 < 2 * self.size < len(h)
+        width = self.B.shape[1] if triangular else max(self.B.shape)
+        with np.errstate(all="ignore"):
+            for part in chunks(len(h), self.size * width):
+                if triangular:
+                    result[part] = self._by_substitution(h[part])
+                else:
+                    result[part] = self.C @ self._solve(h[part], self.B[None])
+        return result
+
+    def derivative(self, h: Array, dh: Array) -> Array:
+        """dH/ds for each row of `h` and of its derivative `dh`."""
+        result = np.empty((len(h), len(self.C), self.B.shape[1]), dtype=complex)
+        with np.errstate(all="ignore"):
+            for part in chunks(len(h), self.size * max(self.B.shape)):
+                driven = np.tensordot(dh[part], self.A, 1) @ self._solve(h[part], self.B[None])
+                result[part] = -self.C @ self._solve(h[part], driven)
+        return result
+
+    def _solve(self, h: Array, right_sides: Array) -> Array:
+        matrices = np.tensordot(h, self.A, 1)
+        try:
+            return np.linalg.solve(matrices, right_sides)
+        except np.linalg.LinAlgError:
+            singular = np.linalg.slogdet(matrices)[0] == 0
+            matrices[singular] = np.eye(self.size)
+            solution = np.linalg.solve(matrices, right_sides)
+            solution[singular] = np.nan
+            return solution
+
+    @cached_property
+    def _triangular(self) -> "AffinePencil":
+        first, second, Q, Z = qz(*self.A, output="complex")
+        return AffinePencil(np.array([first, second]), Q.conj().T @ self.B, self.C @ Z)
+
+    def _by_substitution(self, h: Array) -> Array:
+        """Two matrices are made triangular together, and then each point costs n², not n³."""
+        form, inputs = self._triangular, self.B.shape[1]
+        first, second = np.tile(h.T, inputs)
+        states = np.repeat(form.B, len(h), axis=1)
+        for row in reversed(range(self.size)):
+            known = form.A[:, row, row + 1 :] @ states[row + 1 :]
+            states[row] -= first * known[0] + second * known[1]
+            states[row] /= first * form.A[0, row, row] + second * form.A[1, row, row]
+        return np.moveaxis((form.C @ states).reshape(-1, inputs, len(h)), 2, 0)
+
+    @cached_property
+    def _subspaces(self) -> tuple[Array, Array, Array]:
+        rows, by_rows, _ = np.linalg.svd(np.hstack(list(self.A)), full_matrices=False)
+        _, by_columns, columns = np.linalg.svd(np.vstack(list(self.A)), full_matrices=False)
+        sizes = np.minimum(by_rows[: self.size], by_columns[: self.size])
+        return rows.conj().T, sizes, columns.conj().T
+
+    @property
+    def singular_values(self) -> Array:
+        """Of the A[k] side by side or stacked, whichever is smaller: (7.30). The first is 1."""
+        sizes = self._subspaces[1]
+        return sizes / sizes[0] if sizes.any() else sizes
+
+    def _projected(self, rows: Array, columns: Array) -> "AffinePencil":
+        return AffinePencil(rows @ self.A @ columns, rows @ self.B, self.C @ columns)
+
+    def truncated(self, threshold: float) -> "AffinePencil":
+        """Theorem 7.19, keeping the singular values above `threshold`."""
+        rank = np.count_nonzero(self.singular_values > threshold)
+        if self.A.shape[1:] == (rank, rank):
+            return self
+        rows, _, columns = self._subspaces
+        return self._projected(rows[:rank], columns[:, :rank])
+
+    def _deflate(self, threshold: float) -> "AffinePencil | None":
+        """With exact zeros where A[0] has only rounding errors, which would be huge poles."""
+        if not self.size:
+            return None
+        rows, sizes, columns = np.linalg.svd(self.A[0])
+        kept = sizes > threshold * np.abs(self.A).max()
+        if kept.all():
+            return None
+        rotated = self._projected(rows.conj().T, columns.conj().T)
+        rotated.A[0] = np.diag(sizes * kept)
+        return rotated
+
+    def truncations(self) -> Iterator["AffinePencil"]:
+        """Square pencils of growing size; the last has lost nothing that it could keep."""
+        seen = set()
+        for threshold in (*_THRESHOLDS, -1.0):
+            pencil = self.truncated(threshold)
+            if pencil.size not in seen:
+                seen.add(pencil.size)
+                if (deflated := pencil._deflate(max(threshold, _THRESHOLDS[1]))) is not None:
+                    yield deflated
+                yield pencil
+
+
+# How well a realization meets its conditions. No result is returned unchecked.
+
+
+# The promised accuracy, relative to the largest sample.
+ACCURACY = 1e-9
+# The accuracy that ends the search, relative to each sample but at least to this share of the
+# largest, so that small samples are met too wherever rounding allows.
+_TARGET, _FLOOR = 1e-10, 1e-3
+_SCREENED_SAMPLES = 24
+
+
+@dataclass(frozen=True)
+class CheckedPencil:
+    """A truncated pencil, and by how much it misses each of the points `s`."""
+
+    pencil: AffinePencil
+    singular_values: Array
+    s: Array
+    errors: Array
+    worst_relative: float
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether a further search is pointless."""
+        return self.worst_relative <= _TARGET
+
+    @property
+    def is_acceptable(self) -> bool:
+        return bool(self.errors.max(initial=0) <= ACCURACY)
+
+    @property
+    def rating(self) -> tuple[bool, float]:
+        """Smaller is better."""
+        return not self.is_acceptable, self.worst_relative
+
+    def failure(self, remedy: str) -> SingularError:
+        """The error that names the points which were missed, the worst first."""
+        worst = np.argsort(-self.errors, kind="stable")[: np.sum(self.errors > ACCURACY)]
+        return SingularError(
+            f"The pencil is singular or too ill-conditioned to interpolate at "
+            f"{points_text(self.s[worst])}: it misses by up to {self.errors.max():.1e} of the "
+            f"largest sample. {remedy}"
+        )
+
+
+def _residuals(dataset: DataSet, response: Array, target: Array) -> Array:
+    """``response − target`` along the directions of the table."""
+    seen = response.mT if dataset.side == RIGHT else response
+    with np.errstate(all="ignore"):
+        return (seen if dataset.directions is None else dataset.directions @ seen) - target
+
+
+def frobenius_norms(matrices: Array) -> Array:
+    """The Frobenius norm of each matrix, with infinity for NaN."""
+    with np.errstate(all="ignore"):
+        norms = np.linalg.norm(matrices, axis=(1, 2))
+    return np.where(np.isnan(norms), np.inf, norms)
+
+
+def relative_error(pencil: AffinePencil, datasets: Sequence[DataSet], norm: float) -> float:
+    """‖model − data‖ / `norm` over all samples."""
+    errors = [
+        frobenius_norms(_residuals(dataset, pencil(dataset.h), dataset.values))
+        for dataset in datasets
+    ]
+    return float(np.hypot.reduce(np.concatenate(errors)) / (norm or 1.0))
+
+
+def _sample_errors(pencil: AffinePencil, dataset: DataSet, rows: Array) -> tuple[Array, Array]:
+    """Relative to the largest sample, which is 1, and relative to each sample."""
+    part = dataset.take(rows)
+    errors = frobenius_norms(_residuals(part, pencil(part.h), part.values))
+    relative = errors / np.maximum(frobenius_norms(part.values), _FLOOR)
+    if dataset.dvalues is None or part.dvalues is None or part.dh is None:
+        return errors, relative
+    residual = _residuals(part, pencil.derivative(part.h, part.dh), part.dvalues)
+    residual = residual if part.projectors is None else residual @ part.projectors
+    scale = max(np.abs(dataset.dvalues).max(), 1 / (np.abs(dataset.s).max() or 1.0))
+    of_derivatives = frobenius_norms(residual / scale)
+    return np.maximum(errors, of_derivatives), np.maximum(relative, of_derivatives)
+
+
+def check_pencil(
+    pencil: AffinePencil, singular_values: Array, datasets: Sequence[DataSet]
+) -> CheckedPencil:
+    """Compare with every sample, unless a few already show that the pencil is far off."""
+    for count in (_SCREENED_SAMPLES, max(map(len, datasets))):
+        rows = [even_indices(len(dataset), count) for dataset in datasets]
+        results = [_sample_errors(pencil, *pair) for pair in zip(datasets, rows, strict=True)]
+        errors, relative = map(np.concatenate, zip(*results, strict=True))
+        if errors.max(initial=0) > ACCURACY or len(errors) == sum(map(len, datasets)):
+            break
+    s = np.concatenate([dataset.s[picked] for dataset, picked in zip(datasets, rows, strict=True)])
+    return CheckedPencil(pencil, singular_values, s, errors, float(relative.max(initial=0)))
+
+
+def even_indices(total: int, count: int) -> Array:
+    """Up to `count` evenly spaced indices below `total`, with the first and the last."""
+    return np.linspace(0, total - 1, min(count, total)).round().astype(int)
+
+
+def first_exact(candidates: Iterable[CheckedPencil]) -> CheckedPencil:
+    """The first exact candidate, or else the best of all."""
+    tried = []
+    for candidate in candidates:
+        if candidate.is_exact:
+            return candidate
+        tried.append(candidate)
+    return min(tried, key=lambda candidate: candidate.rating)
+
+
+def smallest_truncation(pencil: AffinePencil, datasets: Sequence[DataSet]) -> CheckedPencil:
+    """The smallest truncation that meets all conditions, or else the best one."""
+    return first_exact(
+        check_pencil(part, pencil.singular_values, datasets) for part in pencil.truncations()
+    )

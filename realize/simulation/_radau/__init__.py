@@ -1,0 +1,1 @@
+"""The Radau IIA integrator."""

@@ -1,0 +1,256 @@
+"""From a DDAE to its graph."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack, schur
+from scipy.sparse.csgraph import connected_components, maximum_bipartite_matching
+
+from realize._core.arrays import Array
+from realize.analysis.internal import Equations, Partition
+from realize.errors import SingularError
+from realize.linalg.pencil import quasi_weierstrass
+from realize.linalg.ranks import EPSILON, RANK_TOLERANCE
+from realize.models import DDAE, MatrixStack
+from realize.simulation._radau._tables import HISTORY, INPUT
+from realize.simulation._reduction._graph import FORCING, MODE, SIGNAL, Edges, SignalGraph
+
+
+@dataclass(frozen=True)
+class ModalBlock:
+    """E x' = A x + f as v' = P v + L f, x = T v + Σ G[j] f⁽ʲ⁾.
+
+    P is `coupling`, which lies above the diagonal, plus the `poles`. A complex pole takes two
+    places, for the real and the imaginary part of its mode; `partners` is +1 and −1 there.
+    """
+
+    poles: Array
+    partners: Array
+    coupling: Array
+    L: Array
+    T: Array
+    G: list[Array]
+
+
+class GraphBuilder:
+    """The edges of one model, from which graphs for any start and input are made.
+
+    The signals are, in order: the right sides f of the equations, the variables x, the outputs y,
+    the inputs, the columns of the memory (a unit step, the history of x, the history of u), the
+    modes, and sums that are formed before they are delayed. The history enters as a delayed input,
+    so that every other signal can start from zero.
+
+    Raises SingularError if the undelayed pencil is singular.
+    """
+
+    def __init__(self, model: DDAE) -> None:
+        self.model = model
+        n, p, m = model.size, model.outputs, model.inputs
+        sizes = [n, n, p, m, 1, n, m]
+        self.count = sum(sizes)
+        self.f, self.x, self.y, self.u, self.step, self.old_x, self.old_u = np.split(
+            np.arange(self.count), np.cumsum(sizes)[:-1]
+        )
+        self._parts: list[Edges] = []
+        self._blocks: list[ModalBlock] = []
+        self._higher_index: list[tuple[ModalBlock, Array, Array]] = []
+        between_blocks = self._solve_blocks() if n else np.zeros(0, dtype=bool)
+        on_x = Edges.joined(
+            [
+                self._edges(model.A, self.f, self.x).where(between_blocks),
+                self._edges(model.C, self.y, self.x),
+            ]
+        )
+        on_u = Edges.joined(
+            [self._edges(model.B, self.f, self.u), self._edges(model.D, self.y, self.u)]
+        )
+        self._parts += [on_u, *self._sum_before_delay(on_x)]
+        for edges, now, old in ((on_x, self.x, self.old_x), (on_u, self.u, self.old_u)):
+            late = edges.where(edges.delays > 0)
+            self._parts.append(late.between(late.targets, old[np.searchsorted(now, late.sources)]))
+        self.edges = Edges.joined(self._parts)
+
+    def graph(self, x0: Array, *, states: int, orders: Array | int = 0) -> SignalGraph:
+        """Observe y and the first `states` variables. Input i is differentiated orders[i] times."""
+        signals = np.zeros(self.count, dtype=SIGNAL)
+        histories = np.concatenate([self.step, self.old_x, self.old_u])
+        for buffer, forcing in ((INPUT, self.u), (HISTORY, histories)):
+            signals["kind"][forcing], signals["buffer"][forcing] = FORCING, buffer
+            signals["column"][forcing] = np.arange(len(forcing))
+        if self._blocks:
+            modes = histories[-1] + 1 + np.arange(sum(len(block.poles) for block in self._blocks))
+            signals["kind"][modes] = MODE
+            signals["pole"][modes] = np.concatenate([block.poles for block in self._blocks])
+            signals["partner"][modes] = np.concatenate([block.partners for block in self._blocks])
+        extra = np.zeros(self.count, dtype=int)
+        extra[self.u] = orders
+        edges = self.edges._replace(orders=self.edges.orders + extra[self.edges.sources])
+
+        # The start acts like the impulse E x0 δ(t) in f.
+        impulse = np.zeros(self.count)
+        impulse[self.f] = self.model.sparse_E @ x0
+        into_modes = edges.where(signals["kind"][edges.targets] == MODE)
+        shares = into_modes.weights * impulse[into_modes.sources]
+        signals["state"] = np.bincount(into_modes.targets, shares, self.count)
+        starts = [self._algebraic_start(*start, x0) for start in self._higher_index if x0.any()]
+        observed = np.concatenate([self.y, self.x[:states]])
+        return SignalGraph(signals, Edges.joined([edges, *starts]), observed)
+
+    def _algebraic_start(self, block: ModalBlock, rows: Array, columns: Array, x0: Array) -> Edges:
+        """The terms G[j] E x0 δ⁽ʲ⁾, left unsummed so that their size shows what is rounding."""
+        impulses = self.model.sparse_E[rows][:, columns].toarray() * x0[columns]
+        signed = np.column_stack(
+            [impulses.clip(min=0).sum(axis=1), impulses.clip(max=0).sum(axis=1)]
+        )
+        return Edges.joined(
+            Edges.of(self.x[columns, None, None], self.step, G[:, :, None] * signed, orders=order)
+            for order, G in enumerate(block.G[:-1], start=1)
+        )
+
+    def _edges(self, stack: MatrixStack, targets: Array, sources: Array) -> Edges:
+        delays = self.model.delays[stack.terms]
+        return Edges.of(targets[stack.rows], sources[stack.columns], stack.values, delays)
+
+    def _solve_blocks(self) -> Array:
+        """Add the edges from f to x. Returns which entries of A are left for f."""
+        equations = Equations.of(self.model)
+        parts = triangular_blocks(equations)
+        splits = np.cumsum(parts.sizes)[:-1]
+        rows_of = np.split(np.argsort(parts.row_labels, kind="stable"), splits)
+        columns_of = np.split(np.argsort(parts.column_labels, kind="stable"), splits)
+        entries: list[tuple[Array, Array, Array, int]] = []
+        for label, block in _modal_blocks(parts):
+            f, x = self.f[rows_of[label]], self.x[columns_of[label]]
+            v = self.count + np.arange(len(block.poles))
+            self.count += len(v)
+            self._blocks.append(block)
+            if len(block.G) > 1:
+                self._higher_index.append((block, rows_of[label], columns_of[label]))
+            entries += [(block.coupling, v, v, 0), (block.L, v, f, 0), (block.T, x, v, 0)]
+            entries += [(G, x, f, order) for order, G in enumerate(block.G)]
+        self._parts.append(_from_dense(entries))
+        return ((parts.owners < 0) | equations.is_delayed)[~equations.is_in_E]
+
+    def _sum_before_delay(self, edges: Edges) -> list[Edges]:
+        """At a delay with fewer targets than sources, keep the past of the targets' sums."""
+        slots = np.unique(edges.delays, return_inverse=True)[1]
+        rows, columns = (
+            np.bincount(np.unique(slots * self.count + ends) // self.count)
+            for ends in (edges.targets, edges.sources)
+        )
+        picked = (edges.delays > 0) & (rows < columns)[slots]
+        late = edges.where(picked)
+        keys = slots[picked] * self.count + late.targets
+        _, first, sums = np.unique(keys, return_index=True, return_inverse=True)
+        start = self.count
+        self.count += len(first)
+        return [
+            edges.where(~picked),
+            Edges.of(start + sums, late.sources, late.weights),
+            Edges.of(late.targets[first], start + np.arange(len(first)), 1.0, late.delays[first]),
+        ]
+
+
+def _modal_blocks(parts: Partition) -> Iterator[tuple[int, ModalBlock]]:
+    equations, explicit = parts.equations, parts.explicit()
+    stack, now = equations.stack, ~equations.is_delayed
+    entries = (field[now] for field in (stack.terms, stack.rows, stack.columns, stack.values))
+    undelayed = Equations(MatrixStack(stack.shape, *entries), equations.delays)
+    simple = explicit | (parts.sizes == 1)
+    pencils = Partition(undelayed, parts.row_labels, parts.column_labels).state_matrices(simple)
+    for labels, masses, matrices in pencils:
+        for label, E, A in zip(labels, masses, matrices, strict=True):
+            yield label, explicit_block(E, A) if explicit[label] else algebraic_block(A)
+    for label in np.flatnonzero(~simple).tolist():
+        yield label, implicit_block(parts.block(label))
+
+
+def _from_dense(entries: list[tuple[Array, Array, Array, int]]) -> Edges:
+    """The nonzero entries of matrices, each given with its targets, its sources and its order."""
+    fields = []
+    for matrix, targets, sources, order in entries:
+        rows, columns = matrix.nonzero()
+        fields.append((targets[rows], sources[columns], matrix[rows, columns], [order] * len(rows)))
+    targets, sources, weights, orders = (
+        np.concatenate(field) for field in zip(*fields, strict=True)
+    )
+    return Edges.of(targets, sources, weights, orders=orders)
+
+
+# The undelayed equations, solved one small block at a time.
+
+
+def triangular_blocks(equations: Equations) -> Partition:
+    """The finest blocks that can be solved in turn and hold all of E.
+
+    Raises SingularError if the pattern alone shows the undelayed pencil to be singular.
+    """
+    n, stack, now = equations.size, equations.stack, ~equations.is_delayed
+    rows, columns, in_E = stack.rows[now], stack.columns[now], equations.is_in_E[now]
+    row_of = maximum_bipartite_matching(_graph(n, rows, columns), perm_type="row")
+    if (row_of < 0).any():
+        raise SingularError("The undelayed equations do not determine every variable.")
+    heads = row_of[columns]
+    edges = _graph(n, np.append(rows, heads[in_E]), np.append(heads, rows[in_E]))
+    labels = connected_components(edges, connection="strong")[1]
+    return Partition(equations, labels, labels[row_of])
+
+
+def _graph(size: int, tails: Array, heads: Array) -> sparse.csr_matrix:
+    return sparse.csr_matrix((np.ones(len(tails)), (tails, heads)), shape=(size, size))
+
+
+def explicit_block(E: Array, A: Array) -> ModalBlock:
+    """For an E with one entry in each row and column."""
+    inverse = np.divide(1, E.T, out=np.zeros_like(E), where=E.T != 0)
+    return _modal_form(inverse @ A, inverse, np.eye(len(E)), [])
+
+
+def algebraic_block(A: Array) -> ModalBlock:
+    """For one equation 0 = A x + f."""
+    if not A.any():
+        raise SingularError("An undelayed equation cancels to nothing.")
+    return _modal_form(np.zeros((0, 0)), np.zeros((0, 1)), np.zeros((1, 0)), [-1 / A])
+
+
+def implicit_block(part: Equations) -> ModalBlock:
+    """For any regular pencil. Raises SingularError for any other."""
+    form = quasi_weierstrass(part.E, part.undelayed, scaling=part.scaling)
+    d, units = form.order, np.outer(form.scaling.columns, form.scaling.rows)
+    G = list(form.polynomial_part()[: form.index])
+    for order, term in enumerate(G):
+        # Rounding must not pass for a derivative that the solution needs.
+        share = RANK_TOLERANCE if order else 8 * EPSILON
+        term *= np.abs(term) > share * np.abs(term / units).max() * units
+    return _modal_form(form.J, form.S[:d], form.T[:, :d], G)
+
+
+def _modal_form(J: Array, L: Array, T: Array, G: list[Array]) -> ModalBlock:
+    """Bring J to real Schur form, and scale its 2×2 blocks to multiplications by a pole."""
+    n = len(J)
+    if n < 2:
+        return ModalBlock(J.ravel().astype(complex), np.zeros(n, dtype=int), 0 * J, L, T, G)
+    # With the fast rows first, the slow poles of a stiff system keep their relative accuracy.
+    balanced, _, _, scales, _ = lapack.dgebal(J, scale=1, permute=0)
+    order = np.argsort(-np.abs(balanced).sum(axis=1), kind="stable")
+    P, Q = schur(balanced[order][:, order], check_finite=False)
+    real = np.flatnonzero(np.diagonal(P, -1))
+    above, below = P[real, real + 1], P[real + 1, real]
+    stretch, partners = np.ones(n), np.zeros(n, dtype=int)
+    stretch[real + 1] = np.sqrt(-below / above)
+    partners[real], partners[real + 1] = 1, -1
+    poles = np.diagonal(P).astype(complex)
+    poles[real] = poles[real + 1] = poles[real] + 1j * below / stretch[real + 1]
+    coupling = np.triu(P, 1)
+    coupling[real, real + 1] = 0
+    coupling[np.abs(coupling) < 16 * EPSILON * np.minimum.outer(abs(poles), abs(poles))] = 0
+    return ModalBlock(
+        poles,
+        partners,
+        coupling * stretch / stretch[:, None],
+        (Q / stretch).T @ (L / scales[:, None])[order],
+        (T * scales)[:, order] @ (Q * stretch),
+        G,
+    )
