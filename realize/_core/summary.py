@@ -1,6 +1,6 @@
 """Summaries of results: one list of labelled rows, shown as text or as HTML."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 
 # A label and a text. An empty label continues the row before.
@@ -34,6 +34,12 @@ def labelled(groups: Mapping[str, Iterable[str]]) -> list[Row]:
         for label, texts in groups.items()
         for k, text in enumerate(texts)
     ]
+
+
+def text_table(rows: Sequence[Sequence[str]]) -> str:
+    """Rows of equal length as left-aligned columns."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
 
 def html_table(rows: Iterable[Iterable[str]]) -> str:

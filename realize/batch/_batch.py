@@ -1,18 +1,35 @@
-"""What a batch returns."""
+"""What a batch returns, and its summaries: as text, as HTML and as CSV."""
 
-from collections.abc import Iterator, Sequence
+import codecs
+import csv
+import io
+import re
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from html import escape
 from pathlib import Path
-from typing import Any, Literal, overload
+from typing import Any, Literal, TypeAlias, get_args, overload
 
-from realize._core.files import PathLike
-from realize._core.text import percent
-from realize.batch._csv import write_csv
+from realize._core.files import OutputKind, PathLike, write_file
+from realize._core.summary import html_table, text_table
+from realize._core.text import listing, percent
 from realize.fitting import FitResult
+
+Status: TypeAlias = Literal["fitted", "missed", "failed", "unfinished"]
 
 _HEADINGS = ("Name", "Error", "States", "Parameters", "Delays", "First delay", "Stable", "Passive")
 _WORDS = {True: "yes", False: "no", None: "-"}
+
+_CSV_COLUMNS = (
+    *("file", "status", "error", "noise", "structure", "order", "parameter_count", "delay_count"),
+    *("delay_s", "delay_std_s", "stable", "passive", "saved", "report", "message", "notes"),
+)
+_CSV_START = re.compile(rb"\W*file\W+status\W+error\W+noise\W")
+SUMMARY = OutputKind(
+    "no summary of a batch", lambda stream: _CSV_START.match(stream.read(100)) is not None
+)
+# A spreadsheet runs a cell that starts so. Set to other separators, it starts cells elsewhere too.
+_FORMULA = re.compile(r"(?:^|(?<=[;\t]))(?=[\s\"]*[=+\-@＝＋－＠])")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,7 +51,7 @@ class BatchItem:
     """
 
     name: str
-    status: Literal["fitted", "missed", "failed", "unfinished"] = "unfinished"
+    status: Status = "unfinished"
     result: FitResult | None = None
     message: str = ""
     model_file: Path | None = None
@@ -42,7 +59,7 @@ class BatchItem:
 
     def as_json(self) -> dict[str, Any]:
         """Plain values, with those of `result.as_json()` if there is a result."""
-        data: Any = self.result and self.result.data
+        data = self.result and self.result.data
         return {
             "file": self.name,
             "status": self.status,
@@ -52,19 +69,6 @@ class BatchItem:
             "saved": self.model_file and str(self.model_file),
             "report": self.report_file and str(self.report_file),
         }
-
-    def _cells(self) -> list[str]:
-        name, result = " ".join(self.name.splitlines()), self.result
-        if result is None:
-            return [name, self.status, *[""] * (len(_HEADINGS) - 2)]
-        return [
-            name,
-            percent(result.error) + " (missed)" * (self.status == "missed"),
-            *map(str, (result.model.order, result.parameter_count, len(result.delays))),
-            str(result.delays[0]) if result.delays else "-",
-            _WORDS[result.stable],
-            _WORDS[result.passive],
-        ]
 
 
 @dataclass(frozen=True, repr=False)
@@ -79,8 +83,11 @@ class Batch(Sequence[BatchItem]):
         return {item.name: item.result for item in self if item.result is not None}
 
     def write_csv(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """Write one row for each item to `path`. Without `overwrite`, only a summary gives way."""
-        write_csv([item.as_json() for item in self], path, overwrite=overwrite)
+        """Write one row for each item to `path`. Replacing any other file takes `overwrite`."""
+        csv.writer(stream := io.StringIO()).writerows([_CSV_COLUMNS, *map(_csv_row, self)])
+        # Without the mark, Excel takes UTF-8 for a legacy code page.
+        content = codecs.BOM_UTF8 + stream.getvalue().encode(errors="replace")
+        write_file(path, content, SUMMARY, overwrite=overwrite)
 
     def __len__(self) -> int:
         return len(self.items)
@@ -95,46 +102,79 @@ class Batch(Sequence[BatchItem]):
     def __getitem__(self, index: int | slice) -> BatchItem | Sequence[BatchItem]:
         return self.items[index]
 
-    def _tally(self) -> str:
-        statuses = [item.status for item in self]
-        order = ("fitted", "missed", "failed", "unfinished")
-        return ", ".join(f"{statuses.count(word)} {word}" for word in order if word in statuses)
-
-    def _faults(self) -> list[str]:
-        """One line for each cause, with the items that it struck."""
-        names: dict[str, list[str]] = {}
-        for item in self:
-            if item.status == "failed":
-                names.setdefault(item.message, []).append(item.name)
-        texts = []
-        for message, (first, *rest) in names.items():
-            subject = f"{first} and {len(rest)} more" if rest else first
-            texts.append(message if message.startswith(subject) else f"{subject}: {message}")
-        return [" ".join(text.splitlines()) for text in texts]
-
-    def _table(self) -> str:
-        rows = [_HEADINGS, *(item._cells() for item in self)]
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
-
     def __str__(self) -> str:
-        return "\n".join([self._table(), *self._faults()])
+        return "\n".join([table_text(self), *failure_lines(self)])
 
     def __repr__(self) -> str:
-        return f"<Batch: {self._tally()}>"
+        return f"<Batch: {status_counts(self)}>"
 
     def _repr_html_(self) -> str:
-        def row(tag: str, cells: Sequence[str]) -> str:
-            return f"<tr>{''.join(f'<{tag}>{escape(cell)}</{tag}>' for cell in cells)}</tr>"
-
-        rows = [row("th", _HEADINGS), *(row("td", item._cells()) for item in self)]
-        faults = (f"<p>{escape(text)}</p>" for text in self._faults())
-        return f"<table>{''.join(rows)}</table>{''.join(faults)}"
+        failures = "".join(f"<p>{escape(text)}</p>" for text in failure_lines(self))
+        return html_table([_HEADINGS, *map(_table_row, self)]) + failures
 
 
 class BatchInterrupted(KeyboardInterrupt):
     """Raised in place of an interrupt. Its `batch` has every fit that had finished."""
 
     def __init__(self, batch: Batch) -> None:
-        super().__init__(f"{batch._tally()}. The attribute `batch` of this exception has them.")
+        super().__init__(f"{status_counts(batch)}. They are in the `batch` of this exception.")
         self.batch = batch
+
+
+def status_counts(batch: Batch) -> str:
+    """How many items have each status, as in "3 fitted, 1 failed"."""
+    statuses = [item.status for item in batch]
+    return ", ".join(f"{statuses.count(s)} {s}" for s in get_args(Status) if s in statuses)
+
+
+def table_text(batch: Batch) -> str:
+    """One row of figures for each item, under a row of headings."""
+    return text_table([_HEADINGS, *map(_table_row, batch)])
+
+
+def failure_lines(batch: Batch) -> list[str]:
+    """One line for each cause of failure, with the items that it struck."""
+    groups = grouped_names((item.name, item.message) for item in batch if item.status == "failed")
+    lines = (text if text.startswith(names) else f"{names}: {text}" for names, text in groups)
+    return [" ".join(line.splitlines()) for line in lines]
+
+
+def grouped_names(texts: Iterable[tuple[str, str]]) -> list[tuple[str, str]]:
+    """Pairs of a name and a text, with each text once: ("a and 2 more", text)."""
+    names: dict[str, list[str]] = {}
+    for name, text in texts:
+        names.setdefault(text, []).append(name)
+    return [(listing(group, limit=1), text) for text, group in names.items()]
+
+
+def _table_row(item: BatchItem) -> list[str]:
+    name, result = " ".join(item.name.splitlines()), item.result
+    if result is None:
+        return [name, item.status, *[""] * (len(_HEADINGS) - 2)]
+    return [
+        name,
+        percent(result.error) + (" (missed)" if item.status == "missed" else ""),
+        *map(str, (result.model.order, result.parameter_count, len(result.delays))),
+        str(result.delays[0]) if result.delays else "-",
+        _WORDS[result.stable],
+        _WORDS[result.passive],
+    ]
+
+
+def _csv_row(item: BatchItem) -> list[object]:
+    fields = item.as_json()
+    first = (fields.get("delays") or [{}])[0]
+    fields |= {
+        "delay_count": item.result and len(item.result.delays),
+        "delay_s": first.get("value"),
+        "delay_std_s": first.get("std"),
+        "notes": " ".join([*fields.get("notes", ()), *fields["reading"]]),
+    }
+    return [_csv_cell(fields.get(column)) for column in _CSV_COLUMNS]
+
+
+def _csv_cell(value: object) -> object:
+    """The value; text on one line, and with an apostrophe wherever a formula could start."""
+    if not isinstance(value, str):
+        return value
+    return _FORMULA.sub("'", "".join(letter if letter.isprintable() else " " for letter in value))

@@ -1,28 +1,25 @@
 """`realize.fit_batch`."""
 
-import inspect
-import os
-import warnings
 from collections.abc import Callable, Mapping
+from concurrent.futures import Executor
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from realize._core.files import PathLike, made_folder
-from realize._entry import fit
-from realize._estimation.options import FitOptions, call_text
-from realize.batch._batch import Batch, BatchInterrupted
-from realize.batch._run import Run
-from realize.batch._sources import Source, as_sources
-from realize.batch._workers import ignore_missed_tol, workers
+from realize._core.files import PathLike
+from realize._estimation.options import call_text
+from realize.batch._batch import Batch
+from realize.batch._run import BatchRun
+from realize.batch._sources import Source, Sources, as_sources
 from realize.errors import InputError
-from realize.formats import read
-from realize.formats.internal import ReadOptions
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 
 def fit_batch(
-    sources: Any,
+    sources: Sources,
     *,
-    executor: Any = None,
+    executor: "Executor | Client | None" = None,
     jobs: int | None = None,
     models: PathLike | None = None,
     reports: PathLike | None = None,
@@ -80,62 +77,20 @@ def fit_batch(
     reading = dict(reading or {})
     if progress is not None and not callable(progress):
         raise InputError("progress must be a function of the batch so far.")
-    return fit_sources(
-        as_sources(sources),
-        executor=executor,
-        jobs=jobs,
-        folders=(models, reports),
-        overwrite=overwrite,
+    run = BatchRun(
+        sources=as_sources(sources),
         reading=reading,
         options=options,
+        models=models,
+        reports=reports,
+        overwrite=overwrite,
         repeat=partial(_python_call, reading=reading, options=options),
-        progress=progress,
     )
-
-
-def fit_sources(
-    sources: list[Source],
-    *,
-    executor: Any,
-    jobs: int | None,
-    folders: tuple[PathLike | None, PathLike | None],
-    **settings: Any,
-) -> Batch:
-    """`folders` are those of models and reports; `settings` are the other fields of `Run`."""
-    _check_arguments(settings["reading"], settings["options"])
-    if settings["reading"] and not any(source.is_file for source in sources):
-        raise InputError("reading is for files, and the batch has none. Leave it out.")
-    with workers(executor, jobs, len(sources)) as pool, warnings.catch_warnings():
-        ignore_missed_tol()
-        models, reports = (None if path is None else made_folder(path) for path in folders)
-        run = Run(sources=sources, models=models, reports=reports, **settings)
-        try:
-            run.complete(pool)
-        except BaseException as error:
-            run.abandon()
-            if isinstance(error, KeyboardInterrupt):
-                raise BatchInterrupted(run.batch) from None
-            raise
-    return run.batch
-
-
-def _check_arguments(reading: Mapping[str, Any], options: Mapping[str, Any]) -> None:
-    """A slip in an option would otherwise fail every file in turn."""
-    for function, given in ((read, reading), (fit, options)):
-        known = list(inspect.signature(function).parameters)[1:]
-        if unknown := [name for name in given if name not in known]:
-            raise InputError(
-                f"realize.{function.__name__} has no argument {unknown[0]!r}. Use one of "
-                f"{', '.join(known)}."
-            )
-    ReadOptions.checked(**reading)
-    names = ("structure", "tol", "order", "delays")
-    FitOptions.checked(**{name: options[name] for name in names if name in options})
+    return run.complete(executor, jobs, progress)
 
 
 def _python_call(source: Source, reading: Mapping[str, Any], options: Mapping[str, Any]) -> str:
-    data = "data"
-    if source.is_file:
-        listed = (f", {key}={value!r}" for key, value in reading.items())
-        data = f"realize.read({os.fspath(source.data)!r}{''.join(listed)})"
+    """The call that fits `source` alone."""
+    listed = "".join(f", {key}={value!r}" for key, value in reading.items())
+    data = f"realize.read({source.path!r}{listed})" if source.path else "data"
     return call_text(data=data, **{"structure": "auto", **options})

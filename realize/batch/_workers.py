@@ -8,6 +8,7 @@ from collections.abc import Callable
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, suppress
 from multiprocessing import Pipe
+from multiprocessing.connection import Connection
 from typing import Any
 
 from realize._core.executors import chosen_executor
@@ -16,11 +17,12 @@ from realize.errors import FitError, RealizeWarning
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
 
-def workers(executor: Any, jobs: int | None, tasks: int) -> AbstractContextManager[Executor]:
-    return chosen_executor(executor, jobs, tasks, _Processes)
+def workers(executor: object, jobs: int | None, tasks: int) -> AbstractContextManager[Executor]:
+    """The user's `executor`, or else up to `jobs` processes for so many `tasks`."""
+    return chosen_executor(executor, jobs, tasks, _IsolatedProcesses)
 
 
-class _Processes(ThreadPoolExecutor):
+class _IsolatedProcesses(ThreadPoolExecutor):
     """Each thread drives one process, so a process that dies takes only its own task with it.
 
     Unlike the standard library's, loky's processes do not run the user's script again. Each watches
@@ -31,23 +33,23 @@ class _Processes(ThreadPoolExecutor):
         super().__init__(count)
         self._pools: dict[int, Any] = {}
         self._latest: dict[int, Future[Any]] = {}
-        self._guard, self._closed = threading.Lock(), False
+        self._lock, self._closed = threading.Lock(), False
         self._watched, self._held = Pipe(duplex=False)
 
     def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
         return super().submit(self._run, fn, args, kwargs)
 
-    def _run(self, fn: Callable[..., Any], args: Any, kwargs: Any) -> Any:
+    def _run(self, fn: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         from loky import BrokenProcessPool, ProcessPoolExecutor
 
         thread = threading.get_ident()
-        with self._guard:
+        with self._lock:
             if self._closed:
                 return None
             if thread not in self._pools:
                 one_thread = dict.fromkeys(_THREAD_VARIABLES, "1")
                 self._pools[thread] = ProcessPoolExecutor(
-                    1, initializer=_prepare, initargs=(self._watched,), env=one_thread
+                    1, initializer=_start_worker, initargs=(self._watched,), env=one_thread
                 )
             # The process starts here and inherits the mask, so Ctrl-C reaches only the batch.
             if hasattr(signal, "pthread_sigmask"):
@@ -56,7 +58,7 @@ class _Processes(ThreadPoolExecutor):
         try:
             return future.result()
         except BrokenProcessPool:
-            with self._guard:
+            with self._lock:
                 self._pools.pop(thread, None)
             raise FitError(
                 "The process that fitted it died, most likely for lack of memory. Use fewer jobs "
@@ -64,7 +66,7 @@ class _Processes(ThreadPoolExecutor):
             ) from None
 
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = True) -> None:
-        with self._guard:
+        with self._lock:
             self._closed, pools = True, dict(self._pools)
         # Only a busy worker is killed, since loky needs psutil or pgrep for that.
         for thread, pool in pools.items():
@@ -79,13 +81,13 @@ def ignore_missed_tol() -> None:
     warnings.filterwarnings("ignore", "The .*error .* misses tol", RealizeWarning)
 
 
-def _prepare(parent: Any) -> None:
+def _start_worker(parent: Connection) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     ignore_missed_tol()
-    threading.Thread(target=_exit_with, args=(parent,), daemon=True).start()
+    threading.Thread(target=_exit_with_parent, args=(parent,), daemon=True).start()
 
 
-def _exit_with(parent: Any) -> None:
+def _exit_with_parent(parent: Connection) -> None:
     with suppress(EOFError, OSError):
         parent.recv_bytes()
     os._exit(1)

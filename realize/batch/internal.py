@@ -1,8 +1,17 @@
 """What the layers above need of `batch`, beyond the public names. Not for users."""
 
-from realize.batch._csv import SUMMARY
-from realize.batch._fit import fit_sources
+from realize.batch._batch import SUMMARY, failure_lines, grouped_names, status_counts, table_text
+from realize.batch._run import BatchRun
 from realize.batch._sources import as_sources
 from realize.batch._workers import ignore_missed_tol
 
-__all__ = ["SUMMARY", "as_sources", "fit_sources", "ignore_missed_tol"]
+__all__ = [
+    "SUMMARY",
+    "BatchRun",
+    "as_sources",
+    "failure_lines",
+    "grouped_names",
+    "ignore_missed_tol",
+    "status_counts",
+    "table_text",
+]

@@ -5,7 +5,13 @@ import traceback
 import warnings
 
 from realize.cli._app import app
-from realize.cli._output import ClosedPipeError, complain, prepare_streams, show_warning, silence
+from realize.cli._output import (
+    ClosedPipeError,
+    discard_pending,
+    prepare_streams,
+    show_message,
+    show_warning,
+)
 from realize.errors import RealizeError
 
 # Never 1, which is a verdict: an unstable model, or a missed tolerance.
@@ -24,14 +30,14 @@ def main() -> None:
         except ClosedPipeError:
             sys.exit(CLOSED_PIPE)
         except RealizeError as error:
-            complain(f"Error: {error}")
+            show_message(f"Error: {error}")
         except MemoryError:
-            complain("Error: out of memory. Use fewer ports, samples or states.")
+            show_message("Error: out of memory. Use fewer ports, samples or states.")
         except OSError as error:
-            silence(sys.stdout)
-            complain(f"Error: {error}. Check the permissions and the free space.")
+            discard_pending(sys.stdout)
+            show_message(f"Error: {error}. Check the permissions and the free space.")
         except Exception:
-            complain(
+            show_message(
                 f"{traceback.format_exc()}Error: this is a fault in realize. Please report it."
             )
     sys.exit(NO_RESULT)

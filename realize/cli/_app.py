@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from realize.cli import _check, _compare, _demo, _export, _fit, _multisine, _simulate
+from realize.cli import _check, _compare, _export, _fit, _multisine, _simulate
 from realize.cli._output import show
 
 app = typer.Typer(
@@ -38,4 +38,4 @@ app.command("simulate")(_simulate.command)
 app.command("compare")(_compare.command)
 app.command("multisine")(_multisine.command)
 app.command("export")(_export.command)
-app.command("demo")(_demo.command)
+app.command("demo")(_fit.demo)

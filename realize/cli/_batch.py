@@ -7,119 +7,115 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from realize._core.files import checked_target, made_folder, require_distinct
+from realize._core.summary import Row, labelled
 from realize.batch import Batch, BatchInterrupted
-from realize.batch.internal import SUMMARY, as_sources, fit_sources
-from realize.cli._output import complain, show, show_json, show_rows
+from realize.batch.internal import (
+    SUMMARY,
+    BatchRun,
+    failure_lines,
+    grouped_names,
+    status_counts,
+    table_text,
+)
+from realize.cli._output import candidate_fields, show, show_json, show_message, show_rows
 from realize.errors import FormatError, InputError
 
-_STATUSES = {"fitted": 0, "missed": 1, "failed": 2}
+if TYPE_CHECKING:
+    from distributed import Client
+
+_EXIT_STATUS = {"fitted": 0, "missed": 1, "failed": 2}
 _INTERRUPTED = 130
-# In seconds.
-_CONNECTING = 10
+_CONNECT_SECONDS = 10
 
 
 def run_batch(
-    files: list[str],
-    *,
-    folders: tuple[str | None, str | None],
+    run: BatchRun,
     csv: Path | None,
     jobs: int | None,
     scheduler: str | None,
+    *,
     as_json: bool,
-    overwrite: bool,
-    **settings: Any,
+    verbose: bool,
 ) -> int:
     """Fit, print the summary, and return the exit status."""
-    # On a second run, *.csv also matches the summary of the first.
-    sources = as_sources([file for file in files if not SUMMARY.is_at(Path(file))])
-    results = [
-        Path(folder or "", source.stem + suffix)
-        for folder, suffix in zip(folders, (".json", ".html"), strict=True)
-        for source in (sources if folder else ())
-    ]
-    require_distinct([*results, csv], [source.data for source in sources])
-    _prepare_folders(folders)
-    if csv is not None:
-        checked_target(csv, SUMMARY, overwrite=overwrite)
-    is_complete = True
-    with ExitStack() as stack:
-        executor = None if scheduler is None else stack.enter_context(_cluster(scheduler))
-        progress = stack.enter_context(_progress(len(sources), csv, overwrite=overwrite))
-        stack.enter_context(_termination_as_interrupt())
+    _check_targets(run, csv)
+    with (
+        nullcontext() if scheduler is None else _cluster(scheduler) as executor,
+        _progress(len(run.sources), csv, overwrite=run.overwrite) as progress,
+        _termination_as_interrupt(),
+    ):
         try:
-            batch = fit_sources(
-                sources,
-                executor=executor,
-                jobs=jobs,
-                folders=folders,
-                overwrite=overwrite,
-                progress=progress,
-                **settings,
-            )
+            batch, is_complete = run.complete(executor, jobs, progress), True
         except BatchInterrupted as interrupt:
             batch, is_complete = interrupt.batch, False
-    summary = None
+    rows = _summary_rows(batch, run)
     try:
         if csv is not None:
-            batch.write_csv(csv, overwrite=overwrite)
-            summary = csv
+            batch.write_csv(csv, overwrite=run.overwrite)
+            rows.append(("Summary", str(csv)))
     finally:
-        _show(batch, folders, summary, as_json=as_json)
+        _show_batch(batch, rows, as_json=as_json, verbose=verbose)
     if not is_complete:
-        complain("Interrupted. What had finished is listed above.")
+        show_message("Interrupted. What had finished is listed above.")
         return _INTERRUPTED
-    return max(_STATUSES[item.status] for item in batch)
+    return max(_EXIT_STATUS[item.status] for item in batch)
 
 
-def _prepare_folders(folders: tuple[str | None, str | None]) -> None:
-    for folder, flag in zip(folders, ("-o", "--report"), strict=True):
-        if folder and folder.lower().endswith((".json", ".html")) and not os.path.isdir(folder):
+def _check_targets(run: BatchRun, csv: Path | None) -> None:
+    """Make the folders, and refuse before any fit what could not be written."""
+    folders = {"-o": (run.models, ".json"), "--report": (run.reports, ".html")}
+    results = [source.result_path(*each) for each in folders.values() for source in run.sources]
+    require_distinct([*results, csv], [source.path for source in run.sources])
+    for flag, (folder, _) in folders.items():
+        if (
+            folder
+            and str(folder).lower().endswith((".json", ".html"))
+            and not os.path.isdir(folder)
+        ):
             raise FormatError(
                 f"In a batch each file gets its own result, so {flag} names a folder. "
                 f"Write {flag} {os.path.splitext(folder)[0]}/ in place of {folder}."
             )
-    for folder in filter(None, folders):
+    for folder in filter(None, (run.models, run.reports)):
         made_folder(folder)
+    if csv is not None:
+        checked_target(csv, SUMMARY, overwrite=run.overwrite)
 
 
-def _show(
-    batch: Batch, folders: tuple[str | None, str | None], csv: Path | None, *, as_json: bool
-) -> None:
+def _show_batch(batch: Batch, rows: list[Row], *, as_json: bool, verbose: bool) -> None:
     if as_json:
-        show_json({"files": [item.as_json() for item in batch]})
+        files = [i.as_json() | (candidate_fields(i.result) if verbose else {}) for i in batch]
+        show_json({"files": files})
     else:
-        show(batch._table() + "\n")
-        rows = [*_readings(batch), ("Done", batch._tally())]
-        if folders[0] is None:
-            rows.append(("Saved", "nothing; add -o models/ to keep the models"))
-        for label, folder, count in [
-            ("Saved", folders[0], sum(item.model_file is not None for item in batch)),
-            ("Reports", folders[1], sum(item.report_file is not None for item in batch)),
-        ]:
-            if folder and count:
-                part = "" if count == len(batch) else f" ({count} of {len(batch)})"
-                rows.append((label, folder + part))
-        show_rows(rows if csv is None else [*rows, ("Summary", str(csv))])
-    for fault in batch._faults():
-        complain(f"Error: {fault}")
+        show(table_text(batch) + "\n")
+        show_rows(rows)
+        for name, result in batch.results.items() if verbose else ():
+            show(f"\n{name}\n{result.candidates}")
+    for line in failure_lines(batch):
+        show_message(f"Error: {line}")
 
 
-def _readings(batch: Batch) -> list[tuple[str, str]]:
-    """How the files were understood, and the notes on their fits. Each text stands once."""
-    rows = []
+def _summary_rows(batch: Batch, run: BatchRun) -> list[Row]:
+    """How the files were understood, the notes on their fits, and what was written."""
+    fitted, groups = [item.as_json() for item in batch if item.result is not None], {}
     for label, key in (("Data", "reading"), ("Notes", "notes")):
-        names: dict[tuple[str, ...], list[str]] = {}
-        for item in batch:
-            if notes := item.result and item.as_json()[key]:
-                names.setdefault(tuple(notes), []).append(item.name)
-        for index, (notes, (first, *rest)) in enumerate(names.items()):
-            files = f"{first} and {len(rest)} more" if rest else first
-            rows.append(("" if index else label, f"{files}: {' '.join(notes)}"))
+        texts = ((fields["file"], " ".join(fields[key])) for fields in fitted if fields[key])
+        groups[label] = [f"{names}: {text}" for names, text in grouped_names(texts)]
+    rows = [*labelled(groups), ("Done", status_counts(batch))]
+    if run.models is None:
+        rows.append(("Saved", "nothing; add -o models/ to keep the models"))
+    for label, folder, count in [
+        ("Saved", run.models, sum(item.model_file is not None for item in batch)),
+        ("Reports", run.reports, sum(item.report_file is not None for item in batch)),
+    ]:
+        if folder and count:
+            part = "" if count == len(batch) else f" ({count} of {len(batch)})"
+            rows.append((label, f"{folder}{part}"))
     return rows
 
 
@@ -127,7 +123,7 @@ def _readings(batch: Batch) -> list[tuple[str, str]]:
 def _progress(
     total: int, csv: Path | None, *, overwrite: bool
 ) -> Iterator[Callable[[Batch], None]]:
-    """Draws a bar on a terminal, and keeps the summary fresh in case the process is killed."""
+    """A callback that draws a bar on a terminal, and updates `csv` in case of a kill."""
     from rich.console import Console
     from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
 
@@ -163,7 +159,8 @@ def _termination_as_interrupt() -> Iterator[None]:
 
 
 @contextmanager
-def _cluster(address: str) -> Iterator[Any]:
+def _cluster(address: str) -> Iterator["Client"]:
+    """A client of the Dask scheduler at `address`."""
     try:
         from distributed import Client
     except ImportError:
@@ -171,7 +168,7 @@ def _cluster(address: str) -> Iterator[Any]:
             "--scheduler needs Dask. Install realize with its extra 'cluster'."
         ) from None
     try:
-        client = Client(address, timeout=_CONNECTING, set_as_default=False)
+        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError, TypeError) as error:
         raise InputError(
             f"No Dask scheduler answers at {address!r} ({error}). Give the address that "
@@ -182,7 +179,7 @@ def _cluster(address: str) -> Iterator[Any]:
     try:
         with client:
             if not client.nthreads():
-                complain("The cluster has no workers yet. The batch waits for them.")
+                show_message("The cluster has no workers yet. The batch waits for them.")
             yield client
     finally:
         logging.disable(logging.NOTSET)

@@ -1,31 +1,29 @@
 """`realize compare`."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 import realize
+from realize._core.summary import labelled, summary_rows
+from realize.cli._flags import AsJson, Intersample, ModelFile, Reading, flag, with_reading_flags
 from realize.cli._output import show_json, show_rows
-from realize.cli._reading import with_reading_flags
 from realize.errors import InputError
 
 
-@with_reading_flags
+@with_reading_flags()
 def command(
     *,
-    reading: dict[str, Any],
-    model: Annotated[Path, typer.Argument(help="A saved model.", metavar="MODEL")],
+    reading: Reading,
+    model: ModelFile,
     file: Annotated[Path, typer.Argument(help="A time record.", metavar="FILE")],
     start: Annotated[
-        str, typer.Option(metavar="NAME", help="Before the record: auto, steady, rest or running.")
+        str, flag("NAME", "Before the record: auto, steady, rest or running.")
     ] = "auto",
     offset: Annotated[bool, typer.Option(help="Whether to estimate the outputs' offsets.")] = True,
-    intersample: Annotated[
-        str,
-        typer.Option(metavar="NAME", help="The input between samples: auto, held or band_limited."),
-    ] = "auto",
-    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
+    intersample: Intersample = "auto",
+    as_json: AsJson = False,
 ) -> None:
     """Simulate a model with the inputs of a record, and measure the error of its outputs."""
     from realize.measurements import TimeRecord
@@ -38,5 +36,4 @@ def command(
     if as_json:
         show_json({"file": str(file), **comparison.as_json(), "reading": list(record.notes)})
     else:
-        rows = [("Data", str(file)), *(("", note) for note in record.notes)]
-        show_rows(rows + comparison._rows())
+        show_rows(labelled({"Data": [str(file), *record.notes]}) + summary_rows(comparison))

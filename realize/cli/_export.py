@@ -3,7 +3,7 @@
 import warnings
 from contextlib import suppress
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import numpy as np
 import typer
@@ -11,42 +11,37 @@ import typer
 import realize
 from realize._core.arrays import Array
 from realize._core.files import require_distinct
-from realize._core.text import engineering
-from realize.cli._flags import Overwrite
+from realize._core.text import span
+from realize.cli import _quantities
+from realize.cli._flags import ModelFile, Overwrite, flag
 from realize.cli._output import show_rows
-from realize.cli._reading import reading_options
 from realize.errors import InputError, RealizeError, RealizeWarning
 
 _SAMPLES, _MOST_SAMPLES = 1001, 1_000_000
 
 
 def command(
-    file: Annotated[Path, typer.Argument(help="A saved model.", metavar="MODEL")],
+    file: ModelFile,
     output: Annotated[
         Path,
-        typer.Option(
+        flag(
+            "FILE",
+            "Its extension sets the format: .cir for SPICE, .s2p or .ts for Touchstone, .mat.",
             "--output",
             "-o",
-            metavar="FILE",
-            help="Its extension sets the format: .cir for SPICE, .s2p or .ts for Touchstone, .mat.",
         ),
     ],
-    like: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Touchstone: use this file's frequencies.")
-    ] = None,
-    band: Annotated[
-        str | None, typer.Option(metavar="LOW:HIGH", help="Touchstone: a band, as in 0:20GHz.")
-    ] = None,
+    like: Annotated[Path | None, flag("FILE", "Touchstone: use this file's frequencies.")] = None,
+    band: Annotated[str | None, flag("LOW:HIGH", "Touchstone: a band, as in 0:20GHz.")] = None,
     samples: Annotated[
-        int | None,
-        typer.Option(min=2, max=_MOST_SAMPLES, metavar="N", help="In --band; 1001 by default."),
+        int | None, flag("N", "In --band; 1001 by default.", min=2, max=_MOST_SAMPLES)
     ] = None,
     log: Annotated[bool, typer.Option("--log", help="Space --band logarithmically.")] = False,
     name: Annotated[
         str | None, typer.Option(help="SPICE: the subcircuit's name; the file's by default.")
     ] = None,
     reference: Annotated[
-        float | None, typer.Option(metavar="OHMS", help="For a model with no reference impedance.")
+        float | None, flag("OHMS", "For a model with no reference impedance.")
     ] = None,
     overwrite: Overwrite = False,
 ) -> None:
@@ -67,8 +62,7 @@ def command(
     write(model, output, hz=hz, name=name, reference=reference, overwrite=overwrite)
     rows = [("Written", f"{output} ({kind})")]
     if hz is not None:
-        span = f"{engineering(hz[0], 'Hz')} to {engineering(hz[-1], 'Hz')}"
-        rows.append(("Samples", f"{len(hz)} from {span}"))
+        rows.append(("Samples", f"{len(hz)} {span(hz, 'Hz')}"))
     if kind == "SPICE":
         lines = output.expanduser().read_text().splitlines()
         _, title, *pins = next(line for line in lines if line.startswith(".subckt")).split()
@@ -88,24 +82,22 @@ def _frequencies(like: Path | None, band: str | None, samples: int | None, *, lo
         if not isinstance(data, realize.FrequencyResponse):
             raise InputError(f"{like} is a time record. Give --like a frequency response.")
         return np.unique(data.hz)
-    low, high = reading_options(band=band)["band"]
+    low, high = _quantities.band(band or "")
     if high is None or not 0 <= (low or 0) < high < np.inf or (log and not low):
         lowest = "1MHz" if log else "0"
         raise InputError(f"--band is {band!r}. Give two rising frequencies, as in {lowest}:20GHz.")
     return (np.geomspace if log else np.linspace)(low or 0, high, samples or _SAMPLES)
 
 
-def _warn_of_divergence(model: Any) -> None:
+def _warn_of_divergence(model: "realize.DDAE | realize.StructuredModel") -> None:
+    """Warn if a network is not passive, or another model not stable."""
     from realize.analysis import passivity, stability
 
     with suppress(RealizeError):
-        if model.ports.kind is not None:
-            if not (verdict := passivity(model)).passive:
-                message = (
-                    f"The model is {verdict}. A circuit with it may diverge: fit with --passive."
-                )
+        if model.ports.kind is None:
+            if not (steady := stability(model)).stable:
+                message = f"A transient may not settle. {steady.reason}"
                 warnings.warn(message, RealizeWarning, stacklevel=1)
-        elif not (steady := stability(model)).stable:
-            warnings.warn(
-                f"A transient may not settle. {steady.reason}", RealizeWarning, stacklevel=1
-            )
+        elif not (verdict := passivity(model)).passive:
+            message = f"The model is {verdict}. A circuit with it may diverge: fit with --passive."
+            warnings.warn(message, RealizeWarning, stacklevel=1)

@@ -1,9 +1,8 @@
-"""`realize fit`."""
+"""`realize fit`, and `realize demo`, which fits a synthetic cable."""
 
 import os
 import shlex
 import warnings
-from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -11,80 +10,70 @@ import typer
 
 import realize
 from realize._core.files import as_path, made_folder, require_distinct
+from realize._core.summary import labelled, summary_rows
+from realize._core.text import engineering, span
 from realize.cli import _quantities
-from realize.cli._flags import Overwrite
-from realize.cli._output import fit_progress, show_json, show_rows
-from realize.cli._reading import with_reading_flags
+from realize.cli._flags import AsJson, Intersample, Overwrite, Reading, flag, with_reading_flags
+from realize.cli._output import (
+    candidate_fields,
+    fit_progress,
+    search_log,
+    show,
+    show_json,
+    show_rows,
+)
 from realize.errors import InputError
 
 _MISSED_TOL = 1
 # The flags that say where results go and where fits run, and not how to fit.
-_LOGISTICS = {"files", "output", "report", "csv", "jobs", "scheduler", "as_json", "overwrite"}
+_OUTPUT_FLAGS = {"output", "report", "csv", "jobs", "scheduler", "as_json", "verbose", "overwrite"}
 
 
-@with_reading_flags
+@with_reading_flags()
 def command(
     *,
-    reading: dict[str, Any],
+    reading: Reading,
     context: typer.Context,
     files: Annotated[list[str], typer.Argument(help="The measurements.", metavar="FILE...")],
     output: Annotated[
-        str | None,
-        typer.Option(
-            "--output", "-o", metavar="MODEL", help="Save the model here, as JSON; or a folder."
-        ),
+        str | None, flag("MODEL", "Save the model here, as JSON; or a folder.", "--output", "-o")
     ] = None,
-    report: Annotated[
-        str | None, typer.Option(metavar="PAGE", help="Write an HTML report here; or a folder.")
-    ] = None,
+    report: Annotated[str | None, flag("PAGE", "Write an HTML report here; or a folder.")] = None,
     structure: Annotated[
         str,
-        typer.Option(
-            metavar="NAME",
-            help="auto, rational, dead_time, paths, loop or dead_time_loop; or state_delay, "
+        flag(
+            "NAME",
+            "auto, rational, dead_time, paths, loop or dead_time_loop; or state_delay, "
             "neutral, difference, second_order, integral, fractional or viscoelastic.",
         ),
     ] = "auto",
     tol: Annotated[
-        str | None,
-        typer.Option(metavar="ERROR", help="The smallest model within this error: 0.01 or 1%."),
+        str | None, flag("ERROR", "The smallest model within this error: 0.01 or 1%.")
     ] = None,
-    order: Annotated[int | None, typer.Option(metavar="N", help="Number of states.")] = None,
+    order: Annotated[int | None, flag("N", "Number of states.")] = None,
     delay: Annotated[
         list[str] | None,
-        typer.Option(
-            metavar="TIME",
-            help="Once for each delay: 2.25ns fixes it, 2ns:3ns bounds it, 'free' estimates it.",
+        flag(
+            "TIME", "Once for each delay: 2.25ns fixes it, 2ns:3ns bounds it, 'free' estimates it."
         ),
     ] = None,
-    weight: Annotated[
-        str | None, typer.Option(metavar="NAME", help="absolute, relative or uncertainty.")
-    ] = None,
+    weight: Annotated[str | None, flag("NAME", "absolute, relative or uncertainty.")] = None,
     stable: Annotated[bool, typer.Option(help="Whether the model must be stable.")] = True,
     passive: Annotated[
         bool, typer.Option("--passive", help="Make a network's model passive.")
     ] = False,
     robust: Annotated[bool, typer.Option("--robust", help="Give glitches no weight.")] = False,
     dc: Annotated[
-        str | None,
-        typer.Option(metavar="VALUE", help="The exact value at 0 Hz: a number, or 'data'."),
+        str | None, flag("VALUE", "The exact value at 0 Hz: a number, or 'data'.")
     ] = None,
-    intersample: Annotated[
-        str,
-        typer.Option(
-            metavar="NAME", help="A record's input between samples: auto, held or band_limited."
-        ),
-    ] = "auto",
-    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
-    csv: Annotated[
-        Path | None, typer.Option(metavar="TABLE", help="Write one row for each file here.")
-    ] = None,
-    jobs: Annotated[
-        int | None, typer.Option(metavar="N", help="Fits at a time; by default one for each core.")
-    ] = None,
-    scheduler: Annotated[
-        str | None, typer.Option(metavar="ADDRESS", help="Fit on this Dask cluster.")
-    ] = None,
+    intersample: Intersample = "auto",
+    as_json: AsJson = False,
+    verbose: Annotated[
+        bool, typer.Option("--verbose", help="Log the search, and list the models that it tried.")
+    ] = False,
+    csv: Annotated[Path | None, flag("TABLE", "Write one row for each file here.")] = None,
+    jobs: Annotated[int | None, flag("N", "Fits at a time; by default one for each core.")] = None,
+    scheduler: Annotated[str | None, flag("ADDRESS", "Fit on this Dask cluster.")] = None,
     overwrite: Overwrite = False,
 ) -> None:
     """Fit a delay model to a measurement, or one to each of several.
@@ -104,40 +93,57 @@ def command(
         "dc": None if dc is None else _dc(dc),
         "intersample": intersample,
     }
-    repeat = partial(_command_line, context)
+    if verbose:
+        context.with_resource(search_log())
     if len(files) > 1 or (csv, jobs, scheduler) != (None, None, None):
+        from realize.batch.internal import SUMMARY, BatchRun, as_sources
         from realize.cli._batch import run_batch
 
-        raise typer.Exit(
-            run_batch(
-                files,
-                folders=(output, report),
-                csv=csv,
-                jobs=jobs,
-                scheduler=scheduler,
-                as_json=as_json,
-                overwrite=overwrite,
-                reading=reading,
-                options=options,
-                repeat=lambda source: repeat(source.name),
-            )
+        run = BatchRun(
+            # On a second run, *.csv also matches the summary of the first.
+            sources=as_sources([file for file in files if not SUMMARY.is_at(Path(file))]),
+            reading=reading,
+            options=options,
+            models=output,
+            reports=report,
+            overwrite=overwrite,
+            repeat=lambda source: _command_line(context, source.name),
         )
+        raise typer.Exit(run_batch(run, csv, jobs, scheduler, as_json=as_json, verbose=verbose))
     data = realize.read(file := files[0], **reading)
-    model = None if output is None else _within(output, file, ".json")
-    page = None if report is None else _within(report, file, ".html")
+    model, page = _result_path(output, file, ".json"), _result_path(report, file, ".html")
     require_distinct([model, page], [file])
-    result = fit_and_show(
+    result = _fit_and_show(
         data,
         file,
-        model,
-        as_json=as_json,
-        overwrite=overwrite,
+        options,
+        model=model,
         page=page,
-        repeat=repeat(file),
-        **options,
+        repeat=_command_line(context, file),
+        as_json=as_json,
+        verbose=verbose,
+        overwrite=overwrite,
     )
     if tol is not None and not result.converged:
         raise typer.Exit(_MISSED_TOL)
+
+
+def demo(
+    output: Annotated[
+        Path | None, flag("MODEL", "Save the model here, as JSON.", "--output", "-o")
+    ] = None,
+    as_json: AsJson = False,
+    overwrite: Overwrite = False,
+) -> None:
+    """Fit a synthetic cable, and compare with its true delay."""
+    from realize.measurements.internal import CABLE_DELAY, synthetic_cable
+
+    cable = synthetic_cable()
+    _fit_and_show(cable, "synthetic cable", {}, model=output, as_json=as_json, overwrite=overwrite)
+    if not as_json:
+        there, back = engineering(CABLE_DELAY, "s"), engineering(2 * CABLE_DELAY, "s")
+        truth = f"the cable takes {there} one way, and its echo {back}"
+        show_rows([("Truth", truth), ("Next", "realize fit your_file.s2p -o model.json")])
 
 
 def _dc(text: str) -> float | bool:
@@ -152,54 +158,55 @@ def _dc(text: str) -> float | bool:
 def _command_line(context: typer.Context, file: str) -> str:
     """The command that fits `file` alone, with the flags that were given."""
     words = ["realize", "fit", f"./{file}" if file.startswith("-") else file]
-    for flag in context.command.params:
-        value = context.params.get(flag.name or "")
-        if flag.name in _LOGISTICS or value is None or value == flag.default:
+    for each in context.command.params:
+        value = context.params.get(each.name or "")
+        if each.name in {"files", *_OUTPUT_FLAGS} or value is None or value == each.default:
             continue
         if isinstance(value, bool):
-            words.append((flag.opts if value else flag.secondary_opts)[0])
+            words.append((each.opts if value else each.secondary_opts)[0])
         else:
             values = value if isinstance(value, list | tuple) else [value]
-            words += [word for each in values for word in (flag.opts[0], str(each))]
+            words += [word for item in values for word in (each.opts[0], str(item))]
     return shlex.join(words)
 
 
-def _within(target: str, file: str, suffix: str) -> Path:
-    """A folder holds the result under the file's name, as when a pattern matches several."""
+def _result_path(target: str | None, file: str, suffix: str) -> Path | None:
+    """`target`, or if that is a folder, the name that a batch would give the result there."""
     from realize.batch.internal import as_sources
 
-    if target.endswith(("/", os.sep)) or os.path.isdir(as_path(target)):
-        return made_folder(target) / f"{as_sources([file])[0].stem}{suffix}"
-    return Path(target)
+    if target is not None and (target.endswith(("/", os.sep)) or os.path.isdir(as_path(target))):
+        return as_sources([file])[0].result_path(made_folder(target), suffix)
+    return None if target is None else Path(target)
 
 
-def fit_and_show(
-    data: Any,
+def _fit_and_show(
+    data: "realize.FrequencyResponse | realize.TimeRecord",
     name: str,
-    output: Path | None,
+    options: dict[str, Any],
     *,
-    as_json: bool,
-    overwrite: bool,
+    model: Path | None,
     page: Path | None = None,
     repeat: str | None = None,
-    **options: Any,
+    as_json: bool,
+    verbose: bool = False,
+    overwrite: bool,
 ) -> "realize.FitResult":
+    """Fit `data`, write the `model` and the report's `page`, and print the summary."""
     from realize.batch.internal import ignore_missed_tol
     from realize.formats.internal import model_target, report_target
 
-    if output is not None:
-        model_target(output, overwrite=overwrite)
+    if model is not None:
+        model_target(model, overwrite=overwrite)
     if page is not None:
         report_target(page, overwrite=overwrite)
     with fit_progress() as progress, warnings.catch_warnings():
         ignore_missed_tol()
         result = realize.fit(data, progress=progress, **options)
-    described = repr(data).partition(": ")[2].removesuffix(">")
-    rows = [("Data", f"{name}: {described}"), *(("", note) for note in data.notes), *result._rows()]
+    rows = labelled({"Data": [f"{name}: {_extent(data)}", *data.notes]}) + summary_rows(result)
     try:
-        if output is not None:
-            realize.save(result, output, overwrite=overwrite)
-        rows.append(("Saved", str(output or "nothing; add -o model.json to keep the model")))
+        if model is not None:
+            realize.save(result, model, overwrite=overwrite)
+        rows.append(("Saved", str(model or "nothing; add -o model.json to keep the model")))
         if page is not None:
             title = Path(name).name
             realize.write_report(result, page, title=title, repeat=repeat, overwrite=overwrite)
@@ -209,6 +216,16 @@ def fit_and_show(
         if not as_json:
             show_rows(rows)
     if as_json:
-        written = {"saved": output and str(output), "report": page and str(page)}
-        show_json({"file": name, **result.as_json(), "reading": list(data.notes), **written})
+        fields = {"file": name, **result.as_json(), "reading": list(data.notes)}
+        fields |= {"saved": model and str(model), "report": page and str(page)}
+        show_json(fields | candidate_fields(result) if verbose else fields)
+    elif verbose:
+        show(f"\n{result.candidates}")
     return result
+
+
+def _extent(data: "realize.FrequencyResponse | realize.TimeRecord") -> str:
+    size = f"{data.outputs}×{data.inputs}, {len(data)} samples"
+    if isinstance(data, realize.TimeRecord):
+        return f"{size} over {engineering(data.t[-1] - data.t[0], 's')}"
+    return f"{size} {span(data.hz, 'Hz')}"

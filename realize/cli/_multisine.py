@@ -3,45 +3,37 @@
 from pathlib import Path
 from typing import Annotated
 
+import numpy as np
 import typer
 
-from realize._core.text import engineering
+from realize._core.text import engineering, plural, span
 from realize.cli import _quantities
-from realize.cli._flags import Overwrite
+from realize.cli._flags import Overwrite, flag
 from realize.cli._output import show_rows
-from realize.cli._reading import _band
 from realize.errors import InputError
 
 
 def command(
     *,
-    output: Annotated[Path, typer.Option("--output", "-o", metavar="CSV", help="Write here.")],
-    band: Annotated[
-        str, typer.Option(metavar="LOW:HIGH", help="The first and the last line: 0.1Hz:20Hz.")
-    ],
-    dt: Annotated[str, typer.Option(metavar="TIME", help="Time between samples: 5ms.")],
-    lines: Annotated[
-        int, typer.Option(min=1, max=100_000, metavar="N", help="Lines, before duplicates go.")
-    ] = 30,
+    output: Annotated[Path, flag("CSV", "Write here.", "--output", "-o")],
+    band: Annotated[str, flag("LOW:HIGH", "The first and the last line: 0.1Hz:20Hz.")],
+    dt: Annotated[str, flag("TIME", "Time between samples: 5ms.")],
+    lines: Annotated[int, flag("N", "Lines, before duplicates go.", min=1, max=100_000)] = 30,
     linear: Annotated[
         bool, typer.Option("--linear", help="Space the lines evenly, not logarithmically.")
     ] = False,
-    period: Annotated[
-        str | None, typer.Option(metavar="TIME", help="By default, that of the first line.")
-    ] = None,
-    periods: Annotated[int, typer.Option(metavar="N", help="Repetitions of the period.")] = 4,
+    period: Annotated[str | None, flag("TIME", "By default, that of the first line.")] = None,
+    periods: Annotated[int, flag("N", "Repetitions of the period.")] = 4,
     peak: Annotated[float, typer.Option(help="The largest distance from --level.")] = 1.0,
     level: Annotated[float, typer.Option(help="The operating point.")] = 0.0,
-    inputs: Annotated[int, typer.Option(metavar="N", help="Each gets lines of its own.")] = 1,
+    inputs: Annotated[int, flag("N", "Each gets lines of its own.")] = 1,
     bare: Annotated[bool, typer.Option("--bare", help="No header and no time column.")] = False,
     overwrite: Overwrite = False,
 ) -> None:
     """Design a sum of sines with a low crest factor, as CSV for a signal generator."""
-    import numpy as np
-
     from realize.spectra import multisine
 
-    low, high = _band(band)
+    low, high = _quantities.band(band)
     if not low or not high or not 0 < low <= high:
         raise InputError(f"--band is {band!r}. Give two rising frequencies, as in 0.1Hz:20Hz.")
     signal = multisine(
@@ -55,5 +47,7 @@ def command(
     )
     signal.save(output, header=not bare, time=not bare, overwrite=overwrite)
     duration = engineering(len(signal.u) * signal.dt, "s")
-    rows = [("Signal", repr(signal).partition(": ")[2].removesuffix(">"))]
-    show_rows([*rows, ("Saved", f"{output}: {periods} period(s) in {duration}")])
+    spectrum = f"{plural(len(signal.hz), 'line')} {span(signal.hz, 'Hz')}"
+    samples = f"{len(signal.u)} samples, crest factor {signal.crest_factor.max():.2f}"
+    saved = f"{output}: {plural(periods, 'period')} in {duration}"
+    show_rows([("Signal", f"{spectrum}, {samples}"), ("Saved", saved)])

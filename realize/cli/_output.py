@@ -3,6 +3,7 @@
 import codecs
 import io
 import json
+import logging
 import os
 import re
 import shutil
@@ -11,10 +12,15 @@ import textwrap
 import unicodedata
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
-from typing import Any, TextIO
+from dataclasses import asdict
+from typing import TYPE_CHECKING, TextIO
 
-from realize._core.text import percent
+from realize._core.summary import Row
+from realize._core.text import json_value, percent
 from realize.errors import FormatError
+
+if TYPE_CHECKING:
+    from realize.fitting import FitResult
 
 # Names from a user's file must not steer the terminal.
 _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
@@ -47,10 +53,11 @@ def _in_plain_letters(error: UnicodeError) -> tuple[str, int]:
 
 
 def show(text: str) -> None:
+    """Print to standard output, without control characters."""
     try:
         print(_CONTROL.sub("?", text), flush=True)
     except OSError as error:
-        silence(sys.stdout)
+        discard_pending(sys.stdout)
         if isinstance(error, BrokenPipeError):
             raise ClosedPipeError from None
         raise FormatError(
@@ -58,14 +65,15 @@ def show(text: str) -> None:
         ) from None
 
 
-def complain(text: str) -> None:
+def show_message(text: str) -> None:
+    """Print to standard error, without control characters. A failure is ignored."""
     try:
         print(_CONTROL.sub("?", text), file=sys.stderr, flush=True)
     except OSError:
-        silence(sys.stderr)
+        discard_pending(sys.stderr)
 
 
-def silence(stream: TextIO) -> None:
+def discard_pending(stream: TextIO) -> None:
     """Drop what a failed stream holds, or Python's last flush would change the exit status."""
     try:
         stream.flush()
@@ -74,15 +82,21 @@ def silence(stream: TextIO) -> None:
             os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
-def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    complain(f"Warning: {message}")
+def show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    show_message(f"Warning: {message}")
 
 
-def show_json(value: Any) -> None:
+def show_json(value: object) -> None:
     show(json.dumps(value, allow_nan=False))
 
 
-def show_rows(rows: Iterable[tuple[str, str]]) -> None:
+def candidate_fields(result: "FitResult | None") -> dict[str, object]:
+    """What --verbose adds to the JSON of a fit: one object for each model that was tried."""
+    rows = () if result is None else result.candidates
+    return {"candidates": json_value([asdict(row) for row in rows])}
+
+
+def show_rows(rows: Iterable[Row]) -> None:
     """Labelled lines. On a terminal, long ones wrap under their text."""
     listed = list(rows)
     indent = max(_LABEL_WIDTH, *(len(label) + 2 for label, _ in listed))
@@ -90,6 +104,25 @@ def show_rows(rows: Iterable[tuple[str, str]]) -> None:
     for label, text in listed:
         lines = textwrap.wrap(text, max(width - indent, 20), break_on_hyphens=False) or [""]
         show(f"{label:<{indent}}" + f"\n{'':<{indent}}".join(lines))
+
+
+class _MessageHandler(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        show_message(self.format(record))
+
+
+@contextmanager
+def search_log() -> Iterator[None]:
+    """Within the block, the INFO log of the logger "realize" goes to standard error."""
+    logger, handler = logging.getLogger("realize"), _MessageHandler()
+    level = logger.level
+    logger.setLevel(logging.INFO)
+    logger.addHandler(handler)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
 
 
 @contextmanager

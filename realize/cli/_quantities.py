@@ -60,3 +60,12 @@ def delay(text: str) -> float | tuple[float, float] | None:
     if lower.strip()[-1:].isdigit() and bounds[0] and upper.strip()[-1:].isalpha():
         raise InputError(f"--delay is {text!r}. Give each bound its unit, as in 2ns:3ns.")
     return bounds
+
+
+def band(text: str) -> tuple[float | None, float | None]:
+    """The ends of LOW:HIGH in Hz, with None for an open one. 1:2GHz is refused as ambiguous."""
+    low, colon, high = (part.strip() for part in text.partition(":"))
+    ends = [hertz(end, "--band") if end else None for end in (low, high)]
+    if not colon or (ends[0] and low[-1].isdigit() and high[-1:].isalpha() and high[-3].isalpha()):
+        raise InputError(f"--band is {text!r}. Give both ends with their units, as in 1GHz:2GHz.")
+    return ends[0], ends[1]

@@ -1,80 +1,55 @@
 """`realize simulate`."""
 
-import functools
-import inspect
-from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import numpy as np
 import typer
 
 import realize
 from realize._core.arrays import Array
+from realize._core.checks import one_of
 from realize._core.files import require_distinct, write_file
 from realize._core.samples_csv import RESPONSE, samples_csv
-from realize._core.text import engineering
+from realize._core.text import engineering, span
 from realize.cli import _quantities
-from realize.cli._flags import Overwrite
-from realize.cli._output import complain, show, show_json, show_rows
-from realize.cli._reading import with_reading_flags
+from realize.cli._flags import AsJson, ModelFile, Overwrite, Reading, flag, with_reading_flags
+from realize.cli._output import show, show_json, show_message, show_rows
 from realize.errors import FormatError, InputError
 
-_TIME_FLAGS = {"inputs", "dt", "time", "time_unit", "decimal", "date_order", "sheet"}
 _MOST_SAMPLES = 100_000_000
 
 # Times, headings, and one column of values for each heading.
 Response = tuple[Array, list[str], Array]
 
 
-def _with_time_flags(command: Callable[..., None]) -> Callable[..., None]:
-    """Of the reading flags, only those that apply to a file of inputs."""
-    own, full = inspect.signature(command).parameters, with_reading_flags(command)
-    flags = inspect.signature(full).parameters
-    unused = dict.fromkeys(flags.keys() - own.keys() - _TIME_FLAGS)
-
-    @functools.wraps(full)
-    def run(**given: Any) -> None:
-        full(**given, **unused)
-
-    kept = [flag for name, flag in flags.items() if name not in unused]
-    run.__signature__ = inspect.Signature(kept)  # type: ignore[attr-defined]
-    return run
-
-
-@_with_time_flags
+@with_reading_flags("inputs", "dt", "time", "time_unit", "decimal", "date_order", "sheet")
 def command(
     *,
-    reading: dict[str, Any],
-    file: Annotated[Path, typer.Argument(help="A saved model.", metavar="MODEL")],
+    reading: Reading,
+    file: ModelFile,
     output: Annotated[
-        Path | None,
-        typer.Option("--output", "-o", metavar="CSV", help="Write here, not to standard output."),
+        Path | None, flag("CSV", "Write here, not to standard output.", "--output", "-o")
     ] = None,
     step: Annotated[bool, typer.Option("--step", help="A unit step: the default.")] = False,
     impulse: Annotated[bool, typer.Option("--impulse", help="A unit impulse.")] = False,
-    source: Annotated[
-        Path | None, typer.Option("--input", metavar="FILE", help="The input that a table holds.")
-    ] = None,
+    source: Annotated[Path | None, flag("FILE", "The input that a table holds.", "--input")] = None,
     channel: Annotated[
-        list[str] | None,
-        typer.Option(
-            metavar="NAME", help="An input of the model to drive, by name or number from 1."
-        ),
+        list[str] | None, flag("NAME", "An input of the model to drive, by name or number from 1.")
     ] = None,
-    until: Annotated[str | None, typer.Option(metavar="TIME", help="The last time: 40ns.")] = None,
+    until: Annotated[str | None, flag("TIME", "The last time: 40ns.")] = None,
     samples: Annotated[
-        int | None,
-        typer.Option(min=2, max=_MOST_SAMPLES, metavar="N", help="So many even output times."),
+        int | None, flag("N", "So many even output times.", min=2, max=_MOST_SAMPLES)
     ] = None,
-    hold: Annotated[
-        bool, typer.Option("--hold", help="Hold each sample of --input until the next.")
-    ] = False,
+    intersample: Annotated[
+        str | None, flag("NAME", "--input between samples: linear (default), held or band_limited.")
+    ] = None,
+    hold: Annotated[bool, typer.Option("--hold", help="The same as --intersample held.")] = False,
     relative: Annotated[
         bool, typer.Option("--relative", help="Subtract the first sample of --input from all.")
     ] = False,
-    rtol: Annotated[str, typer.Option(metavar="ERROR", help="The error of each step.")] = "1e-8",
-    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
+    rtol: Annotated[str, flag("ERROR", "The error of each step.")] = "1e-8",
+    as_json: AsJson = False,
     overwrite: Overwrite = False,
 ) -> None:
     """Simulate a model from rest, and write its outputs as CSV.
@@ -82,11 +57,15 @@ def command(
     A step or an impulse goes to each input in turn, until the response has settled. With --input,
     the flags from --inputs on say how to read the file, and the output has the file's times.
     """
+    from realize._estimation.intersample import INTERSAMPLE
     from realize.models import as_ddae
 
     if step + impulse + (source is not None) > 1:
         raise InputError("Give only one of --step, --impulse and --input.")
-    if source is None and (idle := [*reading, *["hold"] * hold, *["relative"] * relative]):
+    if hold and intersample is not None:
+        raise InputError("--hold is the same as --intersample held. Give only one of the two.")
+    for_file = {"intersample": intersample, "hold": hold, "relative": relative}
+    if source is None and (idle := [*reading, *filter(for_file.get, for_file)]):
         raise InputError(
             f"--{idle[0].replace('_', '-')} is for an input file. Name one with --input, or shape "
             "the response with --channel, --until and --samples."
@@ -99,33 +78,35 @@ def command(
     require_distinct([output], [file, source])
     if output is not None and output.suffix.lower() != ".csv":
         raise FormatError(f"The result is CSV, but -o is {output}. End the name in .csv.")
-    driven = _channels(model, file, channel)
+    driven = _driven_inputs(model, file, channel)
     if source is None:
         response = _unit_responses(model, driven, end, samples, impulse, tolerance)
     else:
         times, u = _input_samples(source, reading, model, driven)
-        t = times if end is None and samples is None else _times(times, end, samples)
-        given = times, u - relative * u[0]
-        y = realize.simulate(model, t, given, rtol=tolerance, hold=hold, states=False).y
+        t = times if end is None and samples is None else _output_times(times, end, samples)
+        given = times, (u - u[0] if relative else u)
+        how = one_of(intersample or ("held" if hold else "linear"), "--intersample", INTERSAMPLE)
+        y = realize.simulate(model, t, given, rtol=tolerance, intersample=how, states=False).y
         response = t, _headings(model), y
-    _deliver(response, output, as_json=as_json, overwrite=overwrite)
+    _write_response(response, output, as_json=as_json, overwrite=overwrite)
 
 
 def _input_samples(
-    file: Path, reading: dict[str, Any], model: "realize.DDAE", driven: list[int]
+    file: Path, reading: Reading, model: "realize.DDAE", driven: list[int]
 ) -> tuple[Array, Array]:
     """The times in `file`, and all inputs of the model there. Those not `driven` are zero."""
     from realize.formats.internal import ReadOptions, read_inputs
 
     names = [model.ports.input_names[k] for k in driven] if model.ports.input_names else []
     signals = read_inputs(file, ReadOptions.checked(**reading), names, len(driven))
-    complain(f"{file}: " + "\n".join(signals.notes))
+    show_message(f"{file}: " + "\n".join(signals.notes))
     u = np.zeros((len(signals.t), model.inputs))
     u[:, driven] = signals.u
     return signals.t, u
 
 
-def _channels(model: "realize.DDAE", file: Path, keys: list[str] | None) -> list[int]:
+def _driven_inputs(model: "realize.DDAE", file: Path, keys: list[str] | None) -> list[int]:
+    """The indices of the inputs that --channel names; by default all."""
     names = model.ports.input_names or [f"u{k + 1}" for k in range(model.inputs)]
     known = {str(k + 1): k for k in range(model.inputs)} | {n: k for k, n in enumerate(names)}
     for key in keys or ():
@@ -137,7 +118,8 @@ def _channels(model: "realize.DDAE", file: Path, keys: list[str] | None) -> list
     return list(dict.fromkeys(known[key] for key in keys) if keys else range(model.inputs))
 
 
-def _times(given: Array, end: float | None, samples: int | None) -> Array:
+def _output_times(given: Array, end: float | None, samples: int | None) -> Array:
+    """The `given` times up to `end`, or so many even `samples` over that span."""
     end = given[-1] if end is None else end
     if samples is not None and end > given[0]:
         return np.linspace(given[0], end, samples)
@@ -155,6 +137,7 @@ def _unit_responses(
     impulse: bool,
     rtol: float,
 ) -> Response:
+    """The step or impulse response to each `driven` input in turn, side by side."""
     from realize.simulation import impulse_response, step_response
     from realize.simulation.internal import SAMPLES, natural_times
 
@@ -175,7 +158,9 @@ def _headings(model: "realize.DDAE") -> list[str]:
     return [f"{name} ({unit})" if unit else name for name, unit in zip(names, units, strict=True)]
 
 
-def _deliver(response: Response, output: Path | None, *, as_json: bool, overwrite: bool) -> None:
+def _write_response(
+    response: Response, output: Path | None, *, as_json: bool, overwrite: bool
+) -> None:
     t, headings, y = response
     if output is not None:
         write_file(output, samples_csv(t, y, headings).encode(), RESPONSE, overwrite=overwrite)
@@ -185,5 +170,5 @@ def _deliver(response: Response, output: Path | None, *, as_json: bool, overwrit
     elif output is None:
         show(samples_csv(t, y, headings).removesuffix("\n"))
     else:
-        span = f"{len(t)} times from {engineering(t[0], 's')} to {engineering(t[-1], 's')}"
-        show_rows([("Columns", ", ".join(headings)), ("Saved", f"{output}: {span}")])
+        saved = f"{output}: {len(t)} times {span(t, 's')}"
+        show_rows([("Columns", ", ".join(headings)), ("Saved", saved)])

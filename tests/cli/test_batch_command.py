@@ -90,7 +90,7 @@ def test_a_slip_costs_no_measurement(fit, tmp_path, words, message):
 
 def test_a_scheduler_that_does_not_answer(fit, monkeypatch):
     pytest.importorskip("distributed")
-    monkeypatch.setattr(_batch, "_CONNECTING", 0.2)
+    monkeypatch.setattr(_batch, "_CONNECT_SECONDS", 0.2)
     with socket.socket() as silent:
         silent.bind(("127.0.0.1", 0))
         with pytest.raises(InputError, match="No Dask scheduler answers"):

@@ -7,7 +7,7 @@ from typer.testing import CliRunner
 
 import realize
 from realize.cli._app import app
-from realize.cli._reading import reading_options
+from realize.cli._flags import reading_options
 from realize.errors import FormatError, InputError
 
 

@@ -100,7 +100,7 @@ def _table_from_variables(description: str, variables: Mapping[str, object]) -> 
     if not arrays:
         raise ContentError(
             "there is no array of numbers. Objects, such as frd, iddata, tables and pickles, are "
-            "never opened: save their numbers as plain arrays.",
+            "never opened: save their numbers as plain arrays."
         )
     vectors = [(name, value.size) for name, value in arrays if value.size in value.shape]
     lengths = [size for name, size in vectors if name.lower() in _AXIS_NAMES]
@@ -131,7 +131,7 @@ def _labelled_columns(name: str, value: Array, count: int) -> list[tuple[str, Ar
     if value.shape.count(count) > 1 or count not in (value.shape[0], value.shape[-1]):
         raise ContentError(
             f"{name!r:.40} has the shape {value.shape}, so the axis of its {count} samples is "
-            "unclear. Save each channel as a vector of its own.",
+            "unclear. Save each channel as a vector of its own."
         )
     samples = value if value.shape[0] == count else np.moveaxis(value, -1, 0)
     return [

@@ -54,7 +54,7 @@ def read_uff(source: SourceFile, options: ReadOptions) -> FrequencyResponse | Da
     if not used:
         raise ContentError(
             f"it has {plural(total, 'data set')}, but no frequency response or time response. "
-            "Export them as data set 58, with the function type 4 or 1.",
+            "Export them as data set 58, with the function type 4 or 1."
         )
     text = f"Skipped {plural(total - len(used), 'data set')} of other kinds."
     notes = [Note("data_skipped", text)] if total > len(used) else []
@@ -86,7 +86,7 @@ def _function_sets(content: bytes) -> tuple[list[_DataSet], int]:
             if not 0 < count <= len(data) or data[count:].any() or len(each["x"]) < count:
                 raise ContentError(
                     f"the data set {each['id1']!r} declares {count} samples, but holds "
-                    f"{len(data)}. Export the file again.",
+                    f"{len(data)}. Export the file again."
                 )
             if each["binary"] and each["fp_format"] != 2:
                 raise ContentError("its binary numbers are not IEEE 754. Export it as text.")
@@ -113,7 +113,7 @@ def _shared_abscissa(sets: list[_DataSet]) -> Array:
     if any(not np.array_equal(each["x"], x, equal_nan=True) for each in sets):
         raise ContentError(
             "its data sets are sampled at different points. Export one measurement a file, or "
-            f"pick responses with {option('outputs')} and {option('inputs')}.",
+            f"pick responses with {option('outputs')} and {option('inputs')}."
         )
     return x
 
@@ -135,7 +135,7 @@ def _response_matrix(
         raise ContentError(
             f"there is no response from {absent[0][1]} to {absent[0][0]}. Pick a full matrix with "
             f"{option('outputs')} from {numbered_names(outputs)} and {option('inputs')} from "
-            f"{numbered_names(inputs)}.",
+            f"{numbered_names(inputs)}."
         )
     used = [by_key[key] for key in wanted]
     if not all(np.iscomplexobj(each["data"]) for each in used):

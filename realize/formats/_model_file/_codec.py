@@ -1,6 +1,6 @@
 """Models as the JSON objects of docs/formats.md, and back."""
 
-from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -12,12 +12,18 @@ from realize.errors import InputError
 from realize.formats._model_file._json import JsonField, decode_array, decode_shape, encode_array
 from realize.formats._source import ContentError
 from realize.models import DDAE, MatrixStack, Parameter, Structure, StructuredModel, structures
+from realize.models.internal import Model
 
 _LABELS = ("input_names", "output_names", "input_units", "output_units")
 _COORDINATES = ("terms", "rows", "columns")
+# The functions of `realize.structures` that a file may name. Any other is stored by probe values.
+_BUILT_IN = {"rational", "dead_time", "state_delay", "neutral", "difference", "second_order"}
+_BUILT_IN |= {"integral", "fractional", "viscoelastic"}
+# One in each decade, since the file does not know the band in which the model is used.
+_PROBE_POINTS = 1.37j * 10.0 ** np.arange(-8, 15)
 
 
-def encode_model(model: DDAE | StructuredModel) -> dict[str, Any]:
+def encode_model(model: Model) -> dict[str, Any]:
     """Every member but "format" and "version"."""
     ports = _encode_ports(model.ports)
     if isinstance(model, StructuredModel):
@@ -29,7 +35,7 @@ def encode_model(model: DDAE | StructuredModel) -> dict[str, Any]:
     return {"type": "ddae", "ports": ports, "delays": model.delays.tolist(), "E": mass, **stacks}
 
 
-def decode_model(content: dict[str, Any], structure: Structure | None) -> DDAE | StructuredModel:
+def decode_model(content: dict[str, Any], structure: Structure | None) -> Model:
     """The inverse of `encode_model`. Raises InputError, naming the field."""
     if content.get("type") == "structured":
         return _decode_structured(JsonField(content), structure)
@@ -43,11 +49,8 @@ def decode_model(content: dict[str, Any], structure: Structure | None) -> DDAE |
 def _decode_structured(field: JsonField, structure: Structure | None) -> StructuredModel:
     members = field.members(["type", "ports", "structure", *"ABCD"])
     arrays = {name: decode_array(members[name], 3 if name == "A" else 2) for name in "ABCD"}
-    return StructuredModel(
-        _decode_structure(members["structure"], structure),
-        **arrays,
-        ports=_decode_ports(members["ports"]),
-    )
+    structure = _decode_structure(members["structure"], structure)
+    return StructuredModel(structure, **arrays, ports=_decode_ports(members["ports"]))
 
 
 def _decode_ddae(field: JsonField) -> DDAE:
@@ -57,12 +60,8 @@ def _decode_ddae(field: JsonField) -> DDAE:
         raise members["E"].wrong("one matrix")
     if not len(delays):
         raise members["delays"].wrong("a list of one or more times")
-    return DDAE(
-        E=mass.sparse(0),
-        **{name: _decode_stack(members[name]) for name in "ABCD"},
-        delays=delays,
-        ports=_decode_ports(members["ports"]),
-    )
+    stacks = {name: _decode_stack(members[name]) for name in "ABCD"}
+    return DDAE(E=mass.sparse(0), **stacks, delays=delays, ports=_decode_ports(members["ports"]))
 
 
 def _encode_stack(stack: MatrixStack) -> dict[str, Any]:
@@ -103,24 +102,6 @@ def _decode_ports(field: JsonField) -> Ports:
     return Ports(**given)
 
 
-# Structures in a model file: built-in ones by name, a user's by the values of their functions.
-
-
-_BUILT_IN: dict[str, Callable[..., Structure]] = {
-    "dead_time": structures.dead_time,
-    "difference": structures.difference,
-    "fractional": structures.fractional,
-    "integral": structures.integral,
-    "neutral": structures.neutral,
-    "rational": structures.rational,
-    "second_order": structures.second_order,
-    "state_delay": structures.state_delay,
-    "viscoelastic": structures.viscoelastic,
-}
-# One in each decade, since the file does not know the band in which the model is used.
-_PROBE_POINTS = 1.37j * 10.0 ** np.arange(-8, 15)
-
-
 def _encode_structure(structure: Structure) -> dict[str, Any]:
     """Name and parameters, and probe values unless the name alone gives the functions."""
     built_in = _built_in_structure(structure.name, structure.parameters) == structure
@@ -147,11 +128,11 @@ def _decode_structure(field: JsonField, given: Structure | None) -> Structure:
 
 
 def _built_in_structure(name: str, parameters: tuple[Parameter, ...]) -> Structure | None:
-    try:
-        structure = _BUILT_IN[name](*parameters)
-    except (KeyError, TypeError, InputError):
-        return None
-    return structure if structure.parameters == parameters else None
+    with suppress(TypeError, InputError):
+        if name in _BUILT_IN:
+            structure = getattr(structures, name)(*parameters)
+            return structure if structure.parameters == parameters else None
+    return None
 
 
 def _encode_parameter(parameter: Parameter) -> dict[str, Any]:
@@ -187,12 +168,17 @@ def _encode_probes(structure: Structure) -> dict[str, Any]:
 def _matching_structure(
     given: Structure | None, parameters: tuple[Parameter, ...], probes: JsonField
 ) -> Structure:
+    """`given` with the stored parameters, if its functions have the stored probe values."""
     members = probes.members(["s", "values"])
     points, stored = decode_array(members["s"], 1), decode_array(members["values"], 2)
     if not len(points) or len(points) != len(stored):
         raise members["values"].wrong("an array with one row for each probe point")
     names = [parameter.name for parameter in parameters]
-    if given is None or len(given) != stored.shape[1] or _parameter_names(given) != names:
+    if (
+        given is None
+        or len(given) != stored.shape[1]
+        or [p.name for p in given.parameters] != names
+    ):
         raise ContentError(
             f"the model has a custom structure with {stored.shape[1]} functions and the parameters "
             f"{names}. A file cannot hold functions: pass the same ones, as in "
@@ -210,11 +196,8 @@ def _matching_structure(
     return structure
 
 
-def _parameter_names(structure: Structure) -> list[str]:
-    return [parameter.name for parameter in structure.parameters]
-
-
 def _probe_mismatches(structure: Structure, points: Array, stored: Array) -> Array:
+    """For each point and function, whether it differs from `stored` by more than rounding."""
     values = structure(points)
     with np.errstate(invalid="ignore", over="ignore"):
         # Rounding in a phase such as ωτ grows with ω, and differs between machines.

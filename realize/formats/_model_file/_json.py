@@ -4,7 +4,7 @@ import json
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from realize.errors import InputError
 class JsonField:
     """A JSON value and where it stands, such as ``A.rows``."""
 
-    value: Any
+    value: object
     name: str = ""
 
     def wrong(self, expected: str) -> InputError:
@@ -75,7 +75,7 @@ class JsonField:
         return np.array(self.value, dtype=np.int64)
 
 
-def _is_number(value: Any) -> bool:
+def _is_number(value: object) -> TypeGuard[float]:
     if type(value) is int:
         return abs(value) < 2**1000
     return type(value) is float and math.isfinite(value)

@@ -7,14 +7,12 @@ from typing import Any
 
 from realize._core.files import OutputKind, PathLike, as_path, checked_target, write_file
 from realize.errors import FormatError, InputError
-from realize.formats._model_file._codec import (
-    decode_model,
-    encode_model,
-)
+from realize.formats._model_file._codec import decode_model, encode_model
 from realize.formats._model_file._json import parse_json
 from realize.formats._read import has_measurement_suffix
 from realize.formats._source import ContentError, opened
 from realize.models import DDAE, Structure, StructuredModel
+from realize.models.internal import ModelLike
 
 _FORMAT = "realize-model"
 _VERSION = 1
@@ -27,7 +25,7 @@ _MODEL = OutputKind(
 _REMEDY = "Restore the file, or save the model again."
 
 
-def save(model: Any, path: PathLike, *, overwrite: bool = False) -> None:
+def save(model: ModelLike, path: PathLike, *, overwrite: bool = False) -> None:
     """Write a model as JSON, with every number exact.
 
     Parameters
@@ -49,14 +47,14 @@ def save(model: Any, path: PathLike, *, overwrite: bool = False) -> None:
     ...     load(path)
     <DDAE: 1×1, order 1, 1 delay>
     """
-    model = getattr(model, "model", model)
-    if not isinstance(model, DDAE | StructuredModel):
+    saved = getattr(model, "model", model)
+    if not isinstance(saved, DDAE | StructuredModel):
         raise InputError(
-            f"A {type(model).__name__} is not a model. Call save(model, path) with a DDAE, a "
+            f"A {type(saved).__name__} is not a model. Call save(model, path) with a DDAE, a "
             "StructuredModel or the result of realize.fit."
         )
     target = model_target(path, overwrite=overwrite)
-    content = model_bytes(model)
+    content = model_bytes(saved)
     if len(content) > _MODEL_SIZE_LIMIT:
         raise FormatError(
             f"The model needs more than the {_MODEL_SIZE_LIMIT / 1e6:.0f} MB that load accepts. "

@@ -10,10 +10,9 @@ import numpy as np
 from realize._core.arrays import Array
 from realize.formats._options import ReadOptions
 from realize.formats._source import ContentError, SourceFile
-from realize.formats._tables._cells import clean_cell, is_value, subsample
+from realize.formats._tables._cells import clean_cell, is_timestamp, is_value, subsample
 from realize.formats._tables._layout import COMMENT, CellRow, find_table
 from realize.formats._tables._table import DataTable
-from realize.formats._tables._timestamps import is_timestamp
 
 # Each costs about 100 bytes as a string. Plain numbers are read without that, and have no limit.
 MAX_CELLS = 10_000_000
@@ -45,7 +44,7 @@ def check_cell_count(count: int) -> None:
     if count > MAX_CELLS:
         raise ContentError(
             f"the limit is {MAX_CELLS:,} cells, unless all are plain numbers in a text file. "
-            "Export fewer rows or columns, or save the arrays as NPZ.",
+            "Export fewer rows or columns, or save the arrays as NPZ."
         )
 
 

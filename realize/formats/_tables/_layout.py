@@ -12,13 +12,13 @@ from realize._core.text import plural, standard_unit
 from realize.formats._source import ContentError
 from realize.formats._tables._cells import (
     decimal_marks,
+    is_date,
     is_missing,
     is_value,
     parse_column,
     subsample,
 )
 from realize.formats._tables._table import MAX_COLUMNS, DataTable, is_unit, name_and_unit
-from realize.formats._tables._timestamps import is_date
 
 COMMENT = re.compile(r"(?:[#%*!]+|//|;(?=\s*[^\W\d]))\s*")
 # How far above the data its headings may stand, in lines that are not blank.
@@ -118,7 +118,7 @@ def _value_places(rows: Sequence[CellRow], ragged: bool) -> tuple[int, ...]:
     if not patterns:
         raise ContentError(
             "there is no data: no row holds two or more numbers. Export the measurement as a "
-            "table, or as Touchstone, UFF 58, MAT or NPZ.",
+            "table, or as Touchstone, UFF 58, MAT or NPZ."
         )
     places = patterns.most_common(1)[0][0]
     if len(places) < 2:

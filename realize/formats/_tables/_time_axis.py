@@ -11,9 +11,9 @@ from realize._core.notes import Note
 from realize._core.text import HERTZ, SECONDS, engineering, standard_unit
 from realize.formats._options import ReadOptions, option
 from realize.formats._source import ContentError
+from realize.formats._tables._cells import elapsed_seconds, is_date
 from realize.formats._tables._roles import named_role
 from realize.formats._tables._table import DataColumn, DataTable
-from realize.formats._tables._timestamps import elapsed_seconds, is_date
 
 _TIME_WORDS = {"time", "times", "timestamp", "datetime", "date", "elapsed", "epoch", "tout"}
 _TIME_WORDS |= {"zeit", "temps", "tiempo", "tempo", "tijd", "tid", "czas", "время", "时间"}
