@@ -1,17 +1,12 @@
 """`check`: whether a model's noise is well defined."""
 
-from typing import Any
-
 from realize.greybox._linear._well_posedness import WellPosedness, linear_verdict
-from realize.greybox._model._arguments import (
-    Names,
-    indices_of,
-)
-from realize.greybox._model._model import as_model, is_linear
+from realize.greybox._model._arguments import Names, indices_of
+from realize.greybox._model._model import GreyBox, as_model, is_linear
 from realize.greybox._nonlinear._analyse import noise_verdict
 
 
-def check(model: Any, *, wanted: Names = ()) -> WellPosedness:
+def check(model: GreyBox, *, wanted: Names = ()) -> WellPosedness:
     """Decide whether the outputs can be sampled and the `wanted` variables estimated.
 
     Parameters

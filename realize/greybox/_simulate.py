@@ -6,23 +6,27 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from realize._estimation.intersample import Intersample
 from realize.errors import InputError
 from realize.greybox._linear._simulation import linear_signals
-from realize.greybox._model._experiment import Initial, planned_experiment
-from realize.greybox._model._model import as_model, is_linear
+from realize.greybox._model._experiment import (
+    Initial,
+    InputsLike,
+    IntersampleChoice,
+    planned_experiment,
+)
+from realize.greybox._model._model import GreyBox, as_model, is_linear
 from realize.greybox._model._trajectory import Trajectory, trajectory_of
 from realize.greybox._nonlinear._simulation import CompiledModel, PreparedExperiment
 
 
 def simulate(
-    model: Any,
+    model: GreyBox,
     t: ArrayLike,
-    u: Any = None,
+    u: InputsLike = None,
     *,
     seed: int | np.random.Generator | None = 0,
     initial: Initial = "rest",
-    intersample: Intersample = "held",
+    intersample: IntersampleChoice = "held",
     history: Mapping[str, Any] | None = None,
     rtol: float = 1e-8,
     noise_step: float | None = None,
@@ -63,7 +67,7 @@ def simulate(
     [0.0, 0.6321, 0.9502]
     """
     model = as_model(model)
-    experiment, rng = planned_experiment(model, t, u, intersample), generator(seed)
+    experiment, rng = planned_experiment(model, t, u, intersample), _generator(seed)
     if history is not None or not is_linear(model):
         plan = PreparedExperiment(
             CompiledModel(model, rtol),
@@ -79,7 +83,7 @@ def simulate(
     return trajectory_of(model, experiment, signals, rng)
 
 
-def generator(seed: Any) -> np.random.Generator | None:
+def _generator(seed: int | np.random.Generator | None) -> np.random.Generator | None:
     try:
         return None if seed is None else np.random.default_rng(seed)
     except (TypeError, ValueError):

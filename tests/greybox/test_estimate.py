@@ -7,6 +7,7 @@ from scipy.optimize import curve_fit
 
 import realize
 from realize import DDAE, FrequencyResponse, TimeRecord
+from realize._core.notes import find_note
 from realize.errors import AnalysisError, InputError, RealizeWarning
 from realize.greybox import (
     Disturbance,
@@ -66,6 +67,78 @@ def test_output_error_is_nonlinear_least_squares():
     assert np.allclose(stds, np.sqrt(np.diag(covariance)[:2]), rtol=0.01)
     assert result.correlation[0, 1] == pytest.approx(covariance[0, 1] / stds.prod(), rel=0.02)
     assert np.allclose(result.simulated[0][:, 0], response(T, *values), atol=1e-4)
+    s = np.array([0, 0.5j, 3j])
+    slopes = np.array([1 / (s + values[1]), -values[0] / (s + values[1]) ** 2])
+    variances = np.einsum("ik,ij,jk->k", slopes, covariance[:2, :2], slopes.conj()).real
+    assert result.response_std(s)[:, 0, 0] == pytest.approx(np.sqrt(variances), rel=0.01)
+
+
+def test_the_response_of_two_gains_has_the_standard_error_of_a_regression():
+    model = Model(
+        lambda x, u, p: x.a == p.g * p.h * u.b + p.idle * u.c,
+        variables="a",
+        inputs="b c",
+        parameters={"g": Free(1.0), "h": Free(1.0), "idle": Free(1.0)},
+        noise=0.1,
+    )
+    record = simulate(model.with_values(g=2), T, np.column_stack([STEPS, 0 * T])).record
+    with pytest.warns(RealizeWarning, match="cannot determine"):
+        result = estimate(model, record)
+    # Neither g nor h is determined, but their product is. The input c never moves.
+    expected = [0.1 / np.linalg.norm(STEPS), np.inf]
+    assert result.response_std(2j)[0, 0] == pytest.approx(expected, rel=1e-6)
+    assert [note.code for note in result.notes] == ["undetermined"] * 2
+
+
+def test_the_search_is_logged_and_listed(caplog):
+    record, seen = simulate(lag(noise=0.01).with_values(gain=3), T, STEPS).record, []
+    with caplog.at_level("DEBUG", logger="realize.greybox"):
+        result = estimate(lag(), record, progress=lambda k, value: seen.append(value))
+    assert caplog.text.count("Iteration") == len(seen) > 1
+    assert seen[-1] == result.log_likelihood
+    (row,) = result.candidates
+    assert (row.chosen, row.score, row.error) == (True, 0, result.error)
+    assert f"converged in {len(seen)} iterations" in row.reason
+    assert result.as_json().keys() > realize.FitResult.as_json(result).keys()
+
+
+@pytest.mark.parametrize(
+    ("truth", "asked", "u"),
+    [("linear", "linear", STEPS), ("held", "auto", STEPS), ("band_limited", "auto", np.sin(T))],
+)
+def test_the_inputs_between_samples_are_used_and_reported(truth, asked, u):
+    record = simulate(lag().with_values(gain=3), T, u, intersample=truth).record
+    result = estimate(lag(noise=1e-3), record, intersample=asked)
+    assert result.intersample == (truth,)
+    assert result.physical.values == pytest.approx({"gain": 3, "rate": 1}, rel=1e-4)
+    assert compare(result, record).error < 1e-4
+
+
+def test_auto_refuses_inputs_that_differ():
+    model = Model(lambda x, u: x.a == u.b + u.c, variables="a", inputs="b c")
+    with pytest.raises(InputError, match="b looks 'held' and c looks 'band_limited'"):
+        simulate(model, T, np.column_stack([STEPS, np.sin(T)]), intersample="auto")
+
+
+def test_a_band_limited_input_passes_through_a_delay():
+    model = Model(lambda x, dx, u: dx.a == u.delayed(0.25).b, variables="a", inputs="b")
+    run = simulate(model, T[:50], np.sin(T[:50]), intersample="band_limited")
+    assert run["a"] == pytest.approx(1 - np.cos(np.maximum(T[:50] - 0.25, 0)), abs=1e-6)
+
+
+def test_a_constant_into_an_integrator_is_reported_as_drift():
+    model = lag(noise=0.01).replace(equations=lambda dx, u, p: dx.a == p.gain * u.b - 0.3)
+    record = simulate(model, T, STEPS).record
+    result = estimate(model, [record, record], fixed="rate", initial={"a": 0})
+    assert result.drift == pytest.approx(np.full((2, 1), -0.3))
+    assert result.start == ("given",)
+
+
+def test_a_constant_error_fails_the_residual_tests():
+    record = simulate(lag(noise=0.01), T, STEPS).record
+    shifted = TimeRecord(t=T, u=STEPS, y=record.y + 0.01)
+    result = estimate(lag(), shifted, fixed="gain rate", initial="rest")
+    assert [note.code for note in result.notes] == ["residual_misfit"]
 
 
 def test_the_likelihood_finds_an_intensity_and_a_corner():
@@ -130,7 +203,7 @@ def test_what_is_determined_is_named(rate, formula, value):
     with pytest.warns(RealizeWarning, match="cannot determine a and b"):
         result = estimate(model, record)
     assert [set(direction) for direction in result.undetermined] == [{"a", "b"}]
-    assert list(result.combinations) == [formula] * bool(formula)
+    assert list(result.combinations) == ([formula] if formula else [])
     if formula:
         plain = estimate(lag(), record, fixed="gain").parameters["rate"]
         assert result.combinations[formula] == pytest.approx(plain, rel=1e-3)
@@ -145,7 +218,7 @@ def test_a_bound_is_kept_and_named():
     record = simulate(mass(2, 3, noise=0.01), T, STEPS).record
     result = estimate(mass().with_values(k=Free(1, lower=0.5, upper=2.5)), record)
     assert result.physical.values["k"] == pytest.approx(2.5)
-    assert any("k is at a bound" in note for note in result.notes)
+    assert any(note.code == "at_bound" and "k is at a bound" in note for note in result.notes)
 
 
 def test_coloured_residuals_widen_the_intervals():
@@ -162,7 +235,7 @@ def test_coloured_residuals_widen_the_intervals():
     # The noise spectrum at the input's frequency, over the input's energy.
     expected = np.sqrt(1 / (1 + 0.3**2) / (0.1 * u @ u))
     assert result.parameters["gain"][1] == pytest.approx(expected, rel=0.35)
-    assert "not estimated: q" in result.notes[-1]
+    assert "not estimated: q" in find_note(result.notes, "not_estimated")
 
 
 def test_delays_by_output_error():

@@ -7,7 +7,7 @@ import numpy as np
 
 from realize._core.arrays import Array
 from realize.greybox._identification._policy import POLICY
-from realize.greybox._model._arguments import Names, checked_names, unknown_name
+from realize.greybox._model._arguments import Names, checked_names, require_known
 from realize.greybox._model._declarations import Free
 from realize.greybox._model._model import Model
 
@@ -80,7 +80,5 @@ class Coordinates:
 def free_parameters(model: Model, fixed: Names) -> dict[str, Free]:
     """The model's `Free` parameters that are not among those `fixed`."""
     fixed = checked_names(fixed, "fixed parameters")
-    for name in fixed:
-        if name not in model.parameters:
-            raise unknown_name(name, model.parameters, "parameters")
+    require_known(fixed, model.parameters, "parameters")
     return {n: p for n, p in model.parameters.items() if isinstance(p, Free) and n not in fixed}

@@ -67,14 +67,14 @@ class FrequencyCriterion:
     def response(self, matrices: Matrices) -> Array:
         """The response that the data estimates. With a hold, that includes the aliases."""
         omega = self.data.omega
-        parts = canonical_form(matrices) if self.hold and not matrices.has_delays else None
-        if self.hold is None or parts is None or parts.D[1:, parts.outputs].any():
+        form = canonical_form(matrices) if self.hold and not matrices.has_delays else None
+        if self.hold is None or form is None or form.D[1:, form.outputs].any():
             return matrices.to_ddae()(1j * omega)
-        (n, inputs), outputs = parts.B[:, :-1].shape, parts.outputs
-        F = np.block([[parts.A, parts.B[:, :-1]], [np.zeros((inputs, n + inputs))]])
+        (n, inputs), outputs = form.B[:, :-1].shape, form.outputs
+        F = np.block([[form.A, form.B[:, :-1]], [np.zeros((inputs, n + inputs))]])
         step = exponential_integrals(F, np.zeros((n, n)), np.array([self.hold]))[0][0]
-        states = {"A": step[:, :n], "B": step[:, n:], "C": parts.C[outputs]} if n else {}
-        sampled = DDAE(**states, D=parts.D[0, outputs, :-1])(np.expm1(1j * omega * self.hold))
+        states = {"A": step[:, :n], "B": step[:, n:], "C": form.C[outputs]} if n else {}
+        sampled = DDAE(**states, D=form.D[0, outputs, :-1])(np.expm1(1j * omega * self.hold))
         return sampled / spectral_factor(omega, self.hold, "held")[:, None, None]
 
 
@@ -181,4 +181,4 @@ def _named_states(sampled: SampledSystem, experiment: Experiment, state: Array) 
     """The variables that serve as states, at the first sample."""
     system = sampled.system
     signals = system.C @ state[: len(system.A)] + direct_terms(system.D, experiment.u[:1])[0]
-    return {system.parts.names[pivot]: float(signals[pivot]) for pivot in system.parts.pivots}
+    return {system.form.names[pivot]: float(signals[pivot]) for pivot in system.form.pivots}

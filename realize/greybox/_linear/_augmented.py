@@ -1,4 +1,4 @@
-"""The reduced model joined with the filters that colour its disturbances."""
+"""The canonical form joined with its disturbances' shaping filters, and its initial state."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -27,11 +27,11 @@ from realize.greybox._model._noise import (
 class AugmentedSystem:
     """s′ = A s + B u + G v, and signals = C s + Σ D[j] u⁽ʲ⁾ + H v, for white v of intensity 1.
 
-    The state s is that of `parts`, followed by one block for each disturbance's filter. Only
+    The state s is that of `form`, followed by one block for each disturbance's filter. Only
     `averaged` signals may have a row of H that is not zero.
     """
 
-    parts: CanonicalForm
+    form: CanonicalForm
     A: Array
     B: Array
     G: Array
@@ -43,36 +43,34 @@ class AugmentedSystem:
 
     @property
     def dt(self) -> float | None:
-        return self.parts.matrices.model.dt
+        return self.form.matrices.model.dt
 
 
-def augmented_system(parts: CanonicalForm) -> AugmentedSystem:
-    model, order = parts.matrices.model, len(parts.A)
-    filters = [shaping_filter(each, parts.matrices.p, n) for n, each in model.disturbances.items()]
+def augmented_system(form: CanonicalForm) -> AugmentedSystem:
+    """Append each filter's states, in terms of which the disturbance's derivatives are known."""
+    model, order = form.matrices.model, len(form.A)
+    filters = [shaping_filter(each, form.matrices.p, n) for n, each in model.disturbances.items()]
     if model.dt is not None:
         # Extra poles at zero keep the spectrum, and put present and future noise into the state.
         # That also carries any correlation between the noise on the states and on the outputs.
-        filters = [(top, np.append(bottom, np.zeros(len(parts.H)))) for top, bottom in filters]
+        filters = [(top, np.append(bottom, np.zeros(len(form.H)))) for top, bottom in filters]
     ends = order + np.cumsum([0, *(len(bottom) - 1 for _, bottom in filters)])
     blocks = tuple(slice(start, end) for start, end in pairwise(ends))
-    size, signals = ends[-1], len(parts.C)
+    size, signals = ends[-1], len(form.C)
     A, G = np.zeros((size, size)), np.zeros((size, len(filters)))
     C, H = np.zeros((signals, size)), np.zeros((signals, len(filters)))
-    A[:order, :order], C[:, :order] = parts.A, parts.C
+    A[:order, :order], C[:, :order] = form.A, form.C
     for source, (block, (top, bottom)) in enumerate(zip(blocks, filters, strict=True)):
         A[block, block], G[block, source], reading, direct = companion_form(top, bottom)
-        A[:order, block] = np.outer(parts.G[:, source], reading)
-        G[:order, source] = parts.G[:, source] * direct
-        for term in parts.H[:, :, source]:
+        A[:order, block] = np.outer(form.G[:, source], reading)
+        G[:order, source] = form.G[:, source] * direct
+        for term in form.H[:, :, source]:
             C[:, block] += np.outer(term, reading)
             H[:, source] += term * direct
             reading, direct = reading @ A[block, block], reading @ G[block, source]
     excess = np.array([len(bottom) - len(top) for top, bottom in filters], dtype=int)
-    B = np.vstack([parts.B, np.zeros((size - order, parts.B.shape[1]))])
-    return AugmentedSystem(parts, A, B, G, C, parts.D, H, averaged_signals(parts, excess), blocks)
-
-
-# What is known of the state at the first sample. Only its free part can be unknown.
+    B = np.vstack([form.B, np.zeros((size - order, form.B.shape[1]))])
+    return AugmentedSystem(form, A, B, G, C, form.D, H, averaged_signals(form, excess), blocks)
 
 
 @dataclass(frozen=True)
@@ -92,27 +90,28 @@ def direct_terms(D: Array, u: Array) -> Array:
 def initial_distribution(
     system: AugmentedSystem, initial: Initial, u: Array
 ) -> InitialDistribution:
-    """`u` holds the inputs and their derivatives at the first sample, as in `Experiment`."""
+    """What `initial` says of the state at the first sample, whose row of `Experiment.u` is `u`."""
     require_initial(initial)
     if initial == "steady":
-        return _steady(system, u[0, 0])
-    size, order = len(system.A), len(system.parts.A)
+        return _steady_distribution(system, u[0, 0])
+    size, order = len(system.A), len(system.form.A)
     factor, drifting = np.zeros((size, size)), np.zeros(size, dtype=bool)
     for block in system.blocks:
         A, G = system.A[block, block], system.G[block]
-        settled = stationary_factor(A, G, discrete=system.dt is not None)
-        factor[block, block] = 0 if settled is None else settled
-        drifting[block] = settled is None
+        stationary = stationary_factor(A, G, discrete=system.dt is not None)
+        factor[block, block] = 0 if stationary is None else stationary
+        drifting[block] = stationary is None
     if initial == "rest":
         return InitialDistribution(np.zeros(size), factor, np.zeros((size, 0)))
-    unknown = np.eye(size, order) * system.parts.scales
+    unknown = np.eye(size, order) * system.form.scales
     start = InitialDistribution(
         np.zeros(size), factor, np.hstack([unknown, np.eye(size)[:, drifting]])
     )
-    return _given(system, start, initial, u) if isinstance(initial, Mapping) and initial else start
+    return _conditioned(system, start, initial, u) if isinstance(initial, Mapping) else start
 
 
-def _steady(system: AugmentedSystem, u: Array) -> InitialDistribution:
+def _steady_distribution(system: AugmentedSystem, u: Array) -> InitialDistribution:
+    """The stationary distribution under the constant input `u`."""
     size, discrete = len(system.A), system.dt is not None
     factor = stationary_factor(system.A, system.G, discrete=discrete)
     if factor is None:
@@ -124,16 +123,15 @@ def _steady(system: AugmentedSystem, u: Array) -> InitialDistribution:
     return InitialDistribution(mean, factor, np.zeros((size, 0)))
 
 
-def _given(
+def _conditioned(
     system: AugmentedSystem, start: InitialDistribution, initial: Mapping[str, Any], u: Array
 ) -> InitialDistribution:
-    """Spend unknown directions on meeting the given values, one variable at a time."""
-    matrices = system.parts.matrices
+    """`start` conditioned on the given values, each of which removes one unknown direction."""
+    matrices = system.form.matrices
     mean, factor, unknown = start.mean, start.factor, start.unknown
     direct = direct_terms(system.D, u)[0]
-    for row, (name, given) in zip(
-        indices_of(initial, matrices.model.variables), initial.items(), strict=True
-    ):
+    rows = indices_of(initial, matrices.model.variables)
+    for row, (name, given) in zip(rows, initial.items(), strict=True):
         pair = given if isinstance(given, tuple | list) and len(given) == 2 else (given, 0.0)
         value = number(value_of(pair[0], matrices.p), f"The initial value of {name!r}")
         std = nonnegative_value(pair[1], matrices.p, f"The initial std of {name!r}")
@@ -150,9 +148,7 @@ def _given(
                 [factor - np.outer(direction, reading @ factor), std * direction]
             )
             unknown = unknown @ linalg.null_space(slopes[None])
-        elif std or abs(value - implied) > 1e-9 * (
-            np.abs(reading) @ np.abs(mean) + abs(direct[row])
-        ):
+        elif std or abs(value - implied) > 1e-9 * (abs(reading) @ abs(mean) + abs(direct[row])):
             raise InputError(
                 f"The initial value of {name!r} is not free: the equations and the values before "
                 f"it make it {implied:.9g}. Leave it out."

@@ -1,4 +1,8 @@
-"""Every signal of a model in terms of its states and of derivatives of what drives it."""
+"""The canonical form: every signal in terms of states and of derivatives of what drives them.
+
+This is Theorem 2.3 of Gerdin, *Identification and Estimation for Models Described by
+Differential-Algebraic Equations*, 2006, with some of the model's own variables as the states.
+"""
 
 from dataclasses import dataclass
 
@@ -33,7 +37,7 @@ class CanonicalForm:
     """
 
     matrices: Matrices
-    form: QuasiWeierstrass
+    pencil: QuasiWeierstrass
     A: Array
     B: Array
     G: Array
@@ -59,65 +63,53 @@ def canonical_form(matrices: Matrices) -> CanonicalForm:
     """The canonical form. Delays count as zero, which is right for constant signals only."""
     A, B, C, D = (M.sum(axis=0) for M in (matrices.A, matrices.B, matrices.C, matrices.D))
     try:
-        form = quasi_weierstrass(matrices.E, A)
+        pencil = quasi_weierstrass(matrices.E, A)
     except SingularError:
-        raise SingularError(_irregular(matrices, A)) from None
+        raise SingularError(_singularity_message(matrices, A)) from None
     n, q = matrices.G.shape
-    S, T, pivots = _named_states(form, matrices.E)
-    forcing, readout = _forcing(form), np.vstack([np.eye(n), np.zeros((q, n)), C])
+    S, T, pivots = _named_states(pencil, matrices.E)
+    forcing = pencil.polynomial_part(1e-2 * RANK_TOLERANCE)
+    readout = np.vstack([np.eye(n), np.zeros((q, n)), C])
     direct = np.block([[np.zeros((n + q, B.shape[1])), np.eye(n + q, q, -n)], [D, matrices.H]])
     drive = np.hstack([B, matrices.G])
-    through, size = readout @ forcing @ drive, np.abs(readout) @ np.abs(forcing) @ np.abs(drive)
-    through[0] += direct
-    through[np.abs(through) <= _CANCELLED * size] = 0
+    feedthrough, size = readout @ forcing @ drive, np.abs(readout) @ np.abs(forcing) @ np.abs(drive)
+    feedthrough[0] += direct
+    feedthrough[np.abs(feedthrough) <= _CANCELLED * size] = 0
     return CanonicalForm(
         matrices=matrices,
-        form=form,
+        pencil=pencil,
         A=S @ A @ T,
         B=S @ B,
         G=S @ matrices.G,
         C=readout @ T,
-        D=through[..., : B.shape[1]],
-        H=through[..., B.shape[1] :],
+        D=feedthrough[..., : B.shape[1]],
+        H=feedthrough[..., B.shape[1] :],
         pivots=pivots,
-        scales=form.scaling.columns[pivots],
+        scales=pencil.scaling.columns[pivots],
         forcing=forcing,
     )
 
 
 def highest_derivative(terms: Array) -> Array:
-    """For terms of shape (derivatives, signals, sources), the last that is not zero, or −1."""
+    """For each signal and source, the last j at which ``terms[j]`` is not zero, or −1."""
     orders = np.arange(len(terms))[:, None, None]
     return np.where(terms != 0, orders, -1).max(axis=0)
 
 
-def _named_states(form: QuasiWeierstrass, E: Array) -> tuple[Array, Array, Array]:
-    """The differential part of S and T, for states that are variables with a derivative."""
-    order, columns = form.order, form.scaling.columns
-    basis, candidates = form.T[:, :order] / columns[:, None], np.flatnonzero(E.any(axis=0))
+def _named_states(pencil: QuasiWeierstrass, E: Array) -> tuple[Array, Array, Array]:
+    """S and T of the differential part, and the variables that pivoted QR picks as states."""
+    order, columns = pencil.order, pencil.scaling.columns
+    basis, candidates = pencil.T[:, :order] / columns[:, None], np.flatnonzero(E.any(axis=0))
     ranking = qr(basis[candidates].T, mode="r", pivoting=True)[1] if order else []
     pivots = np.sort(candidates[ranking[:order]])
     T = np.linalg.solve(basis[pivots].T, basis.T).T
     T[np.abs(T) <= 8 * EPSILON], T[pivots] = 0, np.eye(order)
-    S = columns[pivots, None] * basis[pivots] @ form.S[:order]
+    S = columns[pivots, None] * basis[pivots] @ pencil.S[:order]
     return S, columns[:, None] * T / columns[pivots], pivots
 
 
-def _forcing(form: QuasiWeierstrass) -> Array:
-    """The polynomial part of (s E − A)⁻¹, with what is only rounding set to zero."""
-    rows, columns, rate = form.scaling.rows, form.scaling.columns[:, None], form.scaling.rate
-    T, S = form.T[:, form.order :] / columns, form.S[form.order :] * rate / rows
-    reach, terms = np.abs(S).max(initial=0.0), []
-    for derivative in range(max(form.index, 1)):
-        term = -T @ S
-        reach = max(reach, np.abs(S).max(initial=0.0))
-        term[np.abs(term) <= 1e-2 * RANK_TOLERANCE * reach] = 0
-        terms.append(columns * term * rows / rate ** (derivative + 1))
-        S = rate * form.N @ S
-    return np.array(terms)
-
-
-def _irregular(matrices: Matrices, A: Array) -> str:
+def _singularity_message(matrices: Matrices, A: Array) -> str:
+    """Which equations and variables span the null spaces of s E − A at an arbitrary s."""
     scaling = balance(matrices.E, A)
     left, values, right = np.linalg.svd(0.7390851 * scaling.of_E(matrices.E) - scaling.of_A(A))
     lost = max(1, int(np.count_nonzero(values <= 1e-9 * values[0])))

@@ -1,30 +1,40 @@
-"""One pass of the filter over a sampled, and the likelihood that follows from it."""
+"""The Kalman filter and smoother for all the variables of a model, and its likelihood."""
 
 import warnings
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import linalg
 
 from realize._core.arrays import Array, frozen
-from realize._estimation.intersample import Intersample
+from realize._core.notes import Note
 from realize.errors import AnalysisError, InputError, RealizeWarning
 from realize.greybox._linear._augmented import InitialDistribution
 from realize.greybox._linear._kernels import run_filter, run_smoother
-from realize.greybox._linear._sampled import SampledSystem, sampled_system, squared
+from realize.greybox._linear._sampled import SampledSystem, sampled_system
 from realize.greybox._model._arguments import Names, indices_of
-from realize.greybox._model._experiment import Experiment, Initial, as_record, experiment_of
-from realize.greybox._model._model import as_model, matrices_of
+from realize.greybox._model._experiment import (
+    Experiment,
+    Initial,
+    IntersampleChoice,
+    RecordLike,
+    as_record,
+    experiment_of,
+)
+from realize.greybox._model._model import GreyBox, as_model, matrices_of
 from realize.greybox._model._noise import covariance_factor
 from realize.greybox._model._trajectory import Filtered
 
+# Relative singular values below this belong to initial values that the outputs do not show.
 _RANK = 1e-10
+# An unknown initial value gets a prior this many times wider than the outputs could explain.
+_PRIOR_WIDTH = 1e5
 
 
 @dataclass(frozen=True)
 class FilterPass:
-    """What the filter found. Missing samples have the innovation 0 and the spread 1.
+    """What the filter found. Missing samples have the innovation 0 and the std 1.
 
     Attributes
     ----------
@@ -32,6 +42,8 @@ class FilterPass:
         Normalized, and their slopes in the unknown initial values.
     stds : ndarray, shape (samples, outputs)
         Each output's standard deviation, given the past and the outputs before it.
+    means, factors : ndarray
+        The state at each sample and a square root of its covariance, if they were kept.
     gain : ndarray, shape (states, outputs)
         The correction of the state by the prediction errors of the last sample.
     """
@@ -51,12 +63,14 @@ def filter_pass(
     keep: bool = False,
     smooth: bool = False,
 ) -> FilterPass:
+    """Filter from `start`. With `keep` the states are stored, and with `smooth` also smoothed."""
     (samples, outputs), n = experiment.y.shape, len(start.mean)
     state = np.ascontiguousarray(np.vstack([start.mean, start.unknown.T]))
     innovations, stds = np.zeros((len(state), samples, outputs)), np.ones((samples, outputs))
     means, factors = np.empty((samples * keep, n)), np.empty((samples * keep, n, n))
     shifts, links = np.empty((samples * smooth, n)), np.empty((samples * smooth, n, 2 * n))
     work, C = np.empty((outputs + 2 * n,) * 2), np.ascontiguousarray(sampled.C[sampled.outputs])
+    padded = np.hstack([start.factor, np.zeros((n, n))])
     run_filter(
         np.ascontiguousarray(sampled.Phi),
         np.ascontiguousarray(sampled.L),
@@ -67,7 +81,7 @@ def filter_pass(
         np.ascontiguousarray(experiment.y - sampled.direct[:, sampled.outputs]),
         experiment.seen,
         state,
-        squared(start.factor),
+        np.ascontiguousarray(np.transpose(np.linalg.qr(padded.T, mode="r"))),
         np.empty(n + outputs),
         work,
         innovations,
@@ -77,7 +91,7 @@ def filter_pass(
         shifts,
         links,
     )
-    _require_sound(sampled, experiment, innovations, stds)
+    _require_finite_likelihood(sampled, experiment, innovations, stds)
     if smooth and n:
         run_smoother(means, factors, shifts, links, np.eye(n, n + 1), np.empty((n, 2 * n)))
     gain, last = np.zeros((n, outputs)), experiment.seen[-1]
@@ -86,11 +100,10 @@ def filter_pass(
     return FilterPass(innovations, stds, means, factors, gain)
 
 
-def _require_sound(
+def _require_finite_likelihood(
     sampled: SampledSystem, experiment: Experiment, innovations: Array, stds: Array
 ) -> None:
-    names = list(sampled.system.parts.matrices.model.outputs)
-    for column, name in enumerate(names):
+    for column, name in enumerate(sampled.system.form.matrices.model.outputs):
         least = stds[:, column].min(initial=np.inf, where=~np.isnan(stds[:, column]))
         if least <= 1e-15 * np.abs(experiment.y[:, column]).max():
             raise AnalysisError(
@@ -105,7 +118,7 @@ def _require_sound(
 
 
 def fit_initial_state(innovations: Array) -> tuple[Array, Array]:
-    """The innovations at the best unknown initial values, and those values."""
+    """The innovations at the least-squares fit of the unknown initial values, and that fit."""
     errors = innovations[0]
     if len(innovations) == 1:
         return errors, np.zeros(0)
@@ -115,19 +128,19 @@ def fit_initial_state(innovations: Array) -> tuple[Array, Array]:
 
 
 def reml_penalty(innovations: Array, stds: Array, sizes: Array) -> tuple[float, Array]:
-    """What to take off the log likelihood for fitting the initial state, and the leverages.
+    """The term of restricted maximum likelihood for the fitted initial state, and the leverages.
 
-    The fitted state can meet the first samples exactly, so without this price the likelihood grows
-    beyond bounds as a sensor's noise goes to zero. It is the term of restricted maximum likelihood,
-    ½ log det of the state's information, relative to that for stds of the outputs' `sizes`.
+    It is ½ log det of the state's information, relative to that for `stds` equal to the outputs'
+    `sizes`. The fitted state can meet the first samples exactly, so without this term the
+    likelihood grows beyond bounds as a sensor's noise goes to zero.
     """
     scaled, _ = _unit_slopes(innovations)
     left, values, _ = np.linalg.svd(scaled, full_matrices=False)
     basis, leverage = left[:, values > _RANK * values.max(initial=0.0)], np.zeros(stds.size)
     leverage[: len(basis)] = np.sum(basis**2, axis=1)
     plain = basis * (stds / sizes).reshape(-1, 1)[: len(basis)]
-    price = -np.log(np.linalg.svd(plain, compute_uv=False)).sum()
-    return float(price), leverage.reshape(stds.shape)
+    penalty = -np.log(np.linalg.svd(plain, compute_uv=False)).sum()
+    return float(penalty), leverage.reshape(stds.shape)
 
 
 def _unit_slopes(innovations: Array) -> tuple[Array, Array]:
@@ -139,17 +152,13 @@ def _unit_slopes(innovations: Array) -> tuple[Array, Array]:
     return slopes[:, : np.flatnonzero(slopes.any(axis=0)).max(initial=0) + 1].T / sizes, sizes
 
 
-def gaussian_log_likelihood(errors: Array, stds: Array, count: int) -> float:
-    return float(-0.5 * (np.vdot(errors, errors) + count * np.log(2 * np.pi)) - np.log(stds).sum())
-
-
 def log_likelihood(
-    model: Any,
-    record: Any,
+    model: GreyBox,
+    record: RecordLike,
     *,
     initial: Initial = "unknown",
-    missing: Any = None,
-    intersample: Intersample = "held",
+    missing: ArrayLike | None = None,
+    intersample: IntersampleChoice = "held",
 ) -> float:
     """The logarithm of the probability density of the measured outputs.
 
@@ -173,26 +182,20 @@ def log_likelihood(
     sampled = sampled_system(matrices, experiment, initial, [])
     found = filter_pass(sampled, experiment, sampled.start)
     errors = fit_initial_state(found.innovations)[0]
-    return gaussian_log_likelihood(errors, found.stds, int(experiment.seen.sum()))
-
-
-# The Kalman filter and smoother, for all the variables of the unreduced model.
-
-
-# An unknown initial value gets a prior this many times wider than the outputs could explain.
-_WIDTH = 1e5
+    constant = experiment.seen.sum() * np.log(2 * np.pi)
+    return float(-(np.vdot(errors, errors) + constant) / 2 - np.log(found.stds).sum())
 
 
 def kalman_filter(
-    model: Any,
-    record: Any,
+    model: GreyBox,
+    record: RecordLike,
     *,
     smooth: bool = False,
     stationary: bool = False,
     wanted: Names | None = None,
     initial: Initial = "unknown",
-    missing: Any = None,
-    intersample: Intersample = "held",
+    missing: ArrayLike | None = None,
+    intersample: IntersampleChoice = "held",
 ) -> Filtered:
     """Estimate a model's variables and disturbances from a record.
 
@@ -214,8 +217,9 @@ def kalman_filter(
         rest unknown. Each number may be the name of a parameter.
     missing : array_like of bool, shape (samples,) or that of ``record.y``, optional
         True for the samples to ignore.
-    intersample : {"held", "linear", "band_limited"}
+    intersample : {"held", "linear", "band_limited", "auto"}
         How the inputs run between samples: constant, straight, or along a spline of degree 5.
+        "auto" takes "held" or "band_limited", whichever the samples look like.
 
     Returns
     -------
@@ -254,8 +258,10 @@ def kalman_filter(
         )
     found = filter_pass(sampled, experiment, start, keep=True, smooth=smooth)
     signals, own = frozen(found.means @ sampled.C.T + sampled.direct), slice(sampled.outputs.start)
-    names = tuple(sampled.system.parts.names[row] for row in sampled.rows[own])
-    notes = _unobserved(names, sampled.C[own], wide, found) + _misfit(sampled, experiment, found)
+    names = tuple(sampled.system.form.names[row] for row in sampled.rows[own])
+    notes = _unobservable_notes(names, sampled.C[own], wide, found) + _misfit_notes(
+        sampled, experiment, found
+    )
     for note in notes:
         warnings.warn(note, RealizeWarning, stacklevel=2)
     return Filtered(
@@ -274,7 +280,7 @@ def kalman_filter(
 
 
 def _wide_prior(sampled: SampledSystem, experiment: Experiment) -> Array:
-    """The unknown directions, each scaled to say nothing, whatever the units."""
+    """The factor of a diffuse prior: each unknown direction, far wider than the outputs allow."""
     unknown, C = sampled.start.unknown, sampled.C[sampled.outputs]
     measured = np.abs(experiment.y - sampled.direct[:, sampled.outputs]).max(axis=0)
     sizes = measured + np.abs(sampled.sensor).max(axis=1)
@@ -283,10 +289,11 @@ def _wide_prior(sampled: SampledSystem, experiment: Experiment) -> Array:
         response = sampled.Phi[kind] @ response
         seen = np.abs(C @ response) / np.where(sizes > 0, sizes, 1.0)[:, None]
         reach = np.maximum(reach, seen.max(axis=0))
-    return _WIDTH * unknown / np.maximum(reach, 1e-3 * (reach.max(initial=0.0) or 1.0))
+    return _PRIOR_WIDTH * unknown / np.maximum(reach, 1e-3 * (reach.max(initial=0.0) or 1.0))
 
 
 def _stationary_start(sampled: SampledSystem, experiment: Experiment) -> InitialDistribution:
+    """The start with the covariance of the Riccati equation, and a mean that meets sample 0."""
     if len(experiment.lengths) > 1 or not experiment.seen[1:].all():
         raise InputError(
             "A stationary filter needs even steps and no missing samples. Leave out stationary=, "
@@ -307,33 +314,39 @@ def _stationary_start(sampled: SampledSystem, experiment: Experiment) -> Initial
             "no disturbance drives it. Add a sensor or a disturbance, or leave out stationary=."
         ) from None
     first = (experiment.y[0] - sampled.direct[0, sampled.outputs] - C @ start.mean) / sizes[:, 0]
-    best = np.linalg.lstsq(scaled @ start.unknown, first * experiment.seen[0], rcond=1e-10)[0]
+    best = np.linalg.lstsq(scaled @ start.unknown, first * experiment.seen[0], rcond=_RANK)[0]
     return InitialDistribution(
         start.mean + start.unknown @ best, covariance_factor(settled), start.unknown[:, :0]
     )
 
 
-def _unobserved(names: tuple[str, ...], C: Array, wide: Array, found: FilterPass) -> list[str]:
+def _unobservable_notes(
+    names: tuple[str, ...], C: Array, wide: Array, found: FilterPass
+) -> list[Note]:
+    """A note on the signals in which over 1% of the diffuse prior is left at the end."""
     before, after = np.linalg.norm(C @ wide, axis=1), np.linalg.norm(C @ found.factors[-1], axis=1)
     moved = before > 1e-9 * np.linalg.norm(np.abs(C) @ np.abs(wide), axis=1)
     lost = [name for name, bad in zip(names, moved & (after > 1e-2 * before), strict=True) if bad]
-    if not lost:
-        return []
-    return [
+    text = (
         f"The measurements do not determine {', '.join(lost)}, so those estimates mean nothing. "
         "Give a value under initial=, or measure more."
-    ]
+    )
+    return [Note("unobservable", text)] if lost else []
 
 
-def _misfit(sampled: SampledSystem, experiment: Experiment, found: FilterPass) -> list[str]:
-    # The second half, in which a wrong initial state has been forgotten.
+def _misfit_notes(sampled: SampledSystem, experiment: Experiment, found: FilterPass) -> list[Note]:
+    """A note on each output with large innovations, late enough to have forgotten the start."""
     half = len(experiment.t) // 2
     counts = experiment.seen[half:].sum(axis=0)
     sizes = np.sqrt((found.innovations[0, half:] ** 2).sum(axis=0) / np.maximum(counts, 1))
-    names = sampled.system.parts.matrices.model.outputs
+    names = sampled.system.form.matrices.model.outputs
     return [
-        f"The prediction errors of {name!r} are {size:.3g} times as large as the model expects, so "
-        "the standard deviations are too small. Raise or estimate the noise and the disturbances."
+        Note(
+            "large_innovations",
+            f"The prediction errors of {name!r} are {size:.3g} times as large as the model "
+            "expects, so the standard deviations are too small. Raise or estimate the noise and "
+            "the disturbances.",
+        )
         for name, size, count in zip(names, sizes, counts, strict=True)
         if count >= 20 and size > 2
     ]

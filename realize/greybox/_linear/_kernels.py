@@ -24,7 +24,7 @@ _TINY = 1e-140
 
 @inner
 def _triangularize(work: Array, rows: int) -> None:
-    """Make the leading rows lower triangular, by reflections from the right."""
+    """Make the leading rows lower triangular, by Householder reflections from the right."""
     width = work.shape[1]
     for i in range(rows):
         # With the largest entry as pivot, a very wide prior does not swamp the small columns.
@@ -54,9 +54,10 @@ def _triangularize(work: Array, rows: int) -> None:
 
 
 @inner
-def _fill(
+def _fill_pre_array(
     work: Array, Phi: Array, L: Array, C: Array, sensor: Array, seen: Array, factor: Array, top: int
 ) -> None:
+    """Write the left array of the module's docstring, for the `top` outputs that are `seen`."""
     outputs, n = C.shape
     for i in range(work.shape[0]):
         for j in range(work.shape[1]):
@@ -129,7 +130,7 @@ def run_filter(
             top = 0
             for i in range(outputs):
                 top += seen[k, i]
-            _fill(work, Phi[kind], L[kind], C, sensor, seen[k], factor, top)
+            _fill_pre_array(work, Phi[kind], L[kind], C, sensor, seen[k], factor, top)
             _triangularize(work, top + (2 * n if len(links) else n))
             settled = _take_factor(work, top, factor)
         for c in range(len(state)):

@@ -1,12 +1,13 @@
 """A model as ordinary state-space equations."""
 
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from realize._core.arrays import Array, frozen
 from realize._core.checks import number
+from realize._core.text import plural
 from realize.errors import AnalysisError, InputError
 from realize.greybox._linear._augmented import augmented_system
 from realize.greybox._linear._canonical_form import (
@@ -14,8 +15,11 @@ from realize.greybox._linear._canonical_form import (
     canonical_form,
     highest_derivative,
 )
-from realize.greybox._model._model import as_model, matrices_of
+from realize.greybox._model._model import GreyBox, as_model, matrices_of
 from realize.linalg.exponentials import exponential_integrals
+
+if TYPE_CHECKING:
+    from control import StateSpace
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -48,7 +52,7 @@ class Reduction:
     index: int
     input_derivatives: int
     dt: float | None
-    _parts: CanonicalForm = field(repr=False)
+    _form: CanonicalForm
 
     @property
     def poles(self) -> Array:
@@ -58,9 +62,9 @@ class Reduction:
     @property
     def causal(self) -> bool:
         """Whether no variable at all depends on derivatives, or on future values, of an input."""
-        return not self._parts.D[1:, :, :-1].any()
+        return not self._form.D[1:, :, :-1].any()
 
-    def to_control(self, dt: float | None = None) -> Any:
+    def to_control(self, dt: float | None = None) -> "StateSpace":
         """The response to the inputs as a `control.StateSpace`.
 
         Where the outputs need derivative r of an input, u … u⁽ʳ⁻¹⁾ become states and u⁽ʳ⁾ the
@@ -73,7 +77,7 @@ class Reduction:
         """
         import control
 
-        model = self._parts.matrices.model
+        model = self._form.matrices.model
         if not model.inputs:
             raise InputError("The model has no inputs, so it has no response to convert.")
         orders = np.maximum(highest_derivative(self.D).max(axis=0), 0)
@@ -106,7 +110,7 @@ class Reduction:
 
     def noise_covariance(self, dt: float) -> Array:
         """What white disturbances add to the covariance of the states in `dt` seconds."""
-        system = augmented_system(self._parts)
+        system = augmented_system(self._form)
         if len(system.A) > len(self.A):
             raise AnalysisError(
                 "Coloured disturbances have states of their own, so no one matrix describes a "
@@ -120,11 +124,10 @@ class Reduction:
         return np.array([dt], dtype=float)
 
     def __repr__(self) -> str:
-        derivatives = f", needs {self.input_derivatives} input derivative(s)"
-        return (
-            f"<Reduction: index {self.index}, states {', '.join(self.states) or 'none'}"
-            f"{derivatives * bool(self.input_derivatives)}>"
-        )
+        text = f"index {self.index}, states {', '.join(self.states) or 'none'}"
+        if self.input_derivatives:
+            text += f", needs {plural(self.input_derivatives, 'input derivative')}"
+        return f"<Reduction: {text}>"
 
 
 def _labels(names: list[str]) -> list[str]:
@@ -132,7 +135,7 @@ def _labels(names: list[str]) -> list[str]:
     return [name.replace(".", "_") for name in names]
 
 
-def reduce(model: Any) -> Reduction:
+def reduce(model: GreyBox) -> Reduction:
     """Reduce a linear model of any index to state space.
 
     Parameters
@@ -152,25 +155,25 @@ def reduce(model: Any) -> Reduction:
     >>> model = Model(lambda x, dx, u: [2 * dx.v == x.i, x.v == u.source],
     ...               variables="v i", inputs="source", outputs="i")
     >>> reduce(model)
-    <Reduction: index 2, states none, needs 1 input derivative(s)>
+    <Reduction: index 2, states none, needs 1 input derivative>
     >>> reduce(model).D.ravel().tolist()
     [0.0, 2.0]
     """
     model = as_model(model)
     matrices = matrices_of(model)
     matrices.require_no_delays("A reduction to state space")
-    parts = canonical_form(matrices)
-    D = parts.D[:, parts.outputs, :-1]
+    form = canonical_form(matrices)
+    D = form.D[:, form.outputs, :-1]
     return Reduction(
-        A=frozen(parts.A),
-        B=frozen(parts.B[:, :-1]),
-        G=frozen(parts.G),
-        C=frozen(parts.C[parts.outputs]),
+        A=frozen(form.A),
+        B=frozen(form.B[:, :-1]),
+        G=frozen(form.G),
+        C=frozen(form.C[form.outputs]),
         D=frozen(D),
-        H=frozen(parts.H[:, parts.outputs]),
-        states=tuple(model.variables[pivot] for pivot in parts.pivots),
-        index=parts.form.index,
+        H=frozen(form.H[:, form.outputs]),
+        states=tuple(model.variables[pivot] for pivot in form.pivots),
+        index=form.pencil.index,
         input_derivatives=int(highest_derivative(D).max(initial=0)),
         dt=model.dt,
-        _parts=parts,
+        _form=form,
     )

@@ -1,10 +1,11 @@
-"""Time responses of models with delays, through the toolbox's own simulation."""
+"""Time responses of linear models: exactly sampled, or with delays by `realize.simulate`."""
 
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.interpolate import make_interp_spline
+from scipy.interpolate import PPoly
+from scipy.special import factorial
 
 from realize._core.arrays import Array
 from realize.errors import InputError, SimulationError
@@ -16,7 +17,7 @@ from realize.greybox._model._experiment import Experiment, Initial
 from realize.greybox._model._model import Matrices, Model, matrices_of
 from realize.greybox._model._trajectory import Signals
 from realize.models import DDAE
-from realize.simulation import simulate
+from realize.simulation import Simulation, simulate
 
 # Tight, because derivatives by the parameters are taken by differences.
 _TOLERANCE = 1e-11
@@ -34,47 +35,54 @@ class Responses:
 def delayed_responses(
     matrices: Matrices, experiment: Experiment, initial: Initial, *, unknowns: bool = True
 ) -> Responses:
-    """Before the record each signal is constant. An input's level there is 0 at "rest", its first
-    sample if "steady", and else one more unknown, which counts from that sample.
+    """The responses of a model with delays, from a constant history.
+
+    An input's level before the record is 0 at "rest", its first sample if "steady", and else one
+    more unknown, which counts from that sample.
     """
     if matrices.model.averaged:
         raise InputError("A model with delays cannot have averaged outputs. Add a lag instead.")
-    parts, t, u = canonical_form(matrices), experiment.t - experiment.t[0], experiment.u[:, 0]
-    system, n, levels = augmented_system(parts), len(matrices.E), np.eye(u.shape[1])
+    form, t, u = canonical_form(matrices), experiment.t - experiment.t[0], experiment.u[:, 0]
+    system, n, levels = augmented_system(form), len(matrices.E), np.eye(u.shape[1])
     start = initial_distribution(system, initial, experiment.u[:1, :1])
     model = DDAE(
         E=matrices.E, A=matrices.A, B=matrices.B, C=matrices.C, D=matrices.D, delays=matrices.delays
     )
 
-    def run(inputs: Any, state: Array, before: Array) -> Any:
+    def run(inputs: Any, state: Array, before: Array) -> Simulation:
         return simulate(
             model,
             t,
             inputs,
             history=_constant(system.C[:n] @ state + system.D[0, :n] @ before),
             rtol=_TOLERANCE,
-            hold=not experiment.degree,
+            intersample="linear" if experiment.degree else "held",
             input_history=_constant(before),
         )
 
-    inputs = u if experiment.degree < 2 else make_interp_spline(t, u, k=experiment.degree)
+    taylor = (
+        experiment.u[:-1].swapaxes(0, 1) / factorial(range(experiment.degree + 1))[:, None, None]
+    )
+    inputs = u if experiment.degree < 2 else PPoly(taylor[::-1], t)
     runs = [run(inputs, start.mean, levels[-1] if initial == "rest" else u[0])]
     if unknowns and initial not in ("rest", "steady"):
-        waiting = matrices.B[1:].any(axis=(0, 1)) | matrices.D[1:].any(axis=(0, 1))
+        is_delayed = matrices.B[1:].any(axis=(0, 1)) | matrices.D[1:].any(axis=(0, 1))
         runs += [run(None, state, 0 * u[0]) for state in start.unknown.T]
-        runs += [run(None, 0 * start.mean, level) for level in levels[waiting]]
+        runs += [run(None, 0 * start.mean, level) for level in levels[is_delayed]]
     return Responses(
-        parts.pivots, np.array([each.x for each in runs]), np.array([each.y for each in runs])
+        form.pivots, np.array([each.x for each in runs]), np.array([each.y for each in runs])
     )
 
 
 def _constant(values: Array) -> Array:
+    """A constant history as two samples, since a bare vector could mean samples of one signal."""
     return np.array([values, values])
 
 
 def linear_signals(
     model: Model, experiment: Experiment, initial: Initial, rng: np.random.Generator | None
 ) -> Signals:
+    """One run of a linear model, with its disturbances if there is an `rng`."""
     matrices = matrices_of(model)
     if matrices.has_delays:
         if model.disturbances and rng is not None:
@@ -86,12 +94,12 @@ def linear_signals(
         return Signals(model.variables, responses.x[0], responses.y[0], {})
     sampled = sampled_system(matrices, experiment, initial, None)
     signals, own = realization(sampled, sampled.start.mean, rng), slice(sampled.outputs.start)
-    names = tuple(sampled.system.parts.names[row] for row in sampled.rows[own])
+    names = tuple(sampled.system.form.names[row] for row in sampled.rows[own])
     return Signals(names, signals[:, own], signals[:, sampled.outputs], sampled.left_out)
 
 
 def realization(sampled: SampledSystem, first: Array, rng: np.random.Generator | None) -> Array:
-    """The signals of the sampled from the state `first`, with its noise if there is an `rng`."""
+    """The system's signals from the state `first`, with its noise if there is an `rng`."""
     states = sampled.drive.copy()
     states[0] = first
     if rng is not None:

@@ -89,11 +89,12 @@ class Affine:
     __abs__ = __rpow__ = __mod__ = __floordiv__ = __float__
 
 
-def as_affine(value: Any) -> Affine:
+def as_affine(value: object) -> Affine:
+    """An expression as it is, or a number as a constant."""
     return value if isinstance(value, Affine) else Affine({_CONSTANT: _real(value)})
 
 
-def _real(value: Any) -> float:
+def _real(value: object) -> float:
     if not isinstance(value, float | Real) or isinstance(value, bool):
         raise InputError(
             f"The model uses {value!r} where a real number or a signal belongs. Write each "

@@ -1,7 +1,7 @@
-"""How a user's function gets its named arguments. Nothing here knows what kind the symbols are."""
+"""Names in a model, and how a user's function gets its arguments, with symbols of any kind."""
 
 import inspect
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from difflib import get_close_matches
 from typing import Any
 
@@ -27,11 +27,18 @@ class UnknownName(InputError, AttributeError):
     """Also an AttributeError, so that `hasattr` works on `Named`."""
 
 
-def unknown_name(name: Any, known: Iterable[str], kind: str) -> UnknownName:
+def unknown_name(name: object, known: Iterable[str], kind: str) -> UnknownName:
+    """The error for a name that is not `known`, with the closest one that is."""
     known = list(known)
     close = get_close_matches(str(name), known, 1)
     remedy = f"Did you mean {close[0]!r}?" if close else f"It has: {', '.join(known) or 'none'}."
     return UnknownName(f"{name!r} is not among the model's {kind}. {remedy}")
+
+
+def require_known(names: Iterable[str], known: Collection[str], kind: str) -> None:
+    for name in names:
+        if name not in known:
+            raise unknown_name(name, known, kind)
 
 
 class Named:
@@ -81,7 +88,7 @@ class Named:
 class Callback:
     """A user's function, which takes those of `ARGUMENTS` that it names."""
 
-    def __init__(self, function: Any, role: str, allowed: Iterable[str]) -> None:
+    def __init__(self, function: object, role: str, allowed: Iterable[str]) -> None:
         allowed = tuple(allowed)
         if not callable(function):
             raise InputError(
@@ -102,14 +109,14 @@ class Callback:
         return self.function(**{name: arguments[name] for name in self.names})
 
 
-def value_of(quantity: Any, p: Named) -> Any:
+def value_of(quantity: object, p: Named) -> Any:
     """A number stands for itself, a string for a parameter, and a function is called with `p`."""
     if isinstance(quantity, str):
         return p[quantity]
     return quantity(p) if callable(quantity) else quantity
 
 
-def named_equations(equations: Any, count: int | None) -> dict[str, Any]:
+def named_equations(equations: object, count: int | None) -> dict[str, Any]:
     """What the user's function returned, under the names by which messages call the equations."""
     if isinstance(equations, Mapping):
         named = {str(name): equation for name, equation in equations.items()}
@@ -119,15 +126,17 @@ def named_equations(equations: Any, count: int | None) -> dict[str, Any]:
         items = equations if isinstance(equations, Iterable) else [equations]
         named = {f"equation {k}": equation for k, equation in enumerate(items, 1)}
     if count is not None and len(named) != count:
-        raise InputError(
+        text = (
             f"There are {len(named)} equations for {count} variables. Give one for each variable."
-            + " A dict keeps only the last of equal names." * isinstance(equations, Mapping)
         )
+        if isinstance(equations, Mapping):
+            text += " A dict keeps only the last of equal names."
+        raise InputError(text)
     return named
 
 
-def checked_names(names: Any, kind: str) -> tuple[str, ...]:
-    """From a list, or from one string with spaces or commas between the names."""
+def checked_names(names: object, kind: str) -> tuple[str, ...]:
+    """The names in a list, or in one string with spaces or commas between them."""
     if isinstance(names, str):
         names = names.replace(",", " ").split()
     if not isinstance(names, Iterable):
@@ -146,8 +155,7 @@ def checked_names(names: Any, kind: str) -> tuple[str, ...]:
 
 
 def indices_of(wanted: Names, names: tuple[str, ...]) -> list[int]:
+    """The places of the `wanted` variables among `names`."""
     wanted = checked_names(wanted, "wanted variables")
-    for name in wanted:
-        if name not in names:
-            raise unknown_name(name, names, "variables")
+    require_known(wanted, names, "variables")
     return [names.index(name) for name in wanted]

@@ -1,8 +1,9 @@
 """One model from components, and the hybrid test of two."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
+from realize._core.text import plural
 from realize.errors import InputError
 from realize.greybox._model._arguments import (
     Callback,
@@ -13,13 +14,13 @@ from realize.greybox._model._arguments import (
     value_of,
 )
 from realize.greybox._model._declarations import Disturbance, Free
-from realize.greybox._model._model import Model, as_model
+from realize.greybox._model._model import GreyBox, Model, as_model, checked_disturbances
 
 _SIGNALS = ("x", "dx", "ddx", "u", "w", "p", "t")
 
 
 def assemble(
-    components: Mapping[str, Any], connections: Callable[..., Any], **options: Any
+    components: Mapping[str, GreyBox], connections: Callable[..., Any], **options: Any
 ) -> Model:
     """Join models. Each keeps its names behind its own, as in ``"motor.speed"``.
 
@@ -60,7 +61,7 @@ def assemble(
     def merged(kind: str, of: Callable[[str, Model], Mapping[str, Any]]) -> dict[str, Any]:
         own = {f"{n}.{key}": v for n, part in parts.items() for key, v in of(n, part).items()}
         extra = options.get(kind) or {}
-        return own | (dict(extra) if isinstance(extra, Mapping) else _white(extra))
+        return own | (dict(extra) if isinstance(extra, Mapping) else checked_disturbances(extra))
 
     variables = [f"{name}.{each}" for name, part in parts.items() for each in _unknowns(part)]
     settings = {
@@ -72,7 +73,7 @@ def assemble(
     return Model(equations, **{**options, **settings})
 
 
-def couple(numerical: Any, experiment: Any, delay: float | Free, **options: Any) -> Model:
+def couple(numerical: GreyBox, experiment: GreyBox, delay: float | Free, **options: Any) -> Model:
     """A hybrid test: a simulated part drives a part on a test rig, whose answer comes late.
 
     This is the shifted system (5.21) of Unger, *Well-Posedness and Realization Theory for Delay
@@ -99,8 +100,9 @@ def couple(numerical: Any, experiment: Any, delay: float | Free, **options: Any)
     for (name, part), (other, source) in zip(parts.items(), reversed(parts.items()), strict=True):
         if len(source.outputs) > len(part.inputs):
             raise InputError(
-                f"The {other} part has {len(source.outputs)} output(s), but the {name} part only "
-                f"{len(part.inputs)} input(s). List under outputs= only the signals that it sends."
+                f"The {other} part has {plural(len(source.outputs), 'output')}, but the {name} "
+                f"part only {plural(len(part.inputs), 'input')}. List under outputs= only the "
+                "signals that it sends."
             )
         pairs = zip(part.inputs, source.outputs, strict=False)
         links += [(f"{name}.{a}", f"{other}.{b}", name == "numerical") for a, b in pairs]
@@ -117,12 +119,13 @@ def couple(numerical: Any, experiment: Any, delay: float | Free, **options: Any)
 
 
 def _unknowns(part: Model) -> list[str]:
-    """Its variables, its inputs, and those of its outputs that are not plain variables."""
+    """A component's variables and inputs, and its outputs that are not plain variables."""
     sensors = [name for name, sensor in part.outputs.items() if sensor != name]
     return [*part.variables, *part.inputs, *sensors]
 
 
 def _equations_of(name: str, part: Model, signals: Mapping[str, Any]) -> dict[str, Any]:
+    """A component's equations, and one for each output that is not a plain variable."""
     x = _view(signals["x"], name, _unknowns(part), "variables")
     arguments = {
         **{k: _view(signals[k], name, part.variables, "variables") for k in ("x", "dx", "ddx")},
@@ -136,13 +139,15 @@ def _equations_of(name: str, part: Model, signals: Mapping[str, Any]) -> dict[st
     return {f"{name}: {label}": each for label, each in (equations | sensors).items()}
 
 
-def _view(whole: Named, name: str, own: Any, kind: str) -> Named:
+def _view(whole: Named, name: str, own: Iterable[str], kind: str) -> Named:
     """One component's share of some signals, under its own names."""
     values = {each: whole[f"{name}.{each}"] for each in own}
     return Named(values, kind, lambda delay: _view(whole.delayed(delay), name, own, kind))
 
 
 def _disturbances(name: str, part: Model) -> dict[str, Disturbance]:
+    """A component's disturbances, as functions of the parameters of the whole."""
+
     def inside(quantity: Any) -> Callable[[Named], Any]:
         def value(p: Named) -> Any:
             own = _view(p, name, part.parameters, "parameters")
@@ -159,7 +164,3 @@ def _disturbances(name: str, part: Model) -> dict[str, Disturbance]:
         )
         for label, each in part.disturbances.items()
     }
-
-
-def _white(names: Names) -> dict[str, Disturbance]:
-    return dict.fromkeys(checked_names(names, "disturbances"), Disturbance())

@@ -79,7 +79,7 @@ class Disturbance:
     denominator: Sequence[Quantity] | Callable[[Any], Any] = (1.0,)
 
 
-def checked_values(given: Any, variables: tuple[str, ...], role: str) -> dict[str, float]:
+def checked_values(given: object, variables: tuple[str, ...], role: str) -> dict[str, float]:
     """A number for each of some variables, or of their derivatives, which end in an apostrophe."""
     if not isinstance(given := {} if given is None else given, Mapping):
         raise InputError(f"{role} must be a dict of variables, such as {{{variables[0]!r}: 1.0}}.")

@@ -2,40 +2,40 @@
 
 from collections.abc import Callable, Mapping
 from functools import lru_cache
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from realize._core.arrays import Array, real
 from realize.errors import InputError
 from realize.greybox._model._arguments import Named, checked_names
 from realize.models import DDAE
 
+MatricesLike: TypeAlias = DDAE | Mapping[str, Any] | Callable[[Any], DDAE | Mapping[str, Any]]
+
 _KEYS = ("E", "A", "B", "C", "D", "G", "H", "delays")
 
 
-def statement_from_matrices(
-    matrices: Any, start: Named, options: Mapping[str, Any]
+def equations_from_matrices(
+    matrices: MatricesLike, start: Named, options: Mapping[str, Any]
 ) -> tuple[Callable[..., Any], dict[str, Any]]:
     """The equations, and the arguments of `Model` that name the signals."""
-    is_function = callable(matrices) and not isinstance(matrices, DDAE)
 
     # The equations and every output ask for the same matrices.
     @lru_cache(maxsize=1)
     def at(values: tuple[tuple[str, float], ...]) -> tuple[DDAE, Array, Array]:
-        p = Named(dict(values), "parameters")
-        return _parsed(matrices(p) if is_function else matrices)
-
-    def balances(rates: Named, x: Named, u: Named, w: Named, p: Named) -> list[Any]:
-        model, G, _ = at(p._items())
-        sides = _sums(model.A, model.B, G, model.delays, x, u, w, slice(None))
-        return [_dot(row, rates) - side for row, side in zip(model.E, sides, strict=True)]
+        if isinstance(matrices, DDAE) or not callable(matrices):
+            return _checked_matrices(matrices)
+        return _checked_matrices(matrices(Named(dict(values), "parameters")))
 
     def continuous(dx: Named, x: Named, u: Named, w: Named, p: Named) -> list[Any]:
-        return balances(dx, x, u, w, p)
+        model, G, _ = at(p._items())
+        sides = _sums(model.A, model.B, G, model.delays, x, u, w, slice(None))
+        return [_dot(row, dx) - side for row, side in zip(model.E, sides, strict=True)]
 
     def discrete(x_next: Named, x: Named, u: Named, w: Named, p: Named) -> list[Any]:
-        return balances(x_next, x, u, w, p)
+        return continuous(x_next, x, u, w, p)
 
     def sensor(row: int) -> Callable[..., Any]:
         def output(x: Named, u: Named, w: Named, p: Named) -> Any:
@@ -60,7 +60,8 @@ def statement_from_matrices(
     return (continuous if options.get("dt") is None else discrete), signals
 
 
-def _parsed(matrices: Any) -> tuple[DDAE, Array, Array]:
+def _checked_matrices(matrices: object) -> tuple[DDAE, Array, Array]:
+    """The DDAE, G and H."""
     if isinstance(matrices, DDAE):
         return matrices, np.zeros((matrices.size, 0)), np.zeros((matrices.outputs, 0))
     if not isinstance(matrices, Mapping) or not set(matrices) <= set(_KEYS):
@@ -77,7 +78,7 @@ def _parsed(matrices: Any) -> tuple[DDAE, Array, Array]:
     return model, G, H
 
 
-def _columns(value: Any, name: str, rows: int) -> Array:
+def _columns(value: ArrayLike, name: str, rows: int) -> Array:
     matrix = np.atleast_1d(real(value, name))
     matrix = matrix[:, None] if matrix.ndim == 1 else matrix
     if matrix.ndim != 2 or len(matrix) != rows:
@@ -94,6 +95,7 @@ def _dot(row: Array, symbols: Named) -> Any:
 def _sums(
     of_x: Any, of_u: Any, of_w: Array, delays: Array, x: Named, u: Named, w: Named, rows: slice
 ) -> list[Any]:
+    """These rows of Σ of_x[k] x(t − delays[k]) + Σ of_u[k] u(t − delays[k]) + of_w w."""
     sums = [_dot(row, w) for row in of_w[rows]]
     for k, delay in enumerate(delays):
         for matrix, signals in ((of_x[k], x), (of_u[k], u)):

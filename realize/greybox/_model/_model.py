@@ -1,4 +1,4 @@
-"""A physical model as its user states it. It need not be linear."""
+"""A physical model as its user states it, and the matrices that it has if it is linear."""
 
 import dataclasses
 from collections.abc import Callable, Mapping
@@ -8,10 +8,12 @@ from types import MappingProxyType
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from realize._core.arrays import Array
 from realize._core.checks import number
 from realize._core.ports import Ports
+from realize._core.text import plural
 from realize.errors import InputError, RealizeError
 from realize.greybox._model._affine import Affine, NotLinear, as_affine, source_location
 from realize.greybox._model._arguments import (
@@ -19,13 +21,21 @@ from realize.greybox._model._arguments import (
     Callback,
     Named,
     Names,
+    Quantity,
     checked_names,
     named_equations,
-    unknown_name,
+    require_known,
 )
 from realize.greybox._model._declarations import Disturbance, Free, checked_values
-from realize.greybox._model._from_matrices import statement_from_matrices
+from realize.greybox._model._from_matrices import MatricesLike, equations_from_matrices
 from realize.models import DDAE
+
+NoiseLike: TypeAlias = Quantity | Mapping[str, Quantity] | ArrayLike | None
+
+_NEEDS_LINEAR = (
+    "This needs a linear model with constant factors. greybox.linearize(result, u) gives one, from "
+    "an estimate or a model; simulate, estimate and particle_filter take the model as it is."
+)
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -91,25 +101,23 @@ class Model:
         outputs: Names | Mapping[str, Any] | None = None,
         parameters: Mapping[str, float | Free] | None = None,
         disturbances: Names | Mapping[str, Disturbance] = (),
-        noise: Any = None,
+        noise: NoiseLike = None,
         averaged: Names = (),
         dt: float | None = None,
         guess: Mapping[str, float] | None = None,
     ) -> None:
-        variables, averaged = (
-            checked_names(variables, "variables"),
-            checked_names(averaged, "outputs"),
-        )
+        variables = checked_names(variables, "variables")
+        averaged = checked_names(averaged, "outputs")
         if not variables:
             raise InputError("The model has no variables. Name at least one.")
-        sensors, sources = _outputs(outputs, variables), _disturbances(disturbances)
+        sensors, sources = _checked_outputs(outputs, variables), checked_disturbances(disturbances)
         if dt is not None and ((dt := number(dt, "dt")) <= 0 or averaged):
             raise InputError("A discrete-time model needs a positive dt, and no averaged outputs.")
         if shared := set(variables) & set(sources):
             raise InputError(f"{min(shared)!r} is a variable and a disturbance. Rename one.")
-        for name in (*averaged, *(noise if isinstance(noise, Mapping) else ())):
-            if name not in sensors:
-                raise unknown_name(name, sensors, "outputs")
+        require_known(
+            [*averaged, *(noise if isinstance(noise, Mapping) else ())], sensors, "outputs"
+        )
         allowed = [name for name in ARGUMENTS if name not in (("dx", "ddx") if dt else ("x_next",))]
         readable = [name for name in allowed if name not in ("dx", "ddx", "x_next")]
         vars(self).update(
@@ -117,7 +125,7 @@ class Model:
             variables=variables,
             inputs=checked_names(inputs, "inputs"),
             outputs=MappingProxyType(sensors),
-            parameters=MappingProxyType(_parameters(parameters)),
+            parameters=MappingProxyType(_checked_parameters(parameters)),
             disturbances=MappingProxyType(sources),
             noise=MappingProxyType(dict(noise)) if isinstance(noise, Mapping) else noise,
             averaged=averaged,
@@ -132,7 +140,7 @@ class Model:
         )
 
     @classmethod
-    def from_matrices(cls, matrices: Any, **options: Any) -> "Model":
+    def from_matrices(cls, matrices: MatricesLike, **options: Any) -> "Model":
         """The model E x′ = A x + B u + G w, y = C x + D u + H w.
 
         Parameters
@@ -147,8 +155,8 @@ class Model:
         >>> Model.from_matrices(lambda p: {"A": -1 / p.lag, "B": 1.0}, parameters={"lag": Free(2)})
         <Model: 1 variable, u1 → y1, free: lag>
         """
-        values = _values(_parameters(options.get("parameters")))
-        equations, names = statement_from_matrices(matrices, Named(values, "parameters"), options)
+        values = _values(_checked_parameters(options.get("parameters")))
+        equations, names = equations_from_matrices(matrices, Named(values, "parameters"), options)
         return cls(equations, **{**options, **names})
 
     @property
@@ -159,9 +167,8 @@ class Model:
     def with_values(self, /, **values: float | Free) -> "Model":
         """A copy with other parameter values. Free parameters stay free, within their bounds."""
         parameters = dict(self.parameters)
+        require_known(values, parameters, "parameters")
         for name, value in values.items():
-            if name not in parameters:
-                raise unknown_name(name, parameters, "parameters")
             if isinstance(old := parameters[name], Free) and not isinstance(value, Free):
                 value = dataclasses.replace(old, value=value)
             parameters[name] = value
@@ -174,7 +181,9 @@ class Model:
             given = changes["outputs"]
             if given is not None and not isinstance(given, Mapping):
                 given = {n: self.outputs.get(n, n) for n in checked_names(given, "outputs")}
-            kept = changes["outputs"] = _outputs(given, changes.get("variables", self.variables))
+            kept = changes["outputs"] = _checked_outputs(
+                given, changes.get("variables", self.variables)
+            )
             arguments["averaged"] = [name for name in self.averaged if name in kept]
             if isinstance(self.noise, Mapping):
                 arguments["noise"] = {n: std for n, std in self.noise.items() if n in kept}
@@ -207,10 +216,10 @@ class Model:
 
     def __repr__(self) -> str:
         free = [name for name, value in self.parameters.items() if isinstance(value, Free)]
-        count = len(self.variables)
         return (
-            f"<Model: {count} variable{'s' * (count != 1)}, {', '.join(self.inputs) or 'no input'}"
-            f" → {', '.join(self.outputs)}, free: {', '.join(free) or 'none'}>"
+            f"<Model: {plural(len(self.variables), 'variable')}, "
+            f"{', '.join(self.inputs) or 'no input'} → {', '.join(self.outputs)}, "
+            f"free: {', '.join(free) or 'none'}>"
         )
 
 
@@ -241,7 +250,7 @@ def _values(parameters: Mapping[str, float | Free]) -> dict[str, float]:
     return {n: each.value if isinstance(each, Free) else each for n, each in parameters.items()}
 
 
-def _parameters(given: Any) -> dict[str, float | Free]:
+def _checked_parameters(given: object) -> dict[str, float | Free]:
     if not isinstance(given := {} if given is None else given, Mapping):
         raise InputError("parameters must be a dict, such as {'mass': Free(1.0), 'g': 9.81}.")
     checked_names(given, "parameters")
@@ -251,19 +260,19 @@ def _parameters(given: Any) -> dict[str, float | Free]:
     }
 
 
-def _outputs(given: Any, variables: Any) -> dict[str, Any]:
+def _checked_outputs(given: object, variables: Names) -> dict[str, Any]:
     variables = checked_names(variables, "variables")
     names = checked_names(variables if given is None else given, "outputs")
     if not names:
         raise InputError("The model has no outputs. Name at least one, or leave out outputs=.")
     outputs = {name: given[name] if isinstance(given, Mapping) else name for name in names}
-    for sensor in outputs.values():
-        if isinstance(sensor, str) and sensor not in variables:
-            raise unknown_name(sensor, variables, "variables")
+    require_known(
+        [each for each in outputs.values() if isinstance(each, str)], variables, "variables"
+    )
     return outputs
 
 
-def _disturbances(given: Any) -> dict[str, Disturbance]:
+def checked_disturbances(given: object) -> dict[str, Disturbance]:
     names = checked_names(given, "disturbances")
     sources = {name: given[name] if isinstance(given, Mapping) else Disturbance() for name in names}
     for name, source in sources.items():
@@ -274,15 +283,6 @@ def _disturbances(given: Any) -> dict[str, Disturbance]:
     return sources
 
 
-# The matrices of a linear model, derived from its equations.
-
-
-_INSTEAD = (
-    "This needs a linear model with constant factors. greybox.linearize(result, u) gives one, from "
-    "an estimate or a model; simulate, estimate and particle_filter take the model as it is."
-)
-
-
 @dataclass(frozen=True)
 class Matrices:
     """E x′ = Σ A[k] x(t − delays[k]) + Σ B[k] u(t − delays[k]) + G w, and y likewise from C, D, H.
@@ -290,7 +290,7 @@ class Matrices:
     delays[0] is 0. B and D have one more column than there are inputs, for the constant terms.
     """
 
-    model: "Model"
+    model: Model
     p: Named
     equations: tuple[str, ...]
     delays: Array
@@ -332,10 +332,10 @@ class Matrices:
             )
 
 
-def matrices_of(model: "Model", values: Mapping[str, float] | None = None) -> Matrices:
+def matrices_of(model: Model, values: Mapping[str, float] | None = None) -> Matrices:
     """The matrices at the model's own parameter values, overridden by those in `values`."""
     p = Named({n: (values or {}).get(n, own) for n, own in model.values.items()}, "parameters")
-    equations, outputs = _evaluated(model, p)
+    equations, outputs = _affine_equations(model, p)
     rows = {
         **{("", name): e for name, e in equations.items()},
         **{("output ", name): e for name, e in outputs.items()},
@@ -366,7 +366,7 @@ def matrices_of(model: "Model", values: Mapping[str, float] | None = None) -> Ma
     )
 
 
-def is_linear(model: "Model") -> bool:
+def is_linear(model: Model) -> bool:
     """Whether the model has matrices. Its other faults are left for the next step to explain."""
     try:
         matrices_of(model)
@@ -380,7 +380,7 @@ def is_linear(model: "Model") -> bool:
 
 def _require_constant_factors(parts: dict[str, Array], labels: list[str]) -> None:
     if (timed := parts["t"].any(axis=(0, 2))).any():
-        raise NotLinear(f"{labels[timed.argmax()]} depends on the time t. {_INSTEAD}")
+        raise NotLinear(f"{labels[timed.argmax()]} depends on the time t. {_NEEDS_LINEAR}")
     if (second := parts["ddx"].any(axis=(0, 2))).any():
         raise NotLinear(
             f"{labels[second.argmax()]} holds a second derivative. Give the first derivative a "
@@ -394,18 +394,20 @@ def _require_constant_factors(parts: dict[str, Array], labels: list[str]) -> Non
         )
 
 
-def _evaluated(model: "Model", p: Named) -> tuple[dict[str, Any], dict[str, Any]]:
+def _affine_equations(model: Model, p: Named) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The equations and the outputs, traced by calling them on `Affine` symbols."""
+
     def symbols(kind: str, delay: Any = 0.0) -> Named:
         if isinstance(delay, Affine):
             raise NotLinear("a delay depends on a signal")
         if (lag := number(delay, "A delay")) < 0:
             raise InputError(f"A delay is {lag:g}, but cannot be negative. Give it lower=0.")
         names = getattr(model, ARGUMENTS[kind])
-        can_wait = kind in ("x", "u") and model.dt is None
+        can_be_delayed = kind in ("x", "u") and model.dt is None
         return Named(
             {name: Affine({(kind, k, lag): 1.0}) for k, name in enumerate(names)},
             ARGUMENTS[kind],
-            (lambda more: symbols(kind, more + lag)) if can_wait else None,
+            (lambda more: symbols(kind, more + lag)) if can_be_delayed else None,
         )
 
     arguments: dict[str, Any] = {kind: symbols(kind) for kind in ("x", "dx", "ddx", "u", "w")}
@@ -414,7 +416,7 @@ def _evaluated(model: "Model", p: Named) -> tuple[dict[str, Any], dict[str, Any]
         return model._evaluate(arguments)
     except NotLinear as error:
         raise NotLinear(
-            f"The model is not linear{source_location(error)}: {error}. {_INSTEAD}"
+            f"The model is not linear{source_location(error)}: {error}. {_NEEDS_LINEAR}"
         ) from None
     except (ZeroDivisionError, OverflowError) as error:
         raise InputError(

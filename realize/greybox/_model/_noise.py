@@ -1,4 +1,4 @@
-"""The noise of a model in numbers."""
+"""A model's noise at given parameters: shaping filters, and square roots of covariances."""
 
 import math
 from typing import Any
@@ -14,7 +14,7 @@ from realize.greybox._model._declarations import Disturbance
 from realize.greybox._model._model import Model
 
 
-def nonnegative_value(quantity: Any, p: Named, name: str) -> float:
+def nonnegative_value(quantity: object, p: Named, name: str) -> float:
     """The value of an intensity or a standard deviation."""
     value = number(value_of(quantity, p), name)
     if value < 0:
@@ -48,7 +48,8 @@ def _coefficients(given: Any, p: Named, name: str) -> Array:
     return coefficients
 
 
-def companion_form(top: Array, bottom: Array) -> tuple[Array, Array, Array, Any]:
+def companion_form(top: Array, bottom: Array) -> tuple[Array, Array, Array, Array]:
+    """A, b, c and d of the filter top / bottom, in a scaled controllable canonical form."""
     order = len(bottom) - 1
     top = np.append(np.zeros(order + 1 - len(top)), top)
     A = np.eye(order, k=-1)

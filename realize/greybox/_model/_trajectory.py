@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from realize._core.arrays import Array, chunks, frozen
+from realize._core.notes import Note
 from realize.errors import AnalysisError, SimulationError
 from realize.greybox._model._arguments import Named, unknown_name
 from realize.greybox._model._experiment import Experiment
@@ -62,7 +63,7 @@ class Trajectory:
         return self.names.index(name)
 
     def __repr__(self) -> str:
-        without = f"; without {', '.join(self.left_out)}" * bool(self.left_out)
+        without = f"; without {', '.join(self.left_out)}" if self.left_out else ""
         return f"<{type(self).__name__}: {', '.join(self.names)} at {len(self.t)} times{without}>"
 
 
@@ -78,12 +79,12 @@ class Filtered(Trajectory):
     gain : ndarray, shape (len(names), outputs)
         How the last sample's prediction errors corrected the estimates.
     notes : tuple of str
-        Warnings, each with a remedy.
+        Warnings, each with a remedy, and with a `code` for programs to test.
     """
 
     innovations: Array
     gain: Array
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
     _readout: Array
     _factors: Array
 
@@ -93,7 +94,7 @@ class Filtered(Trajectory):
 
     @cached_property
     def covariance(self) -> Array:
-        """Of the errors of all the estimates, in shape (samples, len(names), len(names))."""
+        """The covariance of the estimates' errors, in shape (samples, len(names), len(names))."""
         result = np.empty((len(self.t), len(self.names), len(self.names)))
         for part in chunks(len(self.t), self._readout.size):
             factors = self._readout @ self._factors[part]
@@ -104,7 +105,7 @@ class Filtered(Trajectory):
 def trajectory_of(
     model: Model, experiment: Experiment, signals: Signals, rng: np.random.Generator | None
 ) -> Trajectory:
-    """With the sensors' noise in its record, if there is an `rng`."""
+    """The trajectory of a simulation. Its record has the sensors' noise if there is an `rng`."""
     names, values, y, left_out = signals
     sensor = sensor_factor(model, Named(model.values, "parameters"))
     if not (np.isfinite(values).all() and np.isfinite(y).all()):
