@@ -1,7 +1,6 @@
 """The structure of a model: its index, its states, the type of its delays, and its noise."""
 
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,16 +8,18 @@ import numpy as np
 
 from realize._core.arrays import frozen
 from realize._core.checks import number
+from realize._core.notes import Note
+from realize._core.text import plural
 from realize.errors import AnalysisError, SimulationError, SingularError
-from realize.greybox._model._experiment import Initial, planned_experiment
-from realize.greybox._model._model import Model, as_model
+from realize.greybox._model._experiment import Initial, InputsLike, planned_experiment
+from realize.greybox._model._model import GreyBox, Model, as_model
 from realize.greybox._nonlinear._structure._derivative_array import (
     CharacteristicValues,
     characteristic_values,
 )
 from realize.greybox._nonlinear._structure._equations import Equations, Key
 from realize.greybox._nonlinear._structure._index_reduction import ReducedDAE
-from realize.greybox._nonlinear._structure._initialization import Initialization
+from realize.greybox._nonlinear._structure._initialization import HistoryLike, Initialization
 from realize.greybox._nonlinear._structure._smoothness import (
     advanced_reason,
     generic_point,
@@ -53,7 +54,7 @@ class Analysis:
     admissible : bool or None
         Whether the history ends in consistent values. None if none was given.
     notes : tuple of str
-        What stands in the way of a simulation, each with a remedy.
+        What stands in the way of a simulation, each with a remedy and a `code`.
     """
 
     strangeness_index: int
@@ -66,26 +67,26 @@ class Analysis:
     initial: dict[str, float]
     kind: str | None
     admissible: bool | None
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
 
     def __repr__(self) -> str:
-        kinds = ("differential", "algebraic", *["redundant"] * bool(self.redundant))
-        counts = ", ".join(f"{getattr(self, kind)} {kind}" for kind in kinds)
+        counts = f"{self.differential} differential, {self.algebraic} algebraic"
+        counts += f", {self.redundant} redundant" if self.redundant else ""
         lines = [
-            f"Strangeness index {self.strangeness_index}, index {self.index}. Equations: {counts}."
+            f"Strangeness index {self.strangeness_index}, index {self.index}. Equations: {counts}.",
+            f"States: {', '.join(self.states)}." if self.states else "",
+            f"With its delays it is {self.kind}." if self.kind else "",
+            "The history is admissible." if self.admissible else "",
         ]
-        lines += [f"States: {', '.join(self.states)}."] * bool(self.states)
-        lines += [f"With its delays it is {self.kind}."] * bool(self.kind)
-        lines += ["The history is admissible."] * bool(self.admissible)
-        return "\n".join([*lines, *self.notes])
+        return "\n".join(filter(None, [*lines, *self.notes]))
 
 
 def analyse(
-    model: Any,
-    u: Any = None,
+    model: GreyBox,
+    u: InputsLike = None,
     *,
     initial: Initial = "rest",
-    history: Mapping[str, Any] | None = None,
+    history: HistoryLike | None = None,
     t: float = 0.0,
 ) -> Analysis:
     """Find the index, the states, consistent initial values, and the type of the delays.
@@ -121,26 +122,27 @@ def analyse(
     States: a.
     """
     equations, t = Equations(model := as_model(model), square=False), number(t, "t")
-    reduced, notes = None, []
-    try:
-        reduced = (
-            ReducedDAE(equations) if len(equations.residuals) == len(model.variables) else None
-        )
-    except (SingularError, AnalysisError) as error:
-        notes.append(str(error))
-    initialization = None
-    if reduced is None:
-        ranks = characteristic_values(equations, t, _scattered(equations))
-        if not notes:
-            notes.append("To simulate or estimate it, give one equation for each variable.")
+    reduced, initialization, notes = None, None, []
+    if len(equations.residuals) != len(model.variables):
+        text = "To simulate or estimate it, give one equation for each variable."
+        notes.append(Note("not_square", text))
     else:
-        initialization = Initialization(
-            reduced, planned_experiment(model, [t, t + 1], u, "held"), initial, history
-        )
+        try:
+            reduced = ReducedDAE(equations)
+        except (SingularError, AnalysisError) as error:
+            notes.append(Note("index_not_reduced", str(error)))
+    if reduced is None:
+        ranks, states = characteristic_values(equations, t, _generic_signals(equations)), []
+    else:
+        experiment = planned_experiment(model, [t, t + 1], u, "held")
+        initialization = Initialization(reduced, experiment, initial, history)
         ranks = _ranks_near(initialization)
-        notes += initialization.inadmissible + _remarks(reduced, ranks)
+        states = [reduced.names[k] for k in initialization.start.independent]
+        notes += [Note("inadmissible_history", text) for text in initialization.inadmissible]
+        notes += _structure_notes(reduced, ranks)
     if ranks.undetermined:
-        notes.insert(0, f"The equations leave {ranks.undetermined} variable(s) undetermined.")
+        text = f"The equations leave {plural(ranks.undetermined, 'variable')} undetermined."
+        notes.insert(0, Note("undetermined_variables", text))
     is_delayed = any(key.kind == "x" and key.lag for key in equations.keys_in(*equations.residuals))
     return Analysis(
         strangeness_index=ranks.strangeness_index,
@@ -149,9 +151,7 @@ def analyse(
         algebraic=ranks.algebraic,
         redundant=ranks.redundant,
         undetermined=ranks.undetermined,
-        states=tuple(reduced.names[k] for k in initialization.start.independent)
-        if reduced and initialization
-        else (),
+        states=tuple(states),
         initial=initialization.values if initialization else {},
         kind=_KINDS[min(ranks.delayed_order + 1, 2)] if is_delayed else None,
         admissible=not initialization.inadmissible if initialization and history else None,
@@ -159,62 +159,63 @@ def analyse(
     )
 
 
-def _remarks(reduced: ReducedDAE, ranks: CharacteristicValues) -> list[str]:
-    remarks = [advanced_reason(reduced)]
-    if ranks.delayed_order > 0 and not remarks[0]:
-        remarks.append(
-            "The delayed derivatives are ones that the equations give, so it can be simulated "
-            "from a history that joins the solution smoothly."
+def _structure_notes(reduced: ReducedDAE, ranks: CharacteristicValues) -> Iterator[Note]:
+    """Notes on advanced terms, and on ranks that disagree with the signature method."""
+    if reason := advanced_reason(reduced):
+        yield Note("advanced", reason)
+    elif ranks.delayed_order > 0:
+        yield Note(
+            "needs_smooth_history",
+            "The constraints need delayed derivatives, but only ones that the equations give. So "
+            "the model can be simulated from a history that joins the solution smoothly.",
         )
     if ranks.differential != reduced.order:
-        remarks.append(
-            f"The pattern of the equations gives {reduced.order} states, so this point is nearly "
-            "singular and these ranks are in doubt. Try other initial values."
+        yield Note(
+            "nearly_singular",
+            f"The pattern of the equations gives {plural(reduced.order, 'state')}, so this point "
+            "is nearly singular and these ranks may be wrong. Try other initial values.",
         )
-    return list(filter(None, remarks))
-
-
-def _scattered(equations: Equations) -> dict[Key, float]:
-    """Unremarkable values of the signals, for a model that has no start."""
-    keys = [Key("x", k) for k in range(len(equations.model.variables))]
-    keys += [key for key in equations.keys_in(*equations.residuals) if key not in keys]
-    guess, draws = equations.guess(keys), np.random.default_rng(0).uniform(0.5, 1, len(keys))
-    return dict(zip(keys, np.where(guess, guess, draws).tolist(), strict=True))
 
 
 def _ranks_near(initialization: Initialization) -> CharacteristicValues:
+    """The characteristic values at a generic point near the consistent start."""
     reduced = initialization.reduced
     q, f = generic_point(initialization.start)
-    known = dict(
-        zip([*reduced.keys, *reduced.forcing_keys], [*q.tolist(), *f[1:].tolist()], strict=True)
-    )
+    known = dict(zip(reduced.keys + reduced.forcing_keys, [*q, *f[1:]], strict=True))
     for key in reduced.forcing_keys:
         if key.kind == "x" and key.place not in initialization.history.splines:
             known[key] = 0.0 if key.order else known[key._replace(lag=0)]
     return characteristic_values(reduced.equations, f[0], known)
 
 
+def _generic_signals(equations: Equations) -> dict[Key, float]:
+    """The guesses, or else seeded values, of the signals of a model that has no start."""
+    keys = [Key("x", k) for k in range(len(equations.model.variables))]
+    keys += [key for key in equations.keys_in(*equations.residuals) if key not in keys]
+    guess, draws = equations.guess(keys), np.random.default_rng(0).uniform(0.5, 1, len(keys))
+    return dict(zip(keys, np.where(guess, guess, draws).tolist(), strict=True))
+
+
 def noise_verdict(model: Model, wanted: list[int]) -> dict[str, Any]:
     """The fields of `WellPosedness`, for the outputs and the variables `wanted`."""
-    reduced, initialization = ReducedDAE(Equations(model)), None
-    with suppress(SimulationError):
+    reduced = ReducedDAE(Equations(model))
+    try:
         initialization = Initialization(reduced, planned_experiment(model, [0, 1], 0.0, "held"), {})
-    # An input may stand in a denominator.
-    initialization = initialization or Initialization(
-        reduced, planned_experiment(model, [0, 1], 1.0, "held"), {}
-    )
+    except SimulationError:
+        # An input may stand in a denominator.
+        initialization = Initialization(reduced, planned_experiment(model, [0, 1], 1.0, "held"), {})
     faults = noise_faults(initialization.start)
     asked = [faults.variables.get(model.variables[k]) for k in wanted]
     problems = (*faults.fatal, *faults.outputs.values(), *filter(None, asked))
     offsets, labels = reduced.offsets, np.array(reduced.equations.labels)
-    barred = (offsets.sources + offsets.times[:, None]).max(axis=0) > 0
+    is_differentiated = (offsets.sources + offsets.times[:, None]).max(axis=0) > 0
     return {
         "well_posed": not problems,
         "problems": problems,
         "index": _ranks_near(initialization).index,
         "order": reduced.order,
-        "may_carry_noise": tuple(labels[~barred].tolist()),
-        "may_not_carry_noise": tuple(labels[barred].tolist()),
-        "noise_subspace": frozen(np.eye(len(labels))[:, ~barred]),
+        "may_carry_noise": tuple(labels[~is_differentiated].tolist()),
+        "may_not_carry_noise": tuple(labels[is_differentiated].tolist()),
+        "noise_subspace": frozen(np.eye(len(labels))[:, ~is_differentiated]),
         "infinite_variance": tuple(faults.variables),
     }

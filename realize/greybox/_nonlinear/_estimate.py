@@ -1,17 +1,20 @@
-"""The estimate of a nonlinear model."""
+"""The prediction error method with a simulated predictor, and its result."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from realize._core.arrays import Array
 from realize._core.executors import Serial
-from realize._core.summary import labelled
+from realize._core.notes import Note
+from realize._core.summary import Row, labelled
+from realize.errors import AnalysisError
 from realize.fitting import Delay
-from realize.greybox._identification._criteria import PredictionErrors, Values
-from realize.greybox._identification._fisher_scoring import ScoringRun, fisher_scoring
+from realize.greybox._identification._coordinates import Coordinates
+from realize.greybox._identification._criteria import Values
+from realize.greybox._identification._fisher_scoring import Progress, ScoringRun
 from realize.greybox._identification._problem import (
     LikelihoodProblem,
     active_parameters,
@@ -20,133 +23,58 @@ from realize.greybox._identification._problem import (
 )
 from realize.greybox._identification._result import Estimate
 from realize.greybox._identification._statistics import (
+    candidate_table,
     delays_with_errors,
     error_fields,
     estimated_model,
     parameter_fields,
 )
-from realize.greybox._identification._uncertainty import (
-    Uncertainty,
-    fails_residual_tests,
-    uncertainty_of,
-)
+from realize.greybox._identification._uncertainty import ResponseStd, Uncertainty, uncertainty_of
 from realize.greybox._model._declarations import Free
 from realize.greybox._model._experiment import Experiment, Initial
-from realize.greybox._model._model import Model
+from realize.greybox._model._model import Model, is_linear
 from realize.greybox._nonlinear._criterion import (
     SimulatedCriterion,
     criterion_of,
-    sensitive_problem,
-    with_scatter,
+    simulated_problem,
 )
-from realize.greybox._nonlinear._simulation import CompiledModel, MonteCarlo, PreparedExperiment
+from realize.greybox._nonlinear._mean_covariance import mean_uncertainty
+from realize.greybox._nonlinear._monte_carlo import MonteCarlo
+from realize.greybox._nonlinear._policy import SIMULATION_POLICY
+from realize.greybox._nonlinear._restarts import multistart_search
+from realize.greybox._nonlinear._simulation import CompiledModel, PreparedExperiment
 from realize.greybox._nonlinear._structure._casadi import BatchedFunction, ca, column
+from realize.greybox._nonlinear._structure._equilibrium import equilibrium, linearize
+from realize.greybox._nonlinear._structure._index_reduction import ReducedDAE
+from realize.models import DDAE
 from realize.records.internal import fit_texts
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class SimulatedEstimate(Estimate):
-    """An `Estimate` of a nonlinear model. `simulated` is the predictor, which may be a mean."""
+    """An `Estimate` by simulation. `simulated` is the predictor, which may be a mean.
 
-    model: Model  # type: ignore[assignment]
+    For a nonlinear model, `model` is `physical`: the `Model` at the estimated values.
+    ``response_std(s)`` is the standard error of the response of ``linearize(result, u)``, where u
+    is the mean input of the records. It raises `AnalysisError` if there is no equilibrium at u.
+    `stability` and `classification` are None, because they depend on the operating point.
+    """
+
+    model: Model | DDAE  # type: ignore[assignment]
     fit_percent: Array
     rms: Array
-    _states: int
+    _order: int
 
     @property
     def order(self) -> int:
-        return self._states
+        """The number of initial values that are free."""
+        return self._order
 
-    def _rows(self) -> list[tuple[str, str]]:
+    def _rows(self) -> list[Row]:
         assert isinstance(self.data, tuple)
         fits = labelled({"Fit": fit_texts(self.data[0], self.fit_percent, self.rms)})
         rows = [row for row in super()._rows() if row != ("Stability", self._stability_text())]
         return rows[:2] + fits + rows[2:]
-
-
-# Second searches. A model that oscillates has a local minimum at each wrong period.
-
-
-Progress = Callable[[int, float], None] | None
-Found = ScoringRun
-
-_SHARES = (1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2)
-# A scan reaches from half a positive parameter's value to twice it, with the value in the middle.
-_SCAN = np.log(2) * np.linspace(-1, 1, 23)
-_SCAN_REALIZATIONS = 4
-_MOST_SCANS = 3
-
-
-def deepest_minimum(
-    problem: LikelihoodProblem,
-    criterion: SimulatedCriterion,
-    errors: PredictionErrors,
-    progress: Progress,
-) -> Found:
-    """From the first guess, whose `errors` are given, and from elsewhere if that falls short."""
-
-    def in_doubt(found: Found) -> bool:
-        # The errors of a mean are always coloured, so they cannot vouch for a minimum.
-        parts = (found.errors.normalized[span] for _, span in criterion.spans)
-        return criterion.seed is not None or any(map(fails_residual_tests, parts))
-
-    def better(found: Found, start: Array | None) -> Found:
-        if start is None or (errors := problem.errors_at(start)) is None:
-            return found
-        other = fisher_scoring(problem, start, errors, progress)
-        return other if other.errors.objective < found.errors.objective - 1 else found
-
-    found = fisher_scoring(problem, problem.coordinates.start, errors, progress)
-    if criterion.seed is None and in_doubt(found):
-        found = better(found, _from_short_to_long(problem, criterion))
-    for _ in range(_MOST_SCANS):
-        before = found
-        if in_doubt(found):
-            found = better(found, _lowest_in_scans(problem, criterion, found.z))
-        if found is before:
-            break
-    return found
-
-
-def _from_short_to_long(problem: LikelihoodProblem, criterion: SimulatedCriterion) -> Array:
-    """An oscillation of the wrong period leaves fewer minima in a short record."""
-    z = problem.coordinates.start
-    for share in _SHARES:
-        lengths = tuple(max(int(np.ceil(share * len(e.t))), 2) for e in criterion.experiments)
-        experiments = tuple(
-            replace(each, seen=each.seen & (np.arange(len(each.t)) < length)[:, None])
-            for each, length in zip(criterion.experiments, lengths, strict=True)
-        )
-        if sum(each.seen.sum() for each in experiments) >= 2 * len(z):
-            beginning = replace(criterion, experiments=experiments, lengths=lengths)
-            short = replace(problem, criterion=beginning)
-            if errors := short.errors_at(z):
-                z = fisher_scoring(short, z, errors, None, iterations=15).z
-    return z
-
-
-def _lowest_in_scans(
-    problem: LikelihoodProblem, criterion: SimulatedCriterion, z: Array
-) -> Array | None:
-    """The lowest point that one parameter alone can reach from the minimum `z`, if it is lower."""
-    few = replace(criterion, count=min(criterion.count, _SCAN_REALIZATIONS))
-    rough, coordinates = replace(problem, criterion=few), problem.coordinates
-    best, most_gain, middle = None, 1.0, len(_SCAN) // 2
-    for name, axis in zip(coordinates.names, np.diag(coordinates.unit_steps(z)), strict=True):
-        if name not in criterion.model.parameters:
-            continue
-        points = (z + np.outer(_SCAN, axis)).clip(coordinates.lower, coordinates.upper)
-        costs = np.array(
-            [each.objective if each else np.inf for each in rough.errors_at_each([*points])]
-        )
-        lowest = int(costs.argmin())
-        # The mean of a few realizations has its minimum a little beside that of many.
-        if abs(lowest - middle) > 1 and most_gain < costs[middle] - costs[lowest] < np.inf:
-            best, most_gain = points[lowest], costs[middle] - costs[lowest]
-    return best
-
-
-# The prediction error method with a simulated predictor.
 
 
 def simulated_estimate(
@@ -159,37 +87,38 @@ def simulated_estimate(
     progress: Progress,
     **fields: Any,
 ) -> SimulatedEstimate:
-    """By the mean of the `draws`, or without any by output error."""
-    simulator = CompiledModel(
-        model, (1e-6 if draws else 1e-8) if rtol is None else rtol, list(free)
-    )
+    """Estimate `free` by the mean over the `draws`, or without any by output error.
+
+    `fields` are those of `Estimate` that are known.
+    """
+    if rtol is None:
+        rtol = SIMULATION_POLICY.mean_rtol if draws else SIMULATION_POLICY.output_error_rtol
+    compiled = CompiledModel(model, rtol, list(free))
     plans = [
         PreparedExperiment(
-            simulator,
+            compiled,
             each,
             initial,
             disturbed=draws is not None,
-            hints={} if initial == "rest" else _first_samples(model, each),
+            hints={} if initial == "rest" else _first_measurements(model, each),
             noise_step=draws.noise_step if draws else None,
         )
         for each in experiments
     ]
     with draws.pool() if draws else Serial() as pool:
         criterion, unknowns = criterion_of(plans, initial, draws, pool)
-        read, remarks = active_parameters(
-            replace(criterion, count=min(criterion.count, 2)), free, unknowns
-        )
-        problem = sensitive_problem(
-            criterion, likelihood_problem(criterion, read | unknowns).coordinates
-        )
+        probe = criterion.with_realizations(SIMULATION_POLICY.probe_realizations)
+        free, notes = active_parameters(probe, free, unknowns)
+        coordinates = likelihood_problem(criterion, free | unknowns).coordinates
+        problem = simulated_problem(criterion, coordinates)
         errors = criterion(problem.coordinates.values(problem.coordinates.start))
         problem = with_resolvable_scales(problem, errors)
-        found = deepest_minimum(problem, criterion, errors, progress)
-        return _outcome(problem, criterion, found, remarks, fields)
+        best, runs = multistart_search(problem, criterion, errors, progress)
+        return _result(problem, criterion, best, runs, notes, fields)
 
 
-def _first_samples(model: Model, experiment: Experiment) -> dict[str, float]:
-    """The best guess of a measured variable."""
+def _first_measurements(model: Model, experiment: Experiment) -> dict[str, float]:
+    """The first sample of each variable that is measured directly, as a guess of its start."""
     return {
         sensor: float(experiment.y[0, k])
         for k, sensor in enumerate(model.outputs.values())
@@ -197,61 +126,87 @@ def _first_samples(model: Model, experiment: Experiment) -> dict[str, float]:
     }
 
 
-def _outcome(
+def _result(
     problem: LikelihoodProblem,
     criterion: SimulatedCriterion,
-    scoring: ScoringRun,
-    remarks: list[Any],
+    best: ScoringRun,
+    runs: list[ScoringRun],
+    notes: list[Note],
     fields: dict[str, Any],
 ) -> SimulatedEstimate:
-    z, errors = scoring.z, scoring.errors
-    model, values = criterion.model, problem.coordinates.values(z)
+    """The estimate at the end of the `best` of the `runs`."""
+    model, reduced, coordinates = criterion.model, criterion.plans[0].reduced, problem.coordinates
+    values = coordinates.values(best.z)
     is_parameter = np.array([name in model.parameters for name in values])
-    found = uncertainty_of(problem, z, errors, is_parameter)
-    if criterion.seed is not None:
-        found, doubts = with_scatter(found, problem, criterion, z, errors)
-        remarks = doubts + remarks
-    levels = criterion.levels if criterion.seed is None else {}
+    found = uncertainty_of(problem, best.z, best.errors, is_parameter)
+    if criterion.is_mean:
+        found, caveats = mean_uncertainty(found, problem, criterion, best)
+        notes = caveats + notes
+    # The levels of a mean's errors include the disturbances, so they are no noise of the sensors.
+    levels = {} if criterion.is_mean else criterion.levels
     shown = [name for name in values if name in model.parameters or name in levels]
-    fields |= parameter_fields(problem, scoring, found, shown)
-    fields["notes"] = (*fields["notes"], *remarks)
-    runs = [
-        criterion.predictions([values], k, slice(None))[..., 0] for k in range(len(criterion.plans))
-    ]
-    simulator, spreads = criterion.plans[0].simulator, criterion.spreads(values)
-    simulated = [run[:, simulator.outputs].copy() for run in runs]
-    misses = [(e.y - y) / spreads for e, y in zip(criterion.experiments, simulated, strict=True)]
     physical = estimated_model(model, values, shown)
+    fields |= parameter_fields(problem, best, found, shown) | _record_fields(criterion, values)
+    fields["notes"] += notes
+
+    def figures(run: ScoringRun) -> tuple[Array, float]:
+        own = coordinates.values(run.z)
+        error = (fields if run is best else _record_fields(criterion, own))["error"]
+        return reduced.equations.delays_at(reduced.equations.parameters(own))[1:], error
+
+    mean_input = np.vstack([each.u[:, 0, :-1] for each in criterion.experiments]).mean(axis=0)
     return SimulatedEstimate(
-        model=physical,
+        model=physical.to_ddae() if is_linear(physical) else physical,
         physical=physical,
-        delays=_delays(simulator, values, found, problem.coordinates.derivatives(z)),
+        delays=_delays(reduced, values, found, coordinates.derivatives(best.z)),
         classification=None,
         stability=None,
-        initial=tuple(map(_first_states, criterion.plans, runs)),
-        _states=simulator.reduced.order,
-        **error_fields(criterion, simulated, misses, [spreads] * len(misses)),
+        candidates=candidate_table(runs, best, reduced.order, len(shown), figures),
+        _order=reduced.order,
+        _response_std=partial(_linearized_std, physical, mean_input, coordinates, best.z, found),
         **fields,
     )
 
 
-def _first_states(plan: PreparedExperiment, run: Array) -> dict[str, float]:
-    names = [plan.simulator.reduced.names[k] for k in plan.initialization.start.independent]
-    return {name: float(run[0, plan.columns[name]]) for name in names if name in plan.columns}
+def _record_fields(criterion: SimulatedCriterion, values: Values) -> dict[str, Any]:
+    """The fields of `Estimate` that come from simulating each record at `values`."""
+    stds, simulated, errors, initial = criterion.stds(values), [], [], []
+    for record, plan in enumerate(criterion.plans):
+        signals = criterion.predictions([values], record, slice(None))[..., 0]
+        simulated.append(signals[:, plan.outputs].copy())
+        errors.append((plan.experiment.y - simulated[-1]) / stds)
+        names = [plan.reduced.names[k] for k in plan.start.independent]
+        initial.append({n: float(signals[0, plan.columns[n]]) for n in names if n in plan.columns})
+    tables = [np.broadcast_to(stds, each.shape) for each in errors]
+    return error_fields(criterion, simulated, errors, tables) | {"initial": tuple(initial)}
 
 
 def _delays(
-    simulator: CompiledModel, values: Values, found: Uncertainty, scales: Array
+    reduced: ReducedDAE, values: Values, found: Uncertainty, scales: Array
 ) -> tuple[Delay, ...]:
-    equations = simulator.reduced.equations
+    """Each delay with its standard error. `scales` are the slopes of the values by z."""
+    equations = reduced.equations
     p, delays = equations.parameters(values), column(equations.delays)
     by_free = BatchedFunction([equations.p], [ca.jacobian(delays, equations.p)])(p)[0][0]
-    slopes = by_free @ np.equal.outer(np.array(equations.free, dtype=str), list(values))
-    looped = {key.lag for key in simulator.reduced.forcing_keys if key.kind == "x"}
-    return delays_with_errors(
-        equations.delays_at(p),
-        slopes,
-        [lag in looped for lag in range(len(slopes))],
-        found.covariance * np.outer(scales, scales),
-        found.flat * scales,
-    )
+    slopes = by_free @ np.equal.outer(np.array(equations.free, dtype=str), list(values)) * scales
+    in_loop = np.isin(range(len(slopes)), [k.lag for k in reduced.forcing_keys if k.kind == "x"])
+    return delays_with_errors(equations.delays_at(p), slopes, in_loop, found.covariance, found.flat)
+
+
+def _linearized_std(
+    model: Model, u: Array, coordinates: Coordinates, z: Array, found: Uncertainty, s: Array
+) -> Array:
+    """The standard error of the response around the equilibrium at `u`, by the delta method."""
+
+    def response(values: Values, s: Array) -> Array:
+        return linearize(estimated_model(model, values, []), u)(s)
+
+    try:
+        # From this guess, all nearby parameters lead to the same one of several equilibria.
+        model = model.replace(guess=equilibrium(model, u))
+        return ResponseStd(response, coordinates, z, found)(s)
+    except AnalysisError as error:
+        raise AnalysisError(
+            "response_std is that of the model linearized at the mean input of the records, "
+            f"u = {np.array2string(u, precision=4)}, and that fails. {error}"
+        ) from None

@@ -1,14 +1,13 @@
 """Local identifiability and observability: the rank of the outputs' sensitivities."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from realize._core.arrays import Array
 from realize._core.executors import Serial
-from realize._estimation.intersample import Intersample
+from realize._core.notes import Note
 from realize.errors import InputError
 from realize.greybox._identification._coordinates import Coordinates, free_parameters
 from realize.greybox._identification._criteria import PredictionErrors
@@ -21,20 +20,28 @@ from realize.greybox._identification._problem import (
 )
 from realize.greybox._identification._uncertainty import Uncertainty, uncertainty_of
 from realize.greybox._model._arguments import Names
-from realize.greybox._model._experiment import Experiment, Initial, planned_experiment
-from realize.greybox._model._model import as_model
+from realize.greybox._model._experiment import (
+    Experiment,
+    Initial,
+    InputsLike,
+    IntersampleChoice,
+    planned_experiment,
+)
+from realize.greybox._model._model import GreyBox, as_model
 from realize.greybox._nonlinear._criterion import (
     SimulatedCriterion,
     criterion_of,
-    sensitive_problem,
+    simulated_problem,
 )
 from realize.greybox._nonlinear._simulation import CompiledModel, PreparedExperiment
 from realize.greybox._nonlinear._structure._index_reduction import ReducedDAE
 from realize.greybox._nonlinear._structure._initialization import Initialization
 
+# The default experiment: its samples, and how many cycles each of its sines makes.
 _SAMPLES = 200
 _CYCLES = np.array([0.7, 1.9, 4.3, 9.7])
-_WEAK = 1e-5
+# Below this singular value of the sensitivities, with columns of norm 1, the verdict is close.
+_WEAK_SINGULAR_VALUE = 1e-5
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -69,29 +76,33 @@ class Identifiability:
     unobservable: tuple[str, ...]
     undetermined: tuple[dict[str, float], ...]
     combinations: dict[str, float]
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
 
     def __bool__(self) -> bool:
         return self.identifiable
 
     def __repr__(self) -> str:
-        words = ("identifiable", "observable")
-        verdicts = ", ".join("not " * (not getattr(self, word)) + word for word in words)
+        verdicts = (
+            "identifiable" if self.identifiable else "not identifiable",
+            "observable" if self.observable else "not observable",
+        )
         known = [*self.determined, *(f"{n} = {v:.6g}" for n, v in self.combinations.items())]
-        lines = [f"Locally {verdicts}: rank {self.rank} of {len(self.unknowns)}."]
-        lines += [f"Determined: {', '.join(known)}."] * bool(known)
-        lines += [f"Not observable: {', '.join(self.unobservable)}."] * (not self.observable)
-        return "\n".join([*lines, *self.notes])
+        lines = [
+            f"Locally {', '.join(verdicts)}: rank {self.rank} of {len(self.unknowns)}.",
+            f"Determined: {', '.join(known)}." if known else "",
+            f"Not observable: {', '.join(self.unobservable)}." if self.unobservable else "",
+        ]
+        return "\n".join(filter(None, [*lines, *self.notes]))
 
 
 def identifiability(
-    model: Any,
+    model: GreyBox,
     t: ArrayLike | None = None,
-    u: Any = None,
+    u: InputsLike = None,
     *,
     initial: Initial = "unknown",
     fixed: Names = (),
-    intersample: Intersample = "held",
+    intersample: IntersampleChoice = "held",
 ) -> Identifiability:
     """Decide which parameters and variables the outputs determine, before any is measured.
 
@@ -107,7 +118,7 @@ def identifiability(
         the start, and each input is a sum of sines between 0.5 and 1.5.
     initial : {"unknown", "rest", "steady"} or dict
         What is known of the start. Unknown states are tried at their `guess`, or without one at
-        unremarkable values.
+        generic values.
     fixed : list of str
         Free parameters to take as known.
 
@@ -121,37 +132,43 @@ def identifiability(
     """
     model = as_model(model).replace(noise=1.0)
     free = free_parameters(model, fixed)
-    simulator = CompiledModel(model, 1e-10, list(free))
-    hints = {} if initial in ("rest", "steady") else _unremarkable(simulator.reduced)
-    experiment = _experiment(simulator.reduced, t, u, initial, intersample, hints)
-    plan = PreparedExperiment(simulator, experiment, initial, disturbed=False, hints=hints)
+    compiled = CompiledModel(model, 1e-10, list(free))
+    hints = {} if initial in ("rest", "steady") else _generic_states(compiled.reduced)
+    experiment = _experiment(compiled.reduced, t, u, initial, intersample, hints)
+    plan = PreparedExperiment(compiled, experiment, initial, disturbed=False, hints=hints)
     with Serial() as pool:
         criterion, unknowns = criterion_of([plan], initial, None, pool)
         if not free | unknowns:
             raise InputError("Nothing is unknown. Mark parameters as Free, or leave out initial=.")
         coordinates = Coordinates.of(free | unknowns)
-        criterion = _exactly_measured(criterion, coordinates.values(coordinates.start))
+        criterion = _with_exact_record(criterion, coordinates.values(coordinates.start))
         errors = criterion(coordinates.values(coordinates.start))
-        problem = with_resolvable_scales(sensitive_problem(criterion, coordinates), errors)
+        problem = with_resolvable_scales(simulated_problem(criterion, coordinates), errors)
         return _verdict(problem, criterion, errors)
 
 
-def _unremarkable(reduced: ReducedDAE) -> dict[str, float]:
-    """From a start at zero, many a parameter would have no effect."""
+def _generic_states(reduced: ReducedDAE) -> dict[str, float]:
+    """Seeded values for the states without a guess. From zero, many parameters have no effect."""
     names, guess = reduced.names[: len(reduced.states)], reduced.model.guess
     draws = np.random.default_rng(0).uniform(0.1, 0.5, len(names)).round(2).tolist()
     return {name: draw for name, draw in zip(names, draws, strict=True) if name not in guess}
 
 
 def _experiment(
-    reduced: ReducedDAE, t: Any, u: Any, initial: Initial, intersample: Intersample, hints: Any
+    reduced: ReducedDAE,
+    t: ArrayLike | None,
+    u: InputsLike,
+    initial: Initial,
+    intersample: IntersampleChoice,
+    hints: dict[str, float],
 ) -> Experiment:
+    """The user's experiment, with default times and a multisine for what was not given."""
     model = reduced.model
     if t is None:
         if u is not None and not callable(u) and np.size(u) > len(model.inputs):
             raise InputError("u holds samples, so give their times t too.")
         first = planned_experiment(model, [0, 1], 1.0 if u is None else u, "held")
-        t = _telling_times(Initialization(reduced, first, initial, hints=hints))
+        t = _default_times(Initialization(reduced, first, initial, hints=hints))
     if u is not None:
         return planned_experiment(model, t, u, intersample)
     t, rng = planned_experiment(model, t, None, "held").t, np.random.default_rng(0)
@@ -160,8 +177,8 @@ def _experiment(
     return planned_experiment(model, t, 1 + np.sin(phases).mean(axis=1) / 2, "band_limited")
 
 
-def _telling_times(initialization: Initialization) -> Array:
-    """Long enough for the slowest mode and the delays, and dense at first for the fastest."""
+def _default_times(initialization: Initialization) -> Array:
+    """Times that span the slowest mode and the delays, and are dense at first for the fastest."""
     reduced = initialization.reduced
     rates = initialization.eigenvalues()
     # The constraints add modes at zero, which rounding scatters.
@@ -170,17 +187,17 @@ def _telling_times(initialization: Initialization) -> Array:
     delay = reduced.equations.delays_at(initialization.p).max()
     if not len(rates):
         return np.linspace(0, 10 * (delay or 1.0), _SAMPLES)
-    lasting = np.abs(rates.imag[np.abs(rates.real) < 0.01 * np.abs(rates)]).max(initial=0.0)
-    span = 10 / max(np.abs(rates).min(), 3 * rates.real.max(), lasting / 50) + 3 * delay
+    undamped = np.abs(rates.imag[np.abs(rates.real) < 0.01 * np.abs(rates)]).max(initial=0.0)
+    span = 10 / max(np.abs(rates).min(), 3 * rates.real.max(), undamped / 50) + 3 * delay
     even = np.linspace(0, span, _SAMPLES)
     halvings = int(np.log2(max(10 * even[1] * np.abs(rates).max(), 1)))
     return np.union1d(even, even[1] / 2.0 ** np.arange(halvings + 1))
 
 
-def _exactly_measured(
+def _with_exact_record(
     criterion: SimulatedCriterion, values: dict[str, float]
 ) -> SimulatedCriterion:
-    """With the model's own response as the record, and each output weighed by its variation."""
+    """The criterion on the model's own response, with each output weighed by its variation."""
     y, model = criterion.predictions([values], 0)[..., 0], criterion.model
     sizes = np.maximum(np.ptp(y, axis=0), 1e-3 * np.abs(y).max(axis=0))
     noise = dict(zip(model.outputs, 1e-3 * np.where(sizes > 0, sizes, 1.0), strict=True))
@@ -191,24 +208,26 @@ def _exactly_measured(
 def _verdict(
     problem: LikelihoodProblem, criterion: SimulatedCriterion, errors: PredictionErrors
 ) -> Identifiability:
+    """The rank of the sensitivities at the model's values, and what their null space touches."""
     z, names = problem.coordinates.start, problem.coordinates.names
     is_parameter = np.array([name in criterion.model.parameters for name in names])
     found = uncertainty_of(problem, z, errors, is_parameter)
-    findings, lost = indeterminacy_of(problem, z, errors, found), found.flat.any(axis=0)
-    rank, notes = len(names) - len(found.flat), list[str](findings.notes)
+    findings, is_flat = indeterminacy_of(problem, z, errors, found), found.flat.any(axis=0)
+    rank, notes = len(names) - len(found.flat), list(findings.notes)
     values = np.linalg.svd(unit_columns(problem.jacobian(z, errors))[0], compute_uv=False)
-    if rank and values[rank - 1] < _WEAK:
-        notes.append(
+    if rank and values[rank - 1] < _WEAK_SINGULAR_VALUE:
+        text = (
             f"The verdict is close: one combination acts only {values[rank - 1]:.0e} times as much "
             "as its parts. No real record would determine it. Try a richer experiment."
         )
-    unobservable = _moving(problem, criterion, found)
+        notes.append(Note("weakly_identifiable", text))
+    unobservable = _unobservable_variables(problem, criterion, found)
     return Identifiability(
-        identifiable=not (lost & is_parameter).any(),
+        identifiable=not (is_flat & is_parameter).any(),
         observable=not unobservable,
         unknowns=problem.coordinates.values(z),
         rank=rank,
-        determined=tuple(np.array(names)[~lost].tolist()),
+        determined=tuple(np.array(names)[~is_flat].tolist()),
         unobservable=unobservable,
         undetermined=findings.undetermined,
         combinations={text: value for text, (value, _) in findings.combinations.items()},
@@ -216,7 +235,7 @@ def _verdict(
     )
 
 
-def _moving(
+def _unobservable_variables(
     problem: LikelihoodProblem, criterion: SimulatedCriterion, found: Uncertainty
 ) -> tuple[str, ...]:
     """The variables that change along a direction in which the outputs do not."""

@@ -1,31 +1,36 @@
 """The bootstrap particle filter. Each particle is a simulation, and so obeys the constraints."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import linalg
 
 from realize._core.arrays import Array, frozen
-from realize._estimation.intersample import Intersample
+from realize._core.checks import whole
+from realize._core.notes import Note
+from realize._core.text import listing, plural
 from realize.errors import AnalysisError, InputError, RealizeWarning
 from realize.greybox._model._arguments import Named
-from realize.greybox._model._experiment import Initial, as_record, experiment_of
-from realize.greybox._model._model import as_model
+from realize.greybox._model._experiment import (
+    Initial,
+    IntersampleChoice,
+    RecordLike,
+    as_record,
+    experiment_of,
+)
+from realize.greybox._model._model import GreyBox, as_model
 from realize.greybox._model._noise import covariance_factor, sensor_factor
 from realize.greybox._model._trajectory import Filtered
 from realize.greybox._nonlinear._integrator._ensemble import Ensemble
-from realize.greybox._nonlinear._simulation import (
-    CompiledModel,
-    PreparedExperiment,
-    checked_count,
-    checked_seed,
-)
+from realize.greybox._nonlinear._simulation import CompiledModel, PreparedExperiment
 
-# With fewer particles than this that count, a mean and a spread say little.
-_FEWEST = 10
+# With fewer effective particles than this, a mean and a spread say little.
+_MIN_EFFECTIVE = 10
+# They are resample when the effective share of them falls below this.
+_RESAMPLE_BELOW = 0.5
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -45,14 +50,14 @@ class ParticleFiltered(Filtered):
 
 
 def particle_filter(
-    model: Any,
-    record: Any,
+    model: GreyBox,
+    record: RecordLike,
     *,
     initial: Initial,
     particles: int = 1000,
     seed: int = 0,
-    missing: Any = None,
-    intersample: Intersample = "held",
+    missing: ArrayLike | None = None,
+    intersample: IntersampleChoice = "held",
     rtol: float = 1e-5,
     noise_step: float | None = None,
 ) -> ParticleFiltered:
@@ -91,24 +96,22 @@ def particle_filter(
     True
     """
     model, record = as_model(model), as_record(record)
-    count, seed = checked_count(particles, "particles"), checked_seed(seed)
+    count, seed = whole(particles, "particles", 2), whole(seed, "seed", 0)
     experiment = experiment_of(model, record, intersample, missing)
     plan = PreparedExperiment(
         CompiledModel(model, rtol), experiment, initial, disturbed=True, noise_step=noise_step
     )
     _require_prior(plan, initial)
-    cloud = _Cloud(plan, count)
-    lanes, rng = (
-        Ensemble(plan.launch([{}], count, seed, drop_failures=True), drop_failures=True),
-        np.random.default_rng([seed, 2]),
-    )
+    weighted = _ParticleWeights(plan, count)
+    setup = plan.ensemble_setup([{}], count, seed, drop_failures=True)
+    ensemble, rng = Ensemble(setup, drop_failures=True), np.random.default_rng([seed, 2])
     for sample in range(1, len(experiment.t)):
-        for signals in lanes.advance(sample):
-            cloud.weigh(signals, lanes.alive)
-        if cloud.effective[-1] < count / 2:
-            lanes.resample(cloud.resampled(rng))
-    names, values, y, left_out = plan.signals(np.array(cloud.means))
-    for note in (notes := cloud.notes()):
+        for signals in ensemble.advance(sample):
+            weighted.update(signals, ensemble.alive)
+        if weighted.effective[-1] < _RESAMPLE_BELOW * count:
+            ensemble.resample(weighted.resample(rng))
+    names, values, y, left_out = plan.signals(np.array(weighted.means))
+    for note in (notes := tuple(weighted.notes())):
         warnings.warn(note, RealizeWarning, stacklevel=2)
     return ParticleFiltered(
         t=record.t,
@@ -117,30 +120,33 @@ def particle_filter(
         y=frozen(y),
         record=record,
         left_out=left_out,
-        innovations=frozen(cloud.innovations),
-        gain=frozen(cloud.gain),
+        innovations=frozen(weighted.innovations),
+        gain=frozen(weighted.gain),
         notes=notes,
-        log_likelihood=cloud.log_likelihood,
-        effective=frozen(np.array(cloud.effective)),
+        log_likelihood=weighted.log_likelihood,
+        effective=frozen(np.array(weighted.effective)),
         _readout=np.eye(len(names)),
-        _factors=covariance_factor(np.array(cloud.covariances)),
+        _factors=covariance_factor(np.array(weighted.covariances)),
     )
 
 
 def _require_prior(plan: PreparedExperiment, initial: Initial) -> None:
-    unknown = [plan.simulator.reduced.names[k] for k in plan.initialization.start.unknown]
+    unknown = [plan.reduced.names[k] for k in plan.start.unknown]
     if unknown and (isinstance(initial, Mapping) or initial == "unknown"):
         raise InputError(
-            f"Particles need a start for every state, and {', '.join(unknown)} have none. Give "
+            f"Particles need a start for every state, but have none for {listing(unknown)}. Give "
             f"each a value or a spread, as in initial={{{unknown[0]!r}: (0.0, 1.0)}}."
         )
 
 
-class _Cloud:
-    """The particles' weights, and what they have said at each sample so far."""
+class _ParticleWeights:
+    """The particles' weights, and their weighted moments at each sample so far.
+
+    `distinct` counts the different values of each signal, at the first sample and at the last.
+    """
 
     def __init__(self, plan: PreparedExperiment, count: int) -> None:
-        self.plan, model = plan, plan.simulator.model
+        self.plan, model = plan, plan.reduced.model
         factor = sensor_factor(model, Named(model.values, "parameters"))
         self.noise, self.rows = factor @ factor.T, list(plan.columns.values())
         try:
@@ -150,7 +156,7 @@ class _Cloud:
                 "No particle can match an exact measurement. Give every sensor some noise, as in "
                 "noise=0.01."
             ) from None
-        self.weights, self.log_likelihood, self.lost = np.full(count, 1 / count), 0.0, 0
+        self.weights, self.log_likelihood, self.dropped = np.full(count, 1 / count), 0.0, 0
         self.means: list[Array] = []
         self.covariances: list[Array] = []
         self.effective: list[float] = []
@@ -158,10 +164,11 @@ class _Cloud:
         self.gain = np.zeros((len(self.rows), len(model.outputs)))
         self.distinct: list[Array] = []
 
-    def weigh(self, signals: Array, alive: Array) -> None:
+    def update(self, signals: Array, alive: Array) -> None:
+        """Multiply the weights by the likelihood of the next sample, and record the moments."""
         experiment, sample = self.plan.experiment, len(self.means)
         alive = alive & np.isfinite(signals).all(axis=0)
-        self.lost += int(np.count_nonzero(self.weights[~alive]))
+        self.dropped += int(np.count_nonzero(self.weights[~alive]))
         signals, weights = np.where(alive, signals, 0.0), self.weights * alive
         if not weights.any():
             raise AnalysisError(
@@ -169,59 +176,62 @@ class _Cloud:
                 "more particles, or check the model's range."
             )
         seen = experiment.seen[sample]
-        misses = (experiment.y[sample, :, None] - signals[self.plan.simulator.outputs])[seen]
+        errors = (experiment.y[sample, :, None] - signals[self.plan.outputs])[seen]
         noise = self.noise[np.ix_(seen, seen)]
-        self._predict(signals[self.rows], misses, noise, weights / weights.sum())
+        self._record_innovations(signals[self.rows], errors, noise, weights / weights.sum())
         root = np.linalg.cholesky(noise)
         with np.errstate(divide="ignore"):
-            logs = np.log(weights) - np.sum((np.linalg.inv(root) @ misses) ** 2, axis=0) / 2
+            logs = np.log(weights) - np.sum((np.linalg.inv(root) @ errors) ** 2, axis=0) / 2
         weights = np.exp(logs - logs.max())
         constant = np.log(np.sqrt(2 * np.pi) * np.diag(root)).sum()
         self.log_likelihood += float(logs.max() + np.log(weights.sum()) - constant)
         self.weights = weights / weights.sum()
         self.means.append(signals @ self.weights)
-        gaps = (signals - self.means[-1][:, None])[self.rows]
-        self.covariances.append(gaps * self.weights @ gaps.T)
+        deviations = (signals - self.means[-1][:, None])[self.rows]
+        self.covariances.append(deviations * self.weights @ deviations.T)
         self.effective.append(1 / (self.weights @ self.weights))
         if sample in (0, len(experiment.t) - 1):
-            self.distinct.append(
-                np.array([len(np.unique(row[alive])) for row in signals[self.rows]])
-            )
+            counts = [len(np.unique(row[alive])) for row in signals[self.rows]]
+            self.distinct.append(np.array(counts))
 
-    def _predict(self, values: Array, misses: Array, noise: Array, weights: Array) -> None:
-        """The innovations and the gain that a Kalman filter would have with these moments."""
-        sample, mean = len(self.means), misses @ weights
-        seen, gaps = self.plan.experiment.seen[sample], mean[:, None] - misses
+    def _record_innovations(
+        self, values: Array, errors: Array, noise: Array, weights: Array
+    ) -> None:
+        """Record the innovations and the gain that a Kalman filter has with these moments."""
+        sample, mean = len(self.means), errors @ weights
+        seen, deviations = self.plan.experiment.seen[sample], mean[:, None] - errors
         self.gain[:] = 0
         if seen.any():
-            root = np.linalg.cholesky(gaps * weights @ gaps.T + noise)
+            root = np.linalg.cholesky(deviations * weights @ deviations.T + noise)
             self.innovations[sample, seen] = np.linalg.solve(root, mean)
-            self.gain[:, seen] = linalg.cho_solve((root, True), gaps * weights @ values.T).T
+            self.gain[:, seen] = linalg.cho_solve((root, True), deviations * weights @ values.T).T
 
-    def resampled(self, rng: np.random.Generator) -> Array:
-        """The parents of new, equal particles, by systematic resampling."""
+    def resample(self, rng: np.random.Generator) -> Array:
+        """Systematic resampling: make the weights equal, and return each new particle's parent."""
         count, sums = len(self.weights), np.cumsum(self.weights)
         self.weights = np.full(count, 1 / count)
         return np.searchsorted(sums, (1 - rng.random() + np.arange(count)) / count * sums[-1])
 
-    def notes(self) -> tuple[str, ...]:
-        notes, t, effective = [], self.plan.experiment.t, np.array(self.effective)
-        if (few := effective < _FEWEST).any():
-            notes.append(
-                f"The particles degenerate at {few.sum()} sample(s), first at t = "
-                f"{t[few.argmax()]:g}: as few as {effective.min():.1f} count, so the estimates and "
-                "the likelihood are unreliable. Use more particles, or raise the noise or the "
-                "disturbances; look for an outlier, and check the prior."
+    def notes(self) -> Iterator[Note]:
+        t, effective = self.plan.experiment.t, np.array(self.effective)
+        if (few := effective < _MIN_EFFECTIVE).any():
+            yield Note(
+                "degenerate_particles",
+                f"The particles degenerate at {plural(few.sum(), 'sample')}, first at t = "
+                f"{t[few.argmax()]:g}. Their effective number falls to {effective.min():.1f}, so "
+                "the estimates and the likelihood are unreliable. Use more particles, or raise the "
+                "noise or the disturbances; look for an outlier, and check the prior.",
             )
-        collapsed = (self.distinct[0] >= _FEWEST) & (self.distinct[-1] < _FEWEST)
+        collapsed = (self.distinct[0] >= _MIN_EFFECTIVE) & (self.distinct[-1] < _MIN_EFFECTIVE)
         if names := np.array(list(self.plan.columns))[collapsed].tolist():
-            notes.append(
-                f"The particles degenerate to a few values of {', '.join(names)}, so those "
-                "standard deviations are too small. Let a disturbance act there, or use more."
+            yield Note(
+                "collapsed_particles",
+                f"The particles degenerate to a few values of {listing(names)}, so those standard "
+                "deviations are too small. Let a disturbance act there, or use more particles.",
             )
-        if self.lost:
-            notes.append(
-                f"{self.lost} particle(s) left the range of the equations, and were dropped. If "
-                "that is many, narrow the prior or guard the model's roots and logarithms."
+        if self.dropped:
+            yield Note(
+                "dropped_particles",
+                f"The filter dropped {plural(self.dropped, 'particle')} that left the range of the "
+                "equations. If that is many, narrow the prior or guard the roots and logarithms.",
             )
-        return tuple(notes)

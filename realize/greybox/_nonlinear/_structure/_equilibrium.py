@@ -1,7 +1,6 @@
 """Equilibria, and the linear model around one."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,7 +11,7 @@ from realize.errors import AnalysisError
 from realize.greybox._model._arguments import unknown_name
 from realize.greybox._model._declarations import checked_values
 from realize.greybox._model._experiment import input_samples
-from realize.greybox._model._model import as_model
+from realize.greybox._model._model import GreyBox, as_model
 from realize.greybox._nonlinear._structure._casadi import BatchedFunction, Expression, ca, column
 from realize.greybox._nonlinear._structure._equations import Equations, Key, first_order_form
 from realize.greybox._nonlinear._structure._newton import NewtonSolver, warn_if_ambiguous
@@ -20,7 +19,7 @@ from realize.models import DDAE
 
 
 def equilibrium(
-    model: Any, u: ArrayLike | None = None, *, at: Mapping[str, float] | None = None
+    model: GreyBox, u: ArrayLike | None = None, *, at: Mapping[str, float] | None = None
 ) -> dict[str, float]:
     """The value of each variable where nothing changes, without disturbances.
 
@@ -51,7 +50,7 @@ def equilibrium(
 
 
 def linearize(
-    model: Any, u: ArrayLike | None = None, *, at: Mapping[str, float] | None = None
+    model: GreyBox, u: ArrayLike | None = None, *, at: Mapping[str, float] | None = None
 ) -> DDAE:
     """The response to small changes of the inputs around an equilibrium, as a `realize.DDAE`.
 
