@@ -28,7 +28,7 @@ Intersample = Annotated[
     str, flag("NAME", "A record's input between samples: auto, held, linear or band_limited.")
 ]
 Overwrite = Annotated[
-    bool, typer.Option("--overwrite", "--force", help="Replace a file that is no earlier result.")
+    bool, typer.Option("--overwrite", "--force", help="Replace a file of another kind.")
 ]
 
 

@@ -18,7 +18,7 @@ def command(
     output: Annotated[Path, flag("CSV", "Write here.", "--output", "-o")],
     band: Annotated[str, flag("LOW:HIGH", "The first and the last line: 0.1Hz:20Hz.")],
     dt: Annotated[str, flag("TIME", "Time between samples: 5ms.")],
-    lines: Annotated[int, flag("N", "Lines, before duplicates go.", min=1, max=100_000)] = 30,
+    lines: Annotated[int, flag("N", "Lines, before equal ones merge.", min=1, max=100_000)] = 30,
     linear: Annotated[
         bool, typer.Option("--linear", help="Space the lines evenly, not logarithmically.")
     ] = False,

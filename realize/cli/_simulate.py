@@ -33,13 +33,13 @@ def command(
     ] = None,
     step: Annotated[bool, typer.Option("--step", help="A unit step: the default.")] = False,
     impulse: Annotated[bool, typer.Option("--impulse", help="A unit impulse.")] = False,
-    source: Annotated[Path | None, flag("FILE", "The input that a table holds.", "--input")] = None,
+    source: Annotated[Path | None, flag("FILE", "A table of inputs over time.", "--input")] = None,
     channel: Annotated[
         list[str] | None, flag("NAME", "An input of the model to drive, by name or number from 1.")
     ] = None,
     until: Annotated[str | None, flag("TIME", "The last time: 40ns.")] = None,
     samples: Annotated[
-        int | None, flag("N", "So many even output times.", min=2, max=_MOST_SAMPLES)
+        int | None, flag("N", "Evenly spaced output times.", min=2, max=_MOST_SAMPLES)
     ] = None,
     intersample: Annotated[
         str | None, flag("NAME", "--input between samples: linear (default), held or band_limited.")

@@ -41,6 +41,12 @@ def test_an_unclear_band_is_refused(band):
         reading_options(band=band)
 
 
+@pytest.mark.parametrize(("unit", "seconds"), [("fs", 1e-15), ("µs", 1e-6), ("d", 86400)])
+def test_files_and_flags_know_the_same_units_of_time(tmp_path, unit, seconds):
+    (path := tmp_path / "log.csv").write_text(f"t ({unit}),u,y\n0,0,0\n1,1,0\n2,1,1\n", "utf-8")
+    assert realize.read(path).t[1] == reading_options(dt=f"1{unit}")["dt"] == seconds
+
+
 def test_the_flags_that_an_error_asks_for_settle_it(tmp_path):
     khz, path = np.geomspace(0.01, 10, 40), tmp_path / "sweep.txt"
     H = 1 / (1 + 1j * khz)

@@ -64,6 +64,8 @@ def test_each_input_is_stepped_in_turn():
         ("t,u,y\n0,1,7\n1,3,7\n2,5,8\n", "--channel 1 --relative", [0, 0, 2]),
         ("t,a\n0,1\n1,3\n2,5\n", "--channel 1 --samples 5", [0, 0, 1, 2, 3]),
         ("t,a\n0,1\n1,3\n2,5\n", "--channel 1 --samples 5 --hold", [0, 0, 1, 1, 3]),
+        ("t,a\n0,1\n1,3\n2,5\n", "--channel 1 --samples 5 --intersample held", [0, 0, 1, 1, 3]),
+        ("t,a\n0,1\n1,3\n2,5\n", "--channel 1 --samples 5 --intersample linear", [0, 0, 1, 2, 3]),
         ("t,a\n0,1\n1,3\n2,5\n", "--channel 1 --until 1.5", [0, 1]),
         ("t,a,remarks\n0,1,ok\n1,3,ok\n2,5,ok\n", "--channel 1", [0, 1, 3]),
         ("Time (ms);a\n0;1,5\n1000;3\n2000;5\n", "--channel 1", [0, 1.5, 3]),
@@ -93,6 +95,9 @@ def test_names_stay_text_in_a_spreadsheet():
     [
         (LAG, "--step --impulse", None, "only one"),
         (LAG, "--dt 1", None, "--dt is for an input file"),
+        (LAG, "--intersample held", None, "--intersample is for an input file"),
+        (LAG, "--intersample held --hold", "t,u\n0,0\n1,1\n", "only one of the two"),
+        (LAG, "--intersample cubic", "t,u\n0,0\n1,1\n", "--intersample is 'cubic'"),
         (LAG, "--until 0", None, "later time"),
         (LAG, "--until soon", None, "Write it like"),
         (LAG, "--channel 0", None, "number from 1 to 1"),

@@ -77,7 +77,7 @@ def test_falling_frequency_is_data_and_five_columns_are_noise(read_file):
     assert_array_equal(data.hz, [1, 2, 3])
     assert_array_equal(data.values, [MATRIX] * 3)
     assert "2 rows of noise data from line 5" in data.notes[1]
-    assert "sorted" in data.notes[2]
+    assert [note.code for note in data.notes] == ["read_as", "data_skipped", "frequencies_sorted"]
 
 
 def test_wrapped_two_port_is_not_noise(read_file):
@@ -90,6 +90,15 @@ def test_wrapped_two_port_is_not_noise(read_file):
 def test_triangular_two_port(read_file, shape, order):
     header = version_2(2, f"[Two-Port Data Order] {order}", f"[Matrix Format] {shape}")
     assert_array_equal(read_file("a.ts", header + "1 1 0 2 0 3 0").values[0], [[1, 2], [2, 3]])
+
+
+@pytest.mark.parametrize(
+    ("shape", "expected"),
+    [("Lower", [[1, 2, 4], [2, 3, 5], [4, 5, 6]]), ("Upper", [[1, 2, 3], [2, 4, 5], [3, 5, 6]])],
+)
+def test_a_triangle_is_listed_row_by_row(read_file, shape, expected):
+    text = version_2(3, f"[Matrix Format] {shape}") + "1 1 0 2 0 3 0 4 0 5 0 6 0"
+    assert_array_equal(read_file("a.ts", text).values[0], expected)
 
 
 def test_keywords_are_free_in_case_and_spacing(read_file):

@@ -49,6 +49,7 @@ def has_frequency_axis(table: DataTable, options: ReadOptions) -> bool:
 
 
 def _is_response(table: DataTable, options: ReadOptions) -> bool:
+    """Whether the headings or the numbers show a response. Raises if they could show either."""
     axis, clocks = frequency_column(table), named_time_columns(table)
     traces = named_traces([column for column in table.columns if column is not axis])
     if axis is not None and traces:

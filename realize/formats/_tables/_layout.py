@@ -1,4 +1,4 @@
-"""Finds the table among rows of cells: what is above it, its headings, and what is below."""
+"""From rows of cells to a `DataTable`: finds the block of data, and the headings above it."""
 
 import re
 from collections import Counter
@@ -69,7 +69,7 @@ def find_table(
 
     start = _first_data_row(rows, is_data, lambda row: values_in(row) == len(places))
     stop = next((k + 1 for k in range(len(rows) - 1, start, -1) if is_data(rows[k])), start + 1)
-    # Without a table under the headings, a few scattered settings look the most like one.
+    # If no data follows the headings, a few of the settings above them pass for the table.
     if _is_heading(rows[-1]) and sum(map(is_data, rows)) < min(max(stop - start, 2), 5):
         raise ContentError("the file has settings and headings but no data. Export it again.")
     body = [row for row in rows[start:stop] if not row.is_comment]
@@ -138,7 +138,7 @@ def _first_data_row(
     """The index of the row at which the data starts. A row `is_full` if it lacks no value."""
     full = (k for k, row in enumerate(rows) if not row.is_comment and is_full(row))
     start = next(full)
-    # Settings hold numbers too, but no three lines of them in a row, and headings follow.
+    # Lines of settings hold numbers too. So prefer three data rows in a row under headings.
     run = start
     while run + 2 < len(rows) and not all(map(is_data, rows[run : run + 3])):
         run = next(full, len(rows))

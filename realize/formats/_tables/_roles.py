@@ -46,7 +46,10 @@ def named_role(column: DataColumn) -> str | None:
 
 
 def is_stepped(column: DataColumn) -> bool:
-    """Whether it holds its value and then jumps, as test inputs do and responses do not."""
+    """Whether it holds its value and then jumps, as test inputs do and responses do not.
+
+    The median move is at least 15% of the range, and it often rests or has only two values.
+    """
     steps = np.abs(np.diff(column.finite))
     moves = steps[steps > 0]
     if not moves.size or np.median(moves) < 0.15 * np.ptp(column.finite):

@@ -41,7 +41,7 @@ class TimeAxis:
 
 
 def steps_evenly(column: DataColumn) -> bool:
-    """Whether the values run like a clock's, forwards or backwards, but for a few faults."""
+    """Whether 80% of the steps are within half of the median step, as a clock's are."""
     steps = np.diff(column.finite)
     if not steps.size:
         return False
