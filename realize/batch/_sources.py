@@ -43,11 +43,11 @@ def as_sources(given: Sources) -> list[Source]:
     """From a pattern, a list of paths or measurements, or a mapping from names to them."""
     if isinstance(given, Mapping):
         named = {str(name): data for name, data in given.items()}
-        parts: list[tuple[str, ...]] = [(name,) for name in named]
+        choices: list[tuple[str, ...]] = [(name,) for name in named]
     elif isinstance(given, Iterable | os.PathLike):
         listed = _matches(given) if isinstance(given, str | os.PathLike) else list(given)
         named = {_path_of(data) or str(k): data for k, data in enumerate(listed, start=1)}
-        parts = [_stem_choices(name) for name in named]
+        choices = [_stem_choices(name) for name in named]
     else:
         raise InputError(
             f"A {type(given).__name__} is no batch. Pass a pattern such as 'lot/*.s2p', a list of "
@@ -55,9 +55,7 @@ def as_sources(given: Sources) -> list[Source]:
         )
     if not named:
         raise InputError("The batch is empty. Pass at least one file or measurement.")
-    return [
-        Source(*pair, stem) for pair, stem in zip(named.items(), _unique_stems(parts), strict=True)
-    ]
+    return list(map(Source, named, named.values(), _unique_stems(choices)))
 
 
 def _matches(pattern: PathLike) -> Sequence[PathLike]:

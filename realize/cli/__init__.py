@@ -37,7 +37,6 @@ def main() -> None:
             discard_pending(sys.stdout)
             show_message(f"Error: {error}. Check the permissions and the free space.")
         except Exception:
-            show_message(
-                f"{traceback.format_exc()}Error: this is a fault in realize. Please report it."
-            )
+            show_message(traceback.format_exc().rstrip())
+            show_message("Error: this is a fault in realize. Please report it.")
     sys.exit(NO_RESULT)

@@ -53,9 +53,7 @@ def command(
     order: Annotated[int | None, flag("N", "Number of states.")] = None,
     delay: Annotated[
         list[str] | None,
-        flag(
-            "TIME", "Once for each delay: 2.25ns fixes it, 2ns:3ns bounds it, 'free' estimates it."
-        ),
+        flag("TIME", "For each delay: 2.25ns fixes it, 2ns:3ns bounds it, 'free' estimates it."),
     ] = None,
     weight: Annotated[str | None, flag("NAME", "absolute, relative or uncertainty.")] = None,
     stable: Annotated[bool, typer.Option(help="Whether the model must be stable.")] = True,

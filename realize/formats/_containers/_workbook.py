@@ -55,9 +55,7 @@ def _sheet_rows(sheet: "ReadOnlyWorksheet") -> list[CellRow]:
     width = max((len(row.cells) for row in rows), default=0)
     check_cell_count(width * len(rows))
     margin = min((next(k for k, cell in enumerate(row.cells) if cell) for row in rows), default=0)
-    return [
-        CellRow(row.line, (row.cells + [""] * (width - len(row.cells)))[margin:]) for row in rows
-    ]
+    return [CellRow(line, (cells + [""] * (width - len(cells)))[margin:]) for line, cells in rows]
 
 
 def _cell_text(value: object) -> str:

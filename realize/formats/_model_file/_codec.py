@@ -23,7 +23,7 @@ _BUILT_IN |= {"integral", "fractional", "viscoelastic"}
 _PROBE_POINTS = 1.37j * 10.0 ** np.arange(-8, 15)
 
 
-def encode_model(model: Model) -> dict[str, Any]:
+def encode_model(model: Model) -> dict[str, object]:
     """Every member but "format" and "version"."""
     ports = _encode_ports(model.ports)
     if isinstance(model, StructuredModel):
@@ -35,7 +35,7 @@ def encode_model(model: Model) -> dict[str, Any]:
     return {"type": "ddae", "ports": ports, "delays": model.delays.tolist(), "E": mass, **stacks}
 
 
-def decode_model(content: dict[str, Any], structure: Structure | None) -> Model:
+def decode_model(content: dict[str, object], structure: Structure | None) -> Model:
     """The inverse of `encode_model`. Raises InputError, naming the field."""
     if content.get("type") == "structured":
         return _decode_structured(JsonField(content), structure)
@@ -64,7 +64,7 @@ def _decode_ddae(field: JsonField) -> DDAE:
     return DDAE(E=mass.sparse(0), **stacks, delays=delays, ports=_decode_ports(members["ports"]))
 
 
-def _encode_stack(stack: MatrixStack) -> dict[str, Any]:
+def _encode_stack(stack: MatrixStack) -> dict[str, object]:
     entries = {name: getattr(stack, name).tolist() for name in (*_COORDINATES, "values")}
     return {"shape": list(stack.shape), **entries}
 
@@ -81,7 +81,7 @@ def _decode_stack(field: JsonField) -> MatrixStack:
     return MatrixStack.from_entries((count, height, width), places[0], places[1], places[2], values)
 
 
-def _encode_ports(ports: Ports) -> dict[str, Any]:
+def _encode_ports(ports: Ports) -> dict[str, object]:
     impedances = ports.reference_impedance
     return {
         **{name: getattr(ports, name) for name in (*_LABELS, "kind")},
@@ -102,7 +102,7 @@ def _decode_ports(field: JsonField) -> Ports:
     return Ports(**given)
 
 
-def _encode_structure(structure: Structure) -> dict[str, Any]:
+def _encode_structure(structure: Structure) -> dict[str, object]:
     """Name and parameters, and probe values unless the name alone gives the functions."""
     built_in = _built_in_structure(structure.name, structure.parameters) == structure
     return {
@@ -135,7 +135,7 @@ def _built_in_structure(name: str, parameters: tuple[Parameter, ...]) -> Structu
     return None
 
 
-def _encode_parameter(parameter: Parameter) -> dict[str, Any]:
+def _encode_parameter(parameter: Parameter) -> dict[str, object]:
     lower, upper = (bound if np.isfinite(bound) else None for bound in parameter.bounds)
     return {
         "name": parameter.name,
@@ -154,7 +154,7 @@ def _decode_parameter(field: JsonField) -> Parameter:
     )
 
 
-def _encode_probes(structure: Structure) -> dict[str, Any]:
+def _encode_probes(structure: Structure) -> dict[str, object]:
     values = structure(_PROBE_POINTS)
     finite = (np.abs(values) < 1e300).all(axis=1)
     if not finite.any():

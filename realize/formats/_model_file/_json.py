@@ -84,7 +84,7 @@ def _is_number(value: object) -> TypeGuard[float]:
 def parse_json(text: str) -> Any:
     """Parse JSON, refusing an object that names a member twice."""
 
-    def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    def unique(pairs: list[tuple[str, object]]) -> dict[str, object]:
         members = dict(pairs)
         if len(members) < len(pairs):
             raise ValueError("an object has the same name twice")
@@ -93,7 +93,7 @@ def parse_json(text: str) -> Any:
     return json.loads(text, object_pairs_hook=unique)
 
 
-def encode_array(array: Array) -> dict[str, Any]:
+def encode_array(array: Array) -> dict[str, object]:
     """A dense real or complex array, row by row."""
     imaginary = array.imag.ravel().tolist() if np.iscomplexobj(array) else None
     return {"shape": list(array.shape), "real": array.real.ravel().tolist(), "imag": imaginary}

@@ -3,7 +3,6 @@
 import json
 import re
 from pathlib import Path
-from typing import Any
 
 from realize._core.files import OutputKind, PathLike, as_path, checked_target, write_file
 from realize.errors import FormatError, InputError
@@ -12,7 +11,7 @@ from realize.formats._model_file._json import parse_json
 from realize.formats._read import has_measurement_suffix
 from realize.formats._source import ContentError, opened
 from realize.models import DDAE, Structure, StructuredModel
-from realize.models.internal import ModelLike
+from realize.models.internal import ModelLike, model_of
 
 _FORMAT = "realize-model"
 _VERSION = 1
@@ -47,14 +46,7 @@ def save(model: ModelLike, path: PathLike, *, overwrite: bool = False) -> None:
     ...     load(path)
     <DDAE: 1×1, order 1, 1 delay>
     """
-    saved = getattr(model, "model", model)
-    if not isinstance(saved, DDAE | StructuredModel):
-        raise InputError(
-            f"A {type(saved).__name__} is not a model. Call save(model, path) with a DDAE, a "
-            "StructuredModel or the result of realize.fit."
-        )
-    target = model_target(path, overwrite=overwrite)
-    content = model_bytes(saved)
+    content, target = model_bytes(model_of(model)), model_target(path, overwrite=overwrite)
     if len(content) > _MODEL_SIZE_LIMIT:
         raise FormatError(
             f"The model needs more than the {_MODEL_SIZE_LIMIT / 1e6:.0f} MB that load accepts. "
@@ -120,7 +112,7 @@ def load(path: PathLike, *, structure: Structure | None = None) -> DDAE | Struct
             raise ContentError(f"the model is not valid: {error} {_REMEDY}") from None
 
 
-def _model_members(text: str) -> dict[str, Any]:
+def _model_members(text: str) -> dict[str, object]:
     """The members that describe the model, once format and version are known to be ours."""
     foreign = ContentError(
         "this is not a saved model. Pass a file that realize.save or 'realize fit -o' wrote; "

@@ -232,7 +232,7 @@ def _time_of_day(match: re.Match[str], label: str, unit: str | None) -> float:
             )
         return (60 * first + second) * SECONDS[unit]
     if match["half"]:
-        first = first % 12 + 12 * (match["half"].lower() == "pm")
+        first = first % 12 + (12 if match["half"].lower() == "pm" else 0)
     zone = match["zone"] or "+0"
     offset = 60 * int(zone) + int(zone[0] + (match["zone_minutes"] or "0"))
     return 3600 * first + 60 * (second - offset) + int(match["third"] or 0)
@@ -277,6 +277,6 @@ def _day_number(text: str, order: str) -> int:
     else:
         day, month, year = numbers if order == "dmy" else (numbers[1], numbers[0], numbers[2])
     try:
-        return date(int(year) + 2000 * (len(year) == 2), int(month), int(day)).toordinal()
+        return date(int(f"20{year}" if len(year) == 2 else year), int(month), int(day)).toordinal()
     except ValueError:
         return 0

@@ -27,10 +27,11 @@ class InputSignals(NamedTuple):
 def as_time_record(table: DataTable, options: ReadOptions) -> TimeRecord:
     """The inputs and outputs over time. Rows with a missing value become gaps."""
     axis = find_time_axis(table, options)
-    inputs, outputs, assumed = find_roles(table, axis.columns, options)
-    samples, skipped = _rising_samples(table, axis, inputs + outputs)
+    inputs, outputs = find_roles(table, axis.columns, options)
+    table.note_unused(axis.columns + inputs + outputs)
+    samples = _rising_samples(table, axis, inputs + outputs)
     t, (u, y) = samples[:, 0], np.split(samples[:, 1:], [len(inputs)], axis=1)
-    if find_note(skipped, "rows_reversed") and t[0] < 0 and t[-1] == 0:
+    if find_note(table.notes, "rows_reversed") and t[0] < 0 and t[-1] == 0:
         # The timestamps were counted from the first row, which is the last sample.
         t = t - t[0]
     step = float(np.median(np.diff(t)))
@@ -39,8 +40,6 @@ def as_time_record(table: DataTable, options: ReadOptions) -> TimeRecord:
         f"Time from {axis.source}; input {', '.join(map(str, inputs))}; "
         f"output {', '.join(map(str, outputs))}."
     )
-    unused = table.unused_notes(axis.columns + inputs + outputs)
-    notes = [*axis.notes, *assumed, *unused, *table.notes, *skipped, *_spacing_notes(t, step)]
     return TimeRecord(
         t=t,
         u=u,
@@ -49,7 +48,7 @@ def as_time_record(table: DataTable, options: ReadOptions) -> TimeRecord:
         output_names=_names(outputs),
         input_units=_units(inputs),
         output_units=_units(outputs),
-        notes=[Note("read_as", summary), *notes],
+        notes=[Note("read_as", summary), *table.notes, *_spacing_notes(t, step)],
     )
 
 
@@ -58,13 +57,12 @@ def as_input_signals(
 ) -> InputSignals:
     """`count` inputs over time. Unlike a record, the table needs no output, but must give times."""
     axis = find_time_axis(table, options)
-    if find_note(axis.notes, "sample_time_assumed"):
+    if find_note(table.notes, "sample_time_assumed"):
         raise table.column_error("the times are missing", "Give --time, or --dt for even rows")
     inputs = find_inputs(table, axis.columns, options, names, count)
-    samples, skipped = _rising_samples(table, axis, inputs)
+    samples = _rising_samples(table, axis, inputs)
     summary = Note("read_as", f"Time from {axis.source}; input {', '.join(map(str, inputs))}.")
-    notes = [summary, *axis.notes, *table.notes, *skipped]
-    return InputSignals(samples[:, 0], samples[:, 1:], notes)
+    return InputSignals(samples[:, 0], samples[:, 1:], [summary, *table.notes])
 
 
 def _names(columns: list[DataColumn]) -> list[str] | None:
@@ -77,24 +75,22 @@ def _units(columns: list[DataColumn]) -> list[str] | None:
     return units if any(units) else None
 
 
-def _rising_samples(
-    table: DataTable, axis: TimeAxis, signals: list[DataColumn]
-) -> tuple[Array, list[Note]]:
-    """The complete rows of time and `signals`, oldest first, and notes on what was changed.
+def _rising_samples(table: DataTable, axis: TimeAxis, signals: list[DataColumn]) -> Array:
+    """The complete rows of time and `signals`, oldest first.
 
     A clock that stalls or steps back is refused, not sorted.
     """
     numbers = np.column_stack([axis.t, *map(table.numbers, signals)])
-    rows, notes = table.complete_rows(np.isfinite(numbers).all(axis=1), 2)
+    rows = table.complete_rows(np.isfinite(numbers).all(axis=1), 2)
     if (np.diff(numbers[rows, 0]) <= 0).all() and numbers[rows[0], 0] > numbers[rows[-1], 0]:
         rows = rows[::-1]
-        notes.append(Note("rows_reversed", "The newest row came first, so the order was reversed."))
+        table.notes.append(Note("rows_reversed", "The rows were reversed: the newest came first."))
     copies = np.append(False, (numbers[rows[1:]] == numbers[rows[:-1]]).all(axis=1))
     # Many equal rows come from a coarse clock and a quiet signal, and are samples of their own.
     if copies.any() and 10 * copies.sum() <= len(rows):
         rows = rows[~copies]
         text = f"Skipped {plural(copies.sum(), 'row')} that only repeated the row above."
-        notes.append(Note("samples_skipped", text))
+        table.notes.append(Note("samples_skipped", text))
     steps = np.diff(numbers[rows, 0])
     if not np.isfinite(steps.sum()):
         raise ContentError(f"the times are too large. Check {option('time_unit')}.")
@@ -110,7 +106,7 @@ def _rising_samples(
         raise table.row_error(
             f"{cause}, or give {option('dt')} if the rows are evenly spaced.", rows[first + 1]
         )
-    return numbers[rows], notes
+    return numbers[rows]
 
 
 def _spacing_notes(t: Array, step: float) -> Iterator[Note]:

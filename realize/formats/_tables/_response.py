@@ -17,6 +17,7 @@ from realize.measurements import FrequencyResponse
 
 _OMEGA_NAMES = {"w", "ω", "omega", "wout", "angular"}
 _FREQUENCY_WORD = re.compile(r"freq\w*|fréq\w*|frecuencia|частота|频率|omega|ω")
+# The name of an entry of a matrix, such as S21 or H(2,1).
 _ENTRY = re.compile(
     r"(?:([a-z]+) ?)?(?:(?<=[a-z])(\d)(\d)|[(\[]?(\d{1,3}), ?(\d{1,3})[)\]]?)", re.I
 )
@@ -69,33 +70,27 @@ def as_frequency_response(table: DataTable, options: ReadOptions) -> FrequencyRe
         axis = table.pick([options.frequency], "frequency")[0]
     else:
         axis = frequency_column(table) or table.columns[0]
-    notes: list[Note] = []
-    unit = _frequency_unit(table, axis, options, notes)
+    unit = _frequency_unit(table, axis, options)
     traces = _find_traces(table, axis, options)
     grid = _trace_matrix(traces)
     if grid is None:
-        chosen, reference = _selected_traces(traces, options, notes)
+        chosen, reference = _selected_traces(table, traces, options)
     else:
         chosen, reference = [trace for row in grid.values() for trace in row.values()], []
-    # The notes of the first two traces stand for the rest.
-    results = [
-        _trace_values(table, trace, options, notes if k < 2 else [])
-        for k, trace in enumerate(chosen + reference)
-    ]
+    results = [_trace_values(table, trace, options) for trace in chosen + reference]
+    table.note_unused([axis, *(c for trace in chosen + reference for c in trace.columns)])
     values = np.column_stack([column for column, _ in results])
     source = f"{len(chosen)} traces" if len(chosen) > 2 else ", ".join(map(str, chosen))
     if reference:
         values, source = values[:, :-1] / values[:, -1:], f"{source}, divided by {reference[0]}"
     hz = table.numbers(axis) * HERTZ[unit]
-    rows, skipped = table.complete_rows((np.abs(hz) < 1e300) & np.isfinite(values).all(axis=1), 1)
-    rows = _sweep_rows(table, hz, values, rows, skipped)
+    rows = table.complete_rows((np.abs(hz) < 1e300) & np.isfinite(values).all(axis=1), 1)
+    rows = _sweep_rows(table, hz, values, rows)
     summary = (
         f"{table.description}: a frequency response of {plural(len(rows), 'sample')} "
         f"{span(hz[rows], 'Hz')}. Frequency from {axis} in {unit}; {results[0][1]} from {source}."
     )
-    unused = table.unused_notes([axis, *(c for trace in chosen + reference for c in trace.columns)])
-    notes = [Note("read_as", summary), *notes, *unused, *table.notes, *skipped]
-    notes += sweep_notes(hz[rows])
+    notes = [Note("read_as", summary), *table.notes, *sweep_notes(hz[rows])]
     if grid is not None:
         return select_ports(_matrix_response(grid, values[rows], hz[rows], notes), options)
     names = [trace.name for trace in chosen]
@@ -104,9 +99,7 @@ def as_frequency_response(table: DataTable, options: ReadOptions) -> FrequencyRe
     )
 
 
-def _frequency_unit(
-    table: DataTable, axis: DataColumn, options: ReadOptions, notes: list[Note]
-) -> str:
+def _frequency_unit(table: DataTable, axis: DataColumn, options: ReadOptions) -> str:
     stated = table.stated(r"freq\w*[ _]units?\W+([\w/]+)")
     named = [axis.unit] if axis.unit else [*words_of(axis.label), stated[1] if stated else ""]
     for unit in (options.frequency_unit, *map(standard_unit, named)):
@@ -116,15 +109,13 @@ def _frequency_unit(
     if axis.unit or axis is not frequency_column(table):
         raise table.column_error(f"the unit of frequency in {axis} is unknown", f"Give {remedy}")
     unit = "rad/s" if _OMEGA_NAMES & set(axis.words) else "Hz"
-    notes.append(axis.assumed_unit_note(unit, remedy))
+    table.note_unit(axis, unit, remedy)
     return unit
 
 
 def _find_traces(table: DataTable, axis: DataColumn, options: ReadOptions) -> list[Trace]:
     """The traces that the headings show, or else pairs of columns in `value_format`."""
-    others = [
-        column for column in table.columns if column is not axis and column.values is not None
-    ]
+    others = [c for c in table.columns if c is not axis and c.values is not None]
     traces, form = named_traces(others), options.value_format
     fitting = [t for t in traces if not form or len(t.columns) == 1 or t.is_polar == (form != "ri")]
     if fitting:
@@ -173,7 +164,7 @@ def _matrix_response(
 
 
 def _selected_traces(
-    traces: list[Trace], options: ReadOptions, notes: list[Note]
+    table: DataTable, traces: list[Trace], options: ReadOptions
 ) -> tuple[list[Trace], list[Trace]]:
     """The traces to return, and the one to divide them by, if any."""
     if options.ports:
@@ -187,11 +178,9 @@ def _selected_traces(
         return [traces[k] for k in picked_indices(keys or (), names, "traces", argument)]
 
     chosen, reference = picked(options.outputs, "outputs"), picked(options.inputs, "inputs")
-    if len(reference) > 1 or set(reference) & set(chosen or traces[:1] * (len(traces) == 1)):
-        raise ContentError(
-            f"{option('inputs')} must name one other trace, to divide the outputs by."
-        )
     rest = [trace for trace in traces if trace not in reference]
+    if len(reference) > 1 or set(reference) & set(chosen) or not rest:
+        raise ContentError(f"{option('inputs')} must name one other trace, to divide by.")
     ratios = [trace for trace in rest if _RATIO.search(trace.name) and not reference]
     if chosen or len(rest) == 1:
         return chosen or rest, reference
@@ -200,13 +189,11 @@ def _selected_traces(
         listed = numbered_names([each[0] for each in names])
         raise ContentError(f"there are {len(traces)} traces: {listed}. Pick one or more {remedy}.")
     text = f"Of {len(traces)} traces, the ratio was taken. Pick others {remedy}."
-    notes.append(Note("trace_assumed", text))
+    table.notes.append(Note("trace_assumed", text))
     return ratios, []
 
 
-def _sweep_rows(
-    table: DataTable, hz: Array, values: Array, rows: Array, notes: list[Note]
-) -> Array:
+def _sweep_rows(table: DataTable, hz: Array, values: Array, rows: Array) -> Array:
     """Those of `rows` whose frequency is not negative. Several sweeps are refused."""
     if (negative := hz[rows] < 0).all():
         raise table.column_error(
@@ -214,7 +201,7 @@ def _sweep_rows(
         )
     if negative.any():
         text = f"Skipped {plural(negative.sum(), 'row')} with a negative frequency."
-        notes.append(Note("samples_skipped", text))
+        table.notes.append(Note("samples_skipped", text))
     rows = rows[~negative]
     _, first, inverse = np.unique(hz[rows], return_index=True, return_inverse=True)
     repeats = len(rows) - len(first)
@@ -251,9 +238,7 @@ def _is_decibel(column: DataColumn) -> bool:
 def _trace_name(column: DataColumn) -> str:
     """The heading without the words that say which part it is."""
     name = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", column.name)
-    name = re.sub(
-        r"[^\W\d_]+", lambda word: "" if word[0].lower() in _PART_WORDS else word[0], name
-    )
+    name = re.sub(r"[^\W\d_]+", lambda m: "" if m[0].lower() in _PART_WORDS else m[0], name)
     name = re.sub(r"\(\s*\)", "", name).strip(" _-:|'\".")
     return " ".join(re.sub(r"^\((.*)\)$", r"\1", name).split())
 
@@ -287,15 +272,12 @@ def named_traces(columns: Sequence[DataColumn]) -> list[Trace]:
 
 def _are_different_channels(one: DataColumn, other: DataColumn) -> bool:
     """Whether two headings name different channels. "Trace 1" and "Trace 2" do not."""
-    stems = [
-        re.sub(r"\btr(ace)? ?\d", "", _trace_name(c).lower()).strip(" :") for c in (one, other)
-    ]
+    names = _trace_name(one).lower(), _trace_name(other).lower()
+    stems = [re.sub(r"\btr(ace)? ?\d", "", name).strip(" :") for name in names]
     return all(stems) and stems[0] != stems[1]
 
 
-def _trace_values(
-    table: DataTable, trace: Trace, options: ReadOptions, notes: list[Note]
-) -> tuple[Array, str]:
+def _trace_values(table: DataTable, trace: Trace, options: ReadOptions) -> tuple[Array, str]:
     """The complex values of a trace, and in words the form that the table has them in."""
     if len(trace.columns) == 1:
         return table.numbers(trace.columns[0], real=False), "complex numbers"
@@ -304,16 +286,14 @@ def _trace_values(
     second = -second if trace.columns[1].label.startswith("-") else second
     if not trace.is_polar:
         return first + 1j * second, "real and imaginary parts"
-    in_decibels = _in_decibels(table, trace.columns[0], options, notes)
-    unit = _phase_unit(table, trace.columns[1], options, notes)
+    in_decibels = _in_decibels(table, trace.columns[0], options)
+    unit = _phase_unit(table, trace.columns[1], options)
     values = (10 ** (first / 20) if in_decibels else first) * np.exp(1j * RADIANS[unit] * second)
     form = f"{'dB' if in_decibels else 'magnitude'} and {'degrees' if unit == 'deg' else 'radians'}"
     return values, form
 
 
-def _in_decibels(
-    table: DataTable, column: DataColumn, options: ReadOptions, notes: list[Note]
-) -> bool:
+def _in_decibels(table: DataTable, column: DataColumn, options: ReadOptions) -> bool:
     """Whether a magnitude is in dB: by the option, by its heading, or by its sign."""
     if options.value_format == "db" or (_is_decibel(column) and not options.value_format):
         return True
@@ -323,18 +303,16 @@ def _in_decibels(
         if is_linear:
             row = int((table.numbers(column) < 0).argmax())
             raise table.row_error(f"the magnitude in {column} is negative. Give {remedy}.", row)
-        notes.append(column.assumed_unit_note("dB, since it goes below zero", remedy))
+        table.note_unit(column, "dB, since it goes below zero", remedy)
         return True
     if not is_linear:
         if "gain" in column.words:
             raise ContentError(f"{column} can be in dB or a plain ratio. Give {remedy}.")
-        notes.append(column.assumed_unit_note("linear", remedy))
+        table.note_unit(column, "linear", remedy)
     return False
 
 
-def _phase_unit(
-    table: DataTable, column: DataColumn, options: ReadOptions, notes: list[Note]
-) -> str:
+def _phase_unit(table: DataTable, column: DataColumn, options: ReadOptions) -> str:
     """ "deg" or "rad": by the option, by the heading or preamble, or by the values."""
     stated = table.stated(r"phase[ _]units?\W+(\w+)")
     named = [column.unit, *words_of(column.label), stated[1] if stated else ""]
@@ -349,5 +327,5 @@ def _phase_unit(
         unit = "deg"
     else:
         raise ContentError(f"{column} can be in degrees or radians. Give {option('phase_unit')}.")
-    notes.append(column.assumed_unit_note(unit, option("phase_unit")))
+    table.note_unit(column, unit, option("phase_unit"))
     return unit

@@ -59,15 +59,15 @@ def is_stepped(column: DataColumn) -> bool:
 
 def find_roles(
     table: DataTable, clocks: list[DataColumn], options: ReadOptions
-) -> tuple[list[DataColumn], list[DataColumn], list[Note]]:
-    """The inputs and the outputs among the columns that are not `clocks`, and any note."""
+) -> tuple[list[DataColumn], list[DataColumn]]:
+    """The inputs and the outputs among the columns that are not `clocks`."""
     inputs = table.pick(options.inputs, "inputs")
     outputs = table.pick(options.outputs, "outputs")
     remedy = f"Name them with {option('inputs')} and {option('outputs')}"
     if both := [column for column in inputs if column in outputs]:
         raise table.column_error(f"{both[0]} is both an input and an output", remedy)
     if inputs and outputs:
-        return inputs, outputs, []
+        return inputs, outputs
     free = [column for column in table.columns if column not in clocks + inputs + outputs]
     for role, given in (("input", inputs), ("output", outputs)):
         named = [column for column in free if named_role(column) == role and not given]
@@ -86,8 +86,9 @@ def find_roles(
         raise table.column_error("the inputs cannot be told from the outputs", remedy)
     inputs, outputs, evidence = guess
     change = f"To change them, give {option('inputs')} and {option('outputs')}"
-    note = Note("roles_assumed", f"Inputs and outputs were told by {evidence}. {change}.")
-    return inputs, outputs, [note]
+    text = f"Inputs and outputs were told by {evidence}. {change}."
+    table.notes.append(Note("roles_assumed", text))
+    return inputs, outputs
 
 
 def find_inputs(

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -15,6 +15,7 @@ from realize.formats._selection import numbered_names, picked_indices
 from realize.formats._source import ContentError
 
 MAX_COLUMNS = 10_000
+_MOST_UNIT_NOTES = 5
 
 _OTHER_UNITS = re.compile(
     r"db\w{0,3}|[mkμu]?(?:v|volts?|a|w|n|pa|bar|g|m|ohms?|ω)(?:pp|rms)?|%|k|(?:°|deg ?)[cf]|-|v/v",
@@ -83,11 +84,6 @@ class DataColumn:
             return np.empty(0)
         return self.values[np.isfinite(self.values)]
 
-    def assumed_unit_note(self, unit: str, remedy: str) -> Note:
-        """The note that the column was read in `unit`, and which option changes that."""
-        text = f"{self} names no unit, and was read as {unit}. If that is wrong, give {remedy}."
-        return Note("unit_assumed", text)
-
     def __str__(self) -> str:
         return f"{self.label!r:.60}" if self.label else f"column {self.number}"
 
@@ -105,14 +101,14 @@ class DataTable:
     preamble
         The lines above the table, which may state a sample time or a unit.
     notes
-        What was skipped or assumed so far.
+        What was skipped or assumed. Each step that interprets the table adds to them.
     """
 
     description: str
     columns: Sequence[DataColumn]
     lines: Array
     preamble: Sequence[str] = ()
-    notes: Sequence[Note] = ()
+    notes: list[Note] = field(default_factory=list)
 
     def row_error(self, message: str, row: int) -> ContentError:
         """An error that names the line of `row`."""
@@ -145,19 +141,28 @@ class DataTable:
         matches = (re.match(rf"\W*{pattern}", line[:200], re.I) for line in self.preamble[::-1])
         return next(filter(None, matches), None)
 
-    def complete_rows(self, usable: Array, needed: int) -> tuple[Array, list[Note]]:
-        """The indices where `usable` holds, at least `needed` of them, and a note on the others."""
+    def complete_rows(self, usable: Array, needed: int) -> Array:
+        """The indices where `usable` holds, at least `needed` of them. The others are noted."""
         rows, count = np.flatnonzero(usable), int((~usable).sum())
         if len(rows) < needed:
             raise self.column_error(
                 f"the columns that are needed are complete in only {plural(len(rows), 'row')}",
                 f"Export more samples, or choose other columns with {option('outputs')}",
             )
-        skipped = f"Skipped {plural(count, 'row')} with a missing or infinite value"
-        text = f"{skipped}, the first on line {self.lines[usable.argmin()]}."
-        return rows, [Note("samples_skipped", text)] if count else []
+        if count:
+            skipped = f"Skipped {plural(count, 'row')} with a missing or infinite value"
+            text = f"{skipped}, the first on line {self.lines[usable.argmin()]}."
+            self.notes.append(Note("samples_skipped", text))
+        return rows
 
-    def unused_notes(self, used: Sequence[DataColumn]) -> list[Note]:
-        """A note on the columns that play no part, if there are any."""
-        rest = [c for c in self.columns if c not in used and (c.label or c.finite.size)]
-        return [Note("columns_unused", f"Not used: {listing(rest, 8)}.")] if rest else []
+    def note_unused(self, used: Sequence[DataColumn]) -> None:
+        """Note the columns that play no part, if there are any."""
+        if rest := [c for c in self.columns if c not in used and (c.label or c.finite.size)]:
+            self.notes.append(Note("columns_unused", f"Not used: {listing(rest, 8)}."))
+
+    def note_unit(self, column: DataColumn, unit: str, remedy: str) -> None:
+        """Note that `column` is read in `unit`, and which option changes that."""
+        text = f"{column} names no unit, and was read as {unit}. If that is wrong, give {remedy}."
+        # A matrix of traces would repeat it for every column.
+        if sum(note.code == "unit_assumed" for note in self.notes) < _MOST_UNIT_NOTES:
+            self.notes.append(Note("unit_assumed", text))

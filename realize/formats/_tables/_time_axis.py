@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,8 +27,7 @@ _EPOCHS = {"s": 1e9, "ms": 1e12, "us": 1e15, "ns": 1e18}
 _SERIAL_DAYS = (20_000, 80_000)
 
 
-@dataclass(frozen=True)
-class TimeAxis:
+class TimeAxis(NamedTuple):
     """Seconds `t` for each row, NaN where unknown, and in words their `source`.
 
     `columns` are all that only tell the time or count rows, and so are no signals.
@@ -37,7 +36,6 @@ class TimeAxis:
     t: Array
     columns: list[DataColumn]
     source: str
-    notes: list[Note]
 
 
 def steps_evenly(column: DataColumn) -> bool:
@@ -52,9 +50,8 @@ def steps_evenly(column: DataColumn) -> bool:
 def _is_counter(column: DataColumn) -> bool:
     """Whether it rises in whole steps, mostly of 1."""
     steps = np.diff(column.finite)
-    return bool(
-        steps.size and (steps >= 1).all() and np.median(steps) == 1 and not (steps % 1).any()
-    )
+    is_whole = (steps >= 1).all() and not (steps % 1).any()
+    return bool(steps.size and is_whole and np.median(steps) == 1)
 
 
 def named_time_columns(table: DataTable) -> list[DataColumn]:
@@ -96,14 +93,14 @@ def find_time_axis(table: DataTable, options: ReadOptions) -> TimeAxis:
         return _axis_from_column(table, named, columns, options)
     if options.time_unit and options.dt is None:
         raise table.column_error("no column of times was found", f"Name it with {option('time')}")
-    dt, source, notes = _sample_time(table, options)
+    dt, source = _sample_time(table, options)
     if named:
         text = f"The times in {named[0]} were replaced by steps of {engineering(dt, 's')}."
-        notes.append(Note("times_replaced", text))
+        table.notes.append(Note("times_replaced", text))
     if counters and not named:
         counts = table.numbers(counters[0]) - counters[0].finite[0]
-        return TimeAxis(dt * counts, columns, f"{source}, counted by {counters[0]}", notes)
-    return TimeAxis(dt * np.arange(len(table.lines)), columns, source, notes)
+        return TimeAxis(dt * counts, columns, f"{source}, counted by {counters[0]}")
+    return TimeAxis(dt * np.arange(len(table.lines)), columns, source)
 
 
 def _counts_rows(column: DataColumn) -> bool:
@@ -112,21 +109,22 @@ def _counts_rows(column: DataColumn) -> bool:
     return named and (bool(column.label) or column.number == 1) and _is_counter(column)
 
 
-def _sample_time(table: DataTable, options: ReadOptions) -> tuple[float, str, list[Note]]:
-    """Seconds between rows, from `dt` or the preamble or else 1; their source; and any note."""
+def _sample_time(table: DataTable, options: ReadOptions) -> tuple[float, str]:
+    """Seconds between rows, from `dt` or the preamble or else 1, and in words their source."""
     if options.dt is not None:
-        return options.dt, "dt", []
+        return options.dt, "dt"
     for pattern, units, default in ((_STEP, SECONDS, "s"), (_RATE, HERTZ, "Hz")):
         if match := table.stated(pattern + _STATED):
             unit = standard_unit(match["after"] or match["before"] or default)
             value = float(match["value"].replace(",", ".")) * units.get(unit or "", 0)
             if 1e-300 < value < np.inf and not re.search(r"[1-9],\d{3}$", match["value"]):
-                return value if units is SECONDS else 1 / value, f"{match[0].strip()!r:.60}", []
+                return value if units is SECONDS else 1 / value, f"{match[0].strip()!r:.60}"
     text = (
         "The file gives no time between samples, so 1 s was assumed: delays and time constants "
         f"are in samples. Give {option('dt')} for real times."
     )
-    return 1.0, "the order of the rows", [Note("sample_time_assumed", text)]
+    table.notes.append(Note("sample_time_assumed", text))
+    return 1.0, "the order of the rows"
 
 
 def _axis_from_column(
@@ -136,20 +134,19 @@ def _axis_from_column(
     column = named[0]
     if column.stamps is None:
         values = table.numbers(column)
-        unit, notes = _time_unit(table, column, options)
+        unit = _time_unit(table, column, options)
         first = column.finite[0] if column.finite.size else 0.0
         is_absolute = first * SECONDS[unit] >= _EPOCHS["s"]
         t = (values - first if is_absolute else values) * SECONDS[unit]
-        return TimeAxis(t, columns, f"{column} in {unit}", notes)
+        return TimeAxis(t, columns, f"{column} in {unit}")
     stamps, source = column.stamps, str(column)
     parts = {_stamp_kind(c.stamps): c for c in named[::-1] if c.stamps}
     if _stamp_kind(stamps) != "both" and "date" in parts and "clock" in parts:
         pairs = zip(parts["date"].stamps or (), parts["clock"].stamps or (), strict=True)
         stamps = [f"{day} {clock}" if day and clock else "" for day, clock in pairs]
         source = f"{parts['date']} and {parts['clock']}"
-    notes = []
-    t = elapsed_seconds(stamps, table.lines, column.label, options, notes)
-    return TimeAxis(t, columns, source, notes)
+    t = elapsed_seconds(stamps, table.lines, column.label, options, table.notes)
+    return TimeAxis(t, columns, source)
 
 
 def _stamp_kind(stamps: Sequence[str]) -> str:
@@ -159,12 +156,10 @@ def _stamp_kind(stamps: Sequence[str]) -> str:
     return "clock" if re.match(r"\d+:", filled[0]) else "both"
 
 
-def _time_unit(
-    table: DataTable, column: DataColumn, options: ReadOptions
-) -> tuple[str, list[Note]]:
+def _time_unit(table: DataTable, column: DataColumn, options: ReadOptions) -> str:
     unit, values = options.time_unit or standard_unit(column.unit), column.finite
     if unit in SECONDS:
-        return unit, []
+        return unit
     flag = option("time_unit")
     if column.unit and column.unit.lower() not in ("utc", "unix", "-"):
         raise ContentError(
@@ -172,13 +167,16 @@ def _time_unit(
         )
     if values.size > 1 and _SERIAL_DAYS[0] < values.min() and values.max() < _SERIAL_DAYS[1]:
         if any(word.startswith("date") for word in column.words) or _has_whole_seconds(values):
-            return "d", [column.assumed_unit_note("the days of a spreadsheet's dates", flag)]
+            table.note_unit(column, "the days of a spreadsheet's dates", flag)
+            return "d"
         if np.ptp(values) < 100:
             raise ContentError(f"{column} can be seconds, or a spreadsheet's days. Give {flag}.")
     for unit, start in _EPOCHS.items():
         if values.size and start <= values[0] < 4 * start:
-            return unit, [column.assumed_unit_note(f"Unix time in {unit}", flag)]
-    return "s", [column.assumed_unit_note("seconds", flag)]
+            table.note_unit(column, f"Unix time in {unit}", flag)
+            return unit
+    table.note_unit(column, "seconds", flag)
+    return "s"
 
 
 def _has_whole_seconds(days: Array) -> bool:
