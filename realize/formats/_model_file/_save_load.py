@@ -11,7 +11,7 @@ from realize.formats._model_file._json import parse_json
 from realize.formats._read import has_measurement_suffix
 from realize.formats._source import ContentError, opened
 from realize.models import DDAE, Structure, StructuredModel
-from realize.models.internal import ModelLike, model_of
+from realize.models.internal import ModelLike
 
 _FORMAT = "realize-model"
 _VERSION = 1
@@ -46,7 +46,13 @@ def save(model: ModelLike, path: PathLike, *, overwrite: bool = False) -> None:
     ...     load(path)
     <DDAE: 1×1, order 1, 1 delay>
     """
-    content, target = model_bytes(model_of(model)), model_target(path, overwrite=overwrite)
+    saved = getattr(model, "model", model)
+    if not isinstance(saved, DDAE | StructuredModel):
+        raise InputError(
+            f"A {type(saved).__name__} is not a model. Call save(model, path) with a DDAE, a "
+            "StructuredModel or the result of realize.fit."
+        )
+    target, content = model_target(path, overwrite=overwrite), model_bytes(saved)
     if len(content) > _MODEL_SIZE_LIMIT:
         raise FormatError(
             f"The model needs more than the {_MODEL_SIZE_LIMIT / 1e6:.0f} MB that load accepts. "
