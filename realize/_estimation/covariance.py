@@ -42,6 +42,19 @@ def sandwich_variances(influence: Array, squares: Array) -> Array:
     return influence**2 @ squares
 
 
+def robust_standard_errors(
+    inverse_diagonal: Array, sandwich: Array, cost: float, observations: int, parameters: int
+) -> Array:
+    """The larger of the classical standard errors and White's, both for N − k degrees of freedom.
+
+    `inverse_diagonal` is the diagonal of (JᵀJ)⁻¹, `sandwich` comes from `sandwich_variances`, and
+    `cost` is the sum of the squared residuals. White's holds for uneven noise, but comes out too
+    small by chance where few samples decide a parameter.
+    """
+    variances = np.maximum(cost * inverse_diagonal, observations * sandwich)
+    return np.sqrt(variances / max(observations - parameters, 1))
+
+
 def spectral_standard_errors(
     jacobian: Array, residual: Array, spans: Sequence[slice], wanted: Sequence[int]
 ) -> Array:

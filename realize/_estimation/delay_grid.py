@@ -1,9 +1,14 @@
-"""Which delays a frequency grid can show, and Fourier sums over all of them at once."""
+"""Which delays a frequency grid can show, and Fourier sums over all of them at once.
+
+Every limit on a scanned delay comes from `nyquist_delay`, π / Δω, and from `alias_period`. The
+functions named `longest_…` and `resolved_delay` apply them to each kind of scan.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import fft, sparse
+from scipy.ndimage import uniform_filter1d
 from scipy.special import i0
 
 from realize._core.arrays import Array
@@ -11,6 +16,13 @@ from realize._core.arrays import Array
 # The width of a Kaiser-Bessel kernel, its shape, and the oversampling of the grid that it is laid
 # on. The first set is accurate to about 1e-7, and the second to 1e-2.
 _FINE, _ROUGH = (8, 18.72, 2.0), (4, 7.0, 1.25)
+# The quantiles of an uneven grid's steps that limit a dead time, an echo, and a faint echo.
+_FINE_STEP, _ECHO_STEP, _COARSE_STEP = 0.25, 0.75, 0.9
+_SHARE_OF_PERIOD = 0.995
+# Echoes are cut off within this share of the period, and lose no more than this of their energy.
+_LATEST_CUT, _LOST_ENERGY = 0.96, 1e-3
+# One of so many stretches of the period is quiet within this factor of the quietest.
+_STRETCHES, _QUIET = 25, 3
 
 
 def alias_period(omega: Array) -> float | None:
@@ -50,6 +62,62 @@ def nyquist_delay(omega: Array, level: float = 0.5, weights: Array | None = None
         np.quantile(steps, level) if weights is None else weighted_quantile(steps, weights, level)
     )
     return float(np.pi / step)
+
+
+def resolved_delay(omega: Array, energy: Array) -> float:
+    """The longest delay that the coarse part of an uneven grid follows. Infinite on an even one."""
+    if not _is_uneven(omega):
+        return np.inf
+    return nyquist_delay(omega, _COARSE_STEP, energy * spacing(omega))
+
+
+def longest_dead_time(omega: Array) -> float:
+    """Nearly a whole period of the fine part of the grid, since a dead time is never negative."""
+    period = min(2 * nyquist_delay(omega, _FINE_STEP), alias_period(omega) or np.inf)
+    return _SHARE_OF_PERIOD * period
+
+
+def longest_unsigned_delay(omega: Array) -> float:
+    """Half the period of the grid. A longer delay cannot be told from a shorter lead."""
+    return (alias_period(omega) or 2 * nyquist_delay(omega)) / 2
+
+
+def longest_loop_delay(omega: Array, rows: Array) -> float:
+    """Near the alias period, a loop delay would act as a lead and fit what no loop can."""
+    if alias_period(omega) is None:
+        return np.inf
+    return max(longest_echo(omega, rows, 0.0), nyquist_delay(omega))
+
+
+def longest_echo(omega: Array, rows: Array, negligible: float) -> float:
+    """The longest delay at which a peak of the impulse responses of `rows` is surely an echo.
+
+    What a measurement shows before time zero wraps round to the end of the grid's period. The last
+    quiet stretch separates that from the true echoes, and the cut is made in its middle, since a
+    path that starts late and rings would wrap round too. Energy below `negligible` counts as quiet.
+    """
+    period = 2 * nyquist_delay(omega, _ECHO_STEP, (np.abs(rows) ** 2).sum(axis=0))
+    if _is_uneven(omega):
+        return period / 2
+    count = len(omega)
+    profile = (np.abs(fft.ifft(rows * np.hanning(count + 2)[1:-1], axis=1)) ** 2).sum(axis=0)
+    profile /= profile.sum() or 1.0
+    last = max(int(_LATEST_CUT * count) - 1, 1)
+    first = int(np.argmax(np.cumsum(profile[:last][::-1])[::-1] < _LOST_ENERGY)) or last - 1
+    smooth = uniform_filter1d(profile, max(count // _STRETCHES, 1), mode="wrap")[first:last]
+    floor = _QUIET * smooth.min()
+    quiet = np.flatnonzero(smooth <= max(floor, 1e-10))
+    # Something weak that follows a silence in the second half is more likely early than late.
+    late = quiet[first + quiet >= count // 2]
+    end = late[0] if late.size else quiet[-1]
+    beyond = np.cumsum(np.maximum(smooth[: end + 1] - floor, 0)[::-1])[::-1]
+    start = int(np.argmax(beyond <= negligible))
+    return period * (first + (start + end) / 2 + 1) / count
+
+
+def _is_uneven(omega: Array) -> bool:
+    steps = spacing(omega)
+    return bool(np.ptp(np.quantile(steps, [0.05, 0.95])) > 0.5 * np.median(steps))
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,6 +164,10 @@ class DelayGrid:
         sums = spectrum[modes]
         sums *= self._correction[:, None]
         return sums
+
+    def peak_delays(self, curve: Array, count: int) -> list[float]:
+        """The delays of the `count` highest peaks of a curve over the grid, the highest first."""
+        return [peak_position(self.delays, curve, peak) for peak in highest_peaks(curve, count)]
 
 
 def highest_peaks(curve: Array, count: int) -> Array:

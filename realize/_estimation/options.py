@@ -5,12 +5,13 @@ from ast import literal_eval
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any, Self, TypeAlias
+from typing import Self, TypeAlias
 
 import numpy as np
 
 from realize._core.arrays import Array
 from realize._core.checks import flag, whole
+from realize._core.text import plural
 from realize.errors import InputError
 from realize.models import Parameter, Structure, structures
 from realize.models.internal import as_parameter
@@ -90,7 +91,7 @@ class FitOptions:
         return replace(self, delays=tuple(scaled))
 
 
-def _checked_tol(tol: Any) -> float | None:
+def _checked_tol(tol: object) -> float | None:
     if tol is None:
         return None
     if isinstance(tol, bool) or not isinstance(tol, Real) or not 0 < float(tol) < 1:
@@ -98,7 +99,7 @@ def _checked_tol(tol: Any) -> float | None:
     return float(tol)
 
 
-def _checked_delays(delays: Any) -> tuple[Parameter, ...] | None:
+def _checked_delays(delays: DelaysLike | None) -> tuple[Parameter, ...] | None:
     """A list holds one item for each delay: a number, a pair of bounds, or None."""
     if delays is None:
         return None
@@ -119,7 +120,7 @@ def _checked_delays(delays: Any) -> tuple[Parameter, ...] | None:
 
 
 def _resolved_structure(
-    structure: Any, delays: tuple[Parameter, ...] | None
+    structure: object, delays: tuple[Parameter, ...] | None
 ) -> tuple[str | Structure, tuple[Parameter, ...] | None]:
     """The name of a family or a structure to keep exactly, and the delays asked of it."""
     if isinstance(structure, Structure):
@@ -146,16 +147,19 @@ def _check_delay_count(name: str, count: int) -> None:
     usual = (0, 0) if name in _BY_NAME[3:] else (int(name != "auto"), np.inf)
     least, most = _DELAY_COUNTS.get(name, usual)
     if not least <= count <= most:
-        takes = {least: f"{least or 'no'}", np.inf: f"at least {least}"}.get(
-            most, f"{least} to {most}"
-        )
+        if least == most:
+            takes = plural(least, "delay") if least else "no delays"
+        elif most == np.inf:
+            takes = f"at least {plural(least, 'delay')}"
+        else:
+            takes = f"{least} to {most} delays"
         raise InputError(
-            f"The {name} structure takes {takes} delay{'s' * (takes[-1] != '1')}, but delays has "
+            f"The {name} structure takes {takes}, but delays has "
             f"{count}. Change either, or leave the structure at 'auto'."
         )
 
 
-def call_text(structure: Any, *, data: str = "data", **options: Any) -> str:
+def call_text(structure: object, *, data: str = "data", **options: object) -> str:
     """The call of `realize.fit` with these options. Those at their defaults are left out."""
     defaults = {"stable": True, "passive": False, "robust": False, "intersample": "auto"}
     arguments = [data] if structure == "auto" else [data, _as_code(structure, "structure")]
@@ -165,13 +169,15 @@ def call_text(structure: Any, *, data: str = "data", **options: Any) -> str:
     return f"realize.fit({', '.join(arguments)})"
 
 
-def _as_code(value: Any, name: str) -> str:
+def _as_code(value: object, name: str) -> str:
     """A literal, or else `name`, which stands for the user's own array or object."""
 
-    def plain(item: Any) -> Any:
+    def plain(item: object) -> object:
         if isinstance(item, np.ndarray | np.generic):
             return item.tolist()
-        return type(item)(map(plain, item)) if type(item) in (list, tuple) else item
+        if type(item) is list or type(item) is tuple:
+            return type(item)(map(plain, item))
+        return item
 
     if isinstance(value, np.ndarray) and value.size > _LONGEST_LITERAL:
         return name

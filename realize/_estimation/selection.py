@@ -11,12 +11,12 @@ from realize._core.text import engineering, listing, percent
 _LISTED_DELAYS = 3
 
 
-def bic_penalty(observations: int) -> float:
+def bic_penalty(observations: float) -> float:
     """log N: the χ² that one parameter must remove, by the Bayesian information criterion."""
     return math.log(observations)
 
 
-def bic(deviance: float, parameters: float, observations: int) -> float:
+def bic(deviance: float, parameters: float, observations: float) -> float:
     """The Bayesian information criterion, from `deviance` = −2 log likelihood. Lower is better."""
     return deviance + parameters * bic_penalty(observations)
 

@@ -1,7 +1,12 @@
-"""Black-box delay models from frequency responses. The entry for users is `realize.fit`."""
+"""Black-box delay models from frequency responses. The entry for users is `realize.fit`.
 
-from realize.fitting._delays import Delay
+Start at `_search`, which lists the stages. `_ranking` says why one model beats another, and
+`_policy` holds the thresholds. Each family of models is a folder: `_paths`, `_quotients` and
+`_matrices`. In each, `_proposals` proposes delays, `_solution` is the fitted model, and `_search`
+chooses its size. A new family implements `_candidate.Candidate` and gets a turn in `_families`.
+"""
+
 from realize.fitting._fit import fit as fit
-from realize.fitting._result import FitResult
+from realize.fitting._result import Delay, FitResult
 
 __all__ = ["Delay", "FitResult"]

@@ -1,6 +1,7 @@
-"""What every family of models offers to the search that chooses among them."""
+"""What every family of models offers to the search, and the error estimates that follow from it."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
@@ -9,13 +10,19 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from realize._core.arrays import Array
-from realize.fitting._noise import ROUNDING, Noise, estimate_noise, roughness
-from realize.fitting._problem import ResponseProblem
+from realize._core.text import percent
+from realize._estimation.gauss_newton import Status
+from realize._estimation.options import FitOptions
+from realize._estimation.selection import bic, bic_penalty
+from realize.analysis import Stability, stability
+from realize.errors import RealizeError
+from realize.fitting._noise import Noise, estimate_noise, roughness
+from realize.fitting._policy import NOISE, RANKING
+from realize.fitting._problem import Bounds, ResponseProblem
 from realize.models import DDAE, StructuredModel
 
 _PROBE_WEIGHT = 1e-7
-_CROWDED = 0.1  # Parameters for each observation.
-_NEIGHBOURS = 9  # Samples from which the size of the noise at one frequency is estimated.
+_PROBES_AT_ONCE = 2000
 
 
 @dataclass(frozen=True)
@@ -24,15 +31,26 @@ class FoundDelay:
 
     value: float
     std: float
-    bounds: tuple[float, float]
+    bounds: Bounds
     paths: dict[int, Array] | None  # None for a delay inside a loop.
 
 
 class Candidate(ABC):
-    """A model fitted to `problem`. `residual` is weighted, with one row for each entry."""
+    """A model fitted to `problem`. It never changes: methods such as `polish` return a new one.
+
+    `residual` is weighted, with one row for each entry. `status` says how `polish` ended, if that
+    was meant to reach a minimum.
+    """
 
     problem: ResponseProblem
     residual: Array
+    status: Status | None = None
+
+    def __str__(self) -> str:
+        size = f"order {self.order}, {self.parameter_count} parameters"
+        return f"{self.structure} ({size}, error {percent(self.error)})"
+
+    # What a family must give.
 
     @property
     @abstractmethod
@@ -54,144 +72,212 @@ class Candidate(ABC):
     def order(self) -> int:
         """Number of differential states of `model`."""
 
+    @property
     @abstractmethod
-    def model(self) -> DDAE | StructuredModel:
-        """The model in the user's units."""
+    def delay_values(self) -> Array:
+        """The values of `delays`, without the work of their standard errors."""
 
     @abstractmethod
     def delays(self) -> list[FoundDelay]:
         """The delays with their standard errors."""
 
     @abstractmethod
-    def on(self, problem: ResponseProblem) -> Self:
-        """The same poles and delays on other samples of the same data."""
+    def model(self) -> DDAE | StructuredModel:
+        """The model in the user's units."""
 
     @abstractmethod
-    def polished(self, problem: ResponseProblem) -> Self:
+    def constructor(self) -> Callable[[ResponseProblem], Self]:
+        """A function that rebuilds this fit from its problem. It pickles, and holds no samples."""
+
+    @abstractmethod
+    def polish(self, problem: ResponseProblem) -> Self:
         """The same form of model, refined to convergence on other samples of the same data."""
 
     @abstractmethod
     def leverages(self) -> Array:
         """The variance of each weighted fitted value, if each real observation has variance 1."""
 
-    def variances_at(self, omega: Array, noise_variances: Array) -> Array:
-        """Of the unweighted response, one row for each entry, given each entry's noise variance.
+    # What a family may override.
 
-        Samples of negligible weight leave the fit as it is, so their leverage is the answer.
-        """
-        weight = _PROBE_WEIGHT * self.problem.weights[self.problem.weights > 0].min()
-        probed = self.on(self.problem.with_probes(omega, weight))
-        return (
-            probed.leverages()[:, len(self.problem.omega) :] * noise_variances[:, None] / weight**2
-        )
+    def on(self, problem: ResponseProblem) -> Self:
+        """The same poles and delays on other samples of the same data."""
+        return self.constructor()(problem)
 
     def parameters(self) -> dict[str, tuple[float, float]]:
         """Value and standard error of the structure's parameters that are not delays."""
         return {}
+
+    def regrow(self, options: FitOptions) -> "Candidate":
+        """The fit with further terms, for detail that the thinned samples did not show."""
+        return self
+
+    def prune_stalled(self, options: FitOptions) -> "Candidate":
+        """The fit without the terms that gained nearly nothing, if its growth stalled."""
+        return self
+
+    def stabilize(self) -> Self | None:
+        """A nearby stable model of the same form, or None if none is found."""
+        return None
+
+    def readjust(self, problem: ResponseProblem) -> Self:
+        """A polished fit, adapted to a slight change of its problem's values."""
+        return self.polish(problem)
+
+    def with_slow_pole(self) -> Self | None:
+        """The fit with a pole under the band, which frees its value at 0 Hz, if it can have one."""
+        return None
+
+    # Stability.
+
+    @cached_property
+    def stability(self) -> Stability | None:
+        """The verdict on `model`, or None if the analysis fails."""
+        try:
+            return stability(self.model())
+        except RealizeError:
+            return None
+
+    @property
+    def counts_as_stable(self) -> bool:
+        """Whether the model is strongly stable, or has no DDAE form that could be analysed."""
+        model = self.model()
+        if isinstance(model, StructuredModel) and not model.is_ddae:
+            return True
+        return self.stability is not None and self.stability.strongly_stable
+
+    # The error on the samples.
 
     @cached_property
     def cost(self) -> float:
         """The squared relative error."""
         return float(np.vdot(self.residual, self.residual).real)
 
+    @property
+    def error(self) -> float:
+        return float(np.sqrt(self.cost))
+
     @cached_property
     def noise(self) -> Noise:
         return estimate_noise(self.problem, self.residual, self.parameter_count)
 
     @property
-    def schwarz(self) -> float:
-        """Schwarz's criterion for each observation, with the whole residual taken for noise."""
-        count = self.problem.observations
-        return float(np.log(max(self.cost, 1e-20)) + self.parameter_count * np.log(count) / count)
+    def leaves_only_noise(self) -> bool:
+        slack = NOISE.slack + NOISE.slack_sigmas / np.sqrt(self.problem.observations)
+        return self.cost <= max(slack * self.noise.cost, NOISE.exact_cost)
 
     @property
-    def noise_price(self) -> float:
-        """The squared error that one parameter must remove, by Schwarz's criterion."""
-        return self.noise.variance * max(np.log(self.problem.observations), 4.0)
+    def bic_per_observation(self) -> float:
+        """BIC / N with the whole residual taken for noise. It ranks the starts of one search."""
+        count = self.problem.observations
+        deviance = count * float(np.log(max(self.cost, NOISE.rounding**2)))
+        return bic(deviance, self.parameter_count, count) / count
+
+    @property
+    def bic_observations(self) -> float:
+        """The N of the criterion's log N."""
+        return max(self.problem.observations, float(np.exp(RANKING.least_log_observations)))
+
+    @property
+    def noise_penalty(self) -> float:
+        """σ² log N: the cost that a parameter must remove by the BIC, given this fit's noise."""
+        return self.noise.variance * bic_penalty(self.bic_observations)
+
+    @property
+    def real_squares(self) -> Array:
+        """The squared residual of each real observation, pooled over real and imaginary part."""
+        return np.repeat(np.abs(self.residual) ** 2 / 2, 2, axis=1)
+
+    # The error on samples that the fit did not see.
+
+    @property
+    def is_overparametrized(self) -> bool:
+        """Whether there are so many parameters that the model may be far off between samples."""
+        return self.parameter_count > NOISE.overparametrized * self.problem.observations
 
     @cached_property
-    def _unrepeatable(self) -> Array:
-        """For each entry, the variance of noise and of all else that is too fast for the grid."""
-        spent = min(self.parameter_count / self.problem.observations, 0.9)
-        rough = roughness(self.residual) / (1 - spent)
-        return (
-            rough
-            * max(self.noise.cost / (rough.sum() or 1.0), 1)
-            * self.problem.entries
-            / self.problem.observations
-        )
+    def excess_variance(self) -> float:
+        """How much more the fitted response varies between the samples than on them."""
+        if not self.is_overparametrized:
+            return 0.0
+        return max(float(self.midpoint_variances.sum() - self._variance_on_samples), 0.0)
+
+    @property
+    def ranking_cost(self) -> float:
+        """The cost by which models are ranked when there is no `tol`."""
+        return self.cost + self.excess_variance
 
     @cached_property
     def expected_cost(self) -> float:
-        """`cost` on samples that the fit did not see, by Mallows' estimate."""
-        optimism = 2 * self.parameter_count * self._unrepeatable.mean()
-        if not self.is_crowded:
+        """Mallows' estimate of the cost on new samples, cost + 2kσ² for k parameters."""
+        optimism = 2 * self._variance_on_samples
+        if not self.is_overparametrized:
             return self.cost + optimism
-        # Terms picked for their gain take up more noise than their number says. And what hides at
-        # a few frequencies scatters widely, so two standard deviations of it are added.
-        return self.full_cost + 2 * (optimism + np.linalg.norm(self.variances_between))
+        # Terms picked for their gain absorb twice the noise that their number says. And a variance
+        # that sits at a few frequencies gives an error that scatters widely, so it gets a margin.
+        margin = NOISE.between_sigmas * float(np.linalg.norm(self.midpoint_variances))
+        return self.ranking_cost + (2 * optimism + margin)
 
     @cached_property
-    def _even_variances_between(self) -> Array:
-        """`variances_between` for each entry, if its noise were the same at all frequencies."""
-        omega, weights = self.problem.midpoints
-        return weights**2 * self.variances_at(omega, self._unrepeatable)
+    def leave_one_out_cost(self) -> float:
+        """Like `expected_cost`, with the local noise level taken from leave-one-out residuals.
 
-    @cached_property
-    def variances_between(self) -> Array:
-        """The weighted variance of the response at each of the problem's `midpoints`."""
-        omega = self.problem.midpoints[0]
-        power = (np.abs(self.residual) ** 2).sum(axis=0)
-        local = uniform_filter1d(power, max(len(power) // 5, 1)) / (power.mean() or 1.0)
-        variances = self._even_variances_between.sum(axis=0)
-        return variances * np.interp(omega, self.problem.omega, np.maximum(local, 0))
-
-    @cached_property
-    def wary_cost(self) -> float:
-        """`expected_cost`, with each entry's noise judged locally from leave-one-out residuals.
-
-        Where picked terms crowd, they hide the noise that would betray them. This sees through
-        that, but overstates the error and jumps from one model to the next, so it steers no search.
+        Where terms crowd, they absorb the noise, and plain residuals understate it. This estimate
+        avoids that, but is too high on average and erratic, so it only vetoes models.
         """
-        if not self.is_crowded:
+        if not self.is_overparametrized:
             return self.expected_cost
         problem, omega = self.problem, self.problem.midpoints[0]
-        power, free = np.abs(self.residual) ** 2, np.maximum(1 - self.leverages() / 2, 0.01)
+        power = np.abs(self.residual) ** 2
+        free = np.maximum(1 - self.leverages() / 2, NOISE.least_freedom)
         left_out = power / free**2 / (np.mean(power / free.mean(), axis=1, keepdims=True) + 1e-300)
-        local = uniform_filter1d(left_out, _NEIGHBOURS, axis=1)
+        local = uniform_filter1d(left_out, NOISE.neighbours, axis=1)
         between = np.array([np.interp(omega, problem.omega, row) for row in local])
-        variance = np.sum(self._even_variances_between * between)
-        return self.cost + self.parameter_count * self._unrepeatable.mean() + variance
-
-    @property
-    def is_suspect(self) -> bool:
-        """Whether the error between the samples may be well above `expected_cost`."""
-        return self.wary_cost > 2 * self.expected_cost
-
-    @property
-    def is_crowded(self) -> bool:
-        """Whether there are so many parameters that the model may hide much between the samples."""
-        return self.parameter_count > _CROWDED * self.problem.observations
+        variance = np.sum(self._even_midpoint_variances * between)
+        return self.cost + self._variance_on_samples + variance
 
     @cached_property
-    def hidden_cost(self) -> float:
-        """How much more the response varies between the samples than on them."""
-        if not self.is_crowded:
-            return 0.0
-        on_samples = self.parameter_count * self._unrepeatable.mean()
-        return max(float(self.variances_between.sum() - on_samples), 0.0)
+    def midpoint_variances(self) -> Array:
+        """The weighted variance of the response at each of the problem's `midpoints`."""
+        omega, power = self.problem.midpoints[0], (np.abs(self.residual) ** 2).sum(axis=0)
+        local = uniform_filter1d(power, max(len(power) // NOISE.regions, 1)) / (power.mean() or 1.0)
+        variances = self._even_midpoint_variances.sum(axis=0)
+        return variances * np.interp(omega, self.problem.omega, np.maximum(local, 0))
+
+    def response_std(self, s: Array) -> Array:
+        """The standard error of ``model()(s)``, with each entry's residual taken for its noise."""
+        problem = self.problem
+        omega = np.abs(s.imag) / problem.omega_unit
+        observations = np.maximum(2 * np.count_nonzero(problem.weights, axis=1), 1)
+        noise = (np.abs(self.residual) ** 2).sum(axis=1) / observations
+        noise *= problem.observations / max(problem.observations - self.parameter_count, 1)
+        parts = np.array_split(omega, len(omega) // _PROBES_AT_ONCE + 1)
+        variances = np.hstack([self._variances_at(part, noise) for part in parts])
+        return problem.gain * problem.as_matrices(np.sqrt(variances))
+
+    def _variances_at(self, omega: Array, noise_variances: Array) -> Array:
+        """The variance of each entry's unweighted response, given the variance of its noise.
+
+        Samples of negligible weight leave the fit as it is, so their leverage is the answer.
+        """
+        weight = _PROBE_WEIGHT * self.problem.weights[self.problem.weights > 0].min()
+        leverages = self.on(self.problem.with_probes(omega, weight)).leverages()
+        return leverages[:, len(self.problem.omega) :] * noise_variances[:, None] / weight**2
+
+    @cached_property
+    def _even_midpoint_variances(self) -> Array:
+        """`midpoint_variances` for each entry, if its noise were the same at all frequencies."""
+        omega, weights = self.problem.midpoints
+        return weights**2 * self._variances_at(omega, self._noise_variances)
 
     @property
-    def full_cost(self) -> float:
-        """The squared error by which models are ranked."""
-        return self.cost + self.hidden_cost
+    def _variance_on_samples(self) -> float:
+        return self.parameter_count * self._noise_variances.mean()
 
-    @property
-    def leaves_only_noise(self) -> bool:
-        slack = 1.1 + 5 / np.sqrt(self.problem.observations)
-        return self.cost <= max(slack * self.noise.cost, (10 * ROUNDING) ** 2)
-
-    @property
-    def residual_variance(self) -> float:
-        """Of one real observation, if the whole residual is taken for noise."""
-        return self.cost / max(self.problem.observations - self.parameter_count, 1)
+    @cached_property
+    def _noise_variances(self) -> Array:
+        """For each entry, the variance of noise and of all else that is too fast for the grid."""
+        problem = self.problem
+        absorbed = min(self.parameter_count / problem.observations, NOISE.most_absorbed_roughness)
+        rough = roughness(self.residual) / (1 - absorbed)
+        at_least_noise = rough * max(self.noise.cost / (rough.sum() or 1.0), 1)
+        return at_least_noise * problem.entries / problem.observations

@@ -1,6 +1,6 @@
 """A trimmed loss: samples that stand far out from their neighbours get no weight."""
 
-from collections.abc import Callable
+import logging
 from dataclasses import replace
 
 import numpy as np
@@ -8,103 +8,93 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.ndimage import maximum_filter1d, median_filter
 
 from realize._core.arrays import Array
-from realize._core.text import engineering
-from realize.fitting._band import response_std
-from realize.fitting._choice import Choice
-from realize.fitting._noise import ROUNDING
+from realize._core.notes import Note
+from realize._core.text import engineering, listing
+from realize.fitting._policy import CONSTRAINTS, NOISE
 from realize.fitting._problem import ResponseProblem, as_rows
+from realize.fitting._ranking import Goal
+from realize.fitting._search import Selection, search
 
-# Complex Gaussian noise exceeds this multiple of its median size once in 30 million samples.
-_THRESHOLD = 5.0
-_WINDOW = 41
-_NEIGHBOURS = 4
-_FITS = 3
+logger = logging.getLogger(__name__)
+
 _LISTED = 3
 
 
-def without_glitches(
-    problem: ResponseProblem, choose: Callable[[ResponseProblem], Choice]
-) -> tuple[ResponseProblem, Choice, list[str]]:
-    """The problem less its glitches, the choice for it, and a note on what was left out.
+def search_without_glitches(
+    problem: ResponseProblem, goal: Goal
+) -> tuple[ResponseProblem, Selection, Array]:
+    """The problem less its glitches, the selection for it, and the mask of the glitches.
 
-    A model would spend a sharp resonance on each glitch, so suspects are left out before the first
-    fit. The residual then clears or convicts them.
+    A model would spend a sharp resonance on each glitch, so likely ones are left out before the
+    first search. The residual of each search then decides anew which samples are glitches.
     """
-    pairs = [_suspects(row) for row in problem.values]
-    glitches, stand_ins = (np.array(each) for each in zip(*pairs, strict=True))
-    for remaining in reversed(range(_FITS)):
-        cleaned = _leaving_out(problem, glitches, stand_ins)
-        choice = choose(cleaned)
-        response = choice.winner.model()(problem.s * problem.omega_unit)
-        stand_ins = as_rows(response) / problem.gain
+    pairs, s = [_outliers(row) for row in problem.values], problem.s * problem.omega_unit
+    glitches, predicted = (np.array(each) for each in zip(*pairs, strict=True))
+    for remaining in reversed(range(CONSTRAINTS.glitch_fits)):
+        logger.info("Leaving out %d values as glitches", np.count_nonzero(glitches))
+        cleaned = _without(problem, glitches, predicted)
+        selection = search(cleaned, goal)
+        predicted = as_rows(selection.winner.model()(s)) / problem.gain
         # Where a sample was left out, the model may be unsure of it: on a sharp peak, say.
-        doubt = response_std(choice.winner, problem.s * problem.omega_unit)
-        doubt = _THRESHOLD * glitches * as_rows(doubt) / problem.gain
-        sizes = problem.weights * np.maximum(np.abs(problem.values - stand_ins) - doubt, 0)
-        convicted = np.array([_stands_out(row, ROUNDING) for row in sizes])
-        if not remaining or (convicted == glitches).all():
+        std = as_rows(selection.winner.response_std(s)) / problem.gain
+        excess = np.abs(problem.values - predicted) - CONSTRAINTS.glitch_size * glitches * std
+        sizes = problem.weights * np.maximum(excess, 0)
+        confirmed = np.array([_stands_out(row, NOISE.rounding) for row in sizes])
+        if not remaining or (confirmed == glitches).all():
             break
-        glitches = convicted
-    return cleaned, choice, _notes(problem, glitches & (problem.weights > 0))
+        glitches = confirmed
+    return cleaned, selection, glitches & (problem.weights > 0)
 
 
 def _stands_out(sizes: Array, rounding: float) -> Array:
-    return sizes > _THRESHOLD * median_filter(sizes, _WINDOW, mode="mirror") + 100 * rounding
+    medians = median_filter(sizes, CONSTRAINTS.glitch_window, mode="mirror")
+    return sizes > CONSTRAINTS.glitch_size * medians + 100 * rounding
 
 
-def _suspects(values: Array) -> tuple[Array, Array]:
+def _outliers(values: Array) -> tuple[Array, Array]:
     """The samples that a linear rule fails to predict from their neighbours, and its predictions.
 
     The rule is fitted, since fixed interpolation fails on a phase that turns fast.
     """
-    suspects, values = np.zeros(len(values), dtype=bool), values.copy()
-    rounding = ROUNDING * np.abs(values).max()
-    for _ in range(12 if len(values) >= _WINDOW else 0):
-        predicted, trust = _predictions(values)
-        sizes = trust * np.abs(values - predicted)
+    outliers, rounding = np.zeros(len(values), dtype=bool), NOISE.rounding * np.abs(values).max()
+    for _ in range(CONSTRAINTS.glitch_passes if len(values) >= CONSTRAINTS.glitch_window else 0):
+        predicted, scale = _predictions(values, CONSTRAINTS.glitch_neighbours)
+        sizes = scale * np.abs(values - predicted)
         # A glitch spoils the predictions of its neighbours too, but its own most.
-        worst = _stands_out(sizes, rounding) & (
-            sizes == maximum_filter1d(sizes, 2 * _NEIGHBOURS + 1)
-        )
-        if not worst.any():
+        is_peak = sizes == maximum_filter1d(sizes, 2 * CONSTRAINTS.glitch_neighbours + 1)
+        if not (worst := is_peak & _stands_out(sizes, rounding)).any():
             break
-        suspects |= worst
-        values = np.where(suspects, predicted, values)
-    return suspects, values
+        outliers |= worst
+        values = np.where(outliers, predicted, values)
+    return outliers, values
 
 
-def _predictions(values: Array) -> tuple[Array, Array]:
-    """Each sample from its neighbours, and a factor for the larger errors at the ends."""
-    windows = sliding_window_view(values, 2 * _NEIGHBOURS + 1)
+def _predictions(values: Array, reach: int) -> tuple[Array, Array]:
+    """Each sample from `reach` on each side, and a factor that evens out the errors at the ends."""
+    windows = sliding_window_view(values, 2 * reach + 1)
     gram = windows.conj().T @ windows
     inverse = np.linalg.inv(gram + (1e-6 * np.trace(gram).real + 1e-300) * np.eye(len(gram)))
     # Column j of the inverse, over its diagonal entry, gives the error of the best rule for j.
     pivots = np.diag(inverse).real
     errors = windows @ (inverse / pivots)
-    place = np.concatenate(
-        [range(_NEIGHBOURS), np.full(len(windows), _NEIGHBOURS), range(-_NEIGHBOURS, 0)]
-    )
-    window = np.clip(np.arange(len(values)) - _NEIGHBOURS, 0, len(windows) - 1)
-    return values - errors[window, place], np.sqrt(pivots[place] / pivots[_NEIGHBOURS])
+    place = np.concatenate([range(reach), np.full(len(windows), reach), range(-reach, 0)])
+    window = np.clip(np.arange(len(values)) - reach, 0, len(windows) - 1)
+    return values - errors[window, place], np.sqrt(pivots[place] / pivots[reach])
 
 
-def _leaving_out(problem: ResponseProblem, glitches: Array, stand_ins: Array) -> ResponseProblem:
+def _without(problem: ResponseProblem, glitches: Array, predicted: Array) -> ResponseProblem:
     # Starting guesses look at values without their weights, so those are replaced too.
-    values, weights = np.where(glitches, stand_ins, problem.values), problem.weights * ~glitches
+    values, weights = np.where(glitches, predicted, problem.values), problem.weights * ~glitches
     size = np.linalg.norm(weights * values)
     return replace(problem, values=values, weights=weights / size) if size else problem
 
 
-def _notes(problem: ResponseProblem, glitches: Array) -> list[str]:
+def glitch_notes(problem: ResponseProblem, glitches: Array) -> list[Note]:
+    """A note on the values that were left out, if any."""
     hz = problem.omega[glitches.any(axis=0)] * problem.omega_unit / (2 * np.pi)
-    if not hz.size:
-        return []
-    count, listed = (
-        np.count_nonzero(glitches),
-        ", ".join(engineering(f, "Hz") for f in hz[:_LISTED]),
+    text = (
+        f"Left out of the fit and its error as glitches: {np.count_nonzero(glitches)} of "
+        f"{glitches.size} values, at {listing((engineering(f, 'Hz') for f in hz), _LISTED)}. "
+        "A resonance narrower than one step looks the same; measure there again."
     )
-    rest = f" and {len(hz) - _LISTED} more frequencies" if len(hz) > _LISTED else ""
-    return [
-        f"Left out of the fit and its error as glitches: {count} of {glitches.size} values, at "
-        f"{listed}{rest}. A resonance narrower than one step looks the same; measure there again."
-    ]
+    return [Note("glitches", text)] if hz.size else []

@@ -7,10 +7,8 @@ from scipy import fft
 from scipy.ndimage import uniform_filter1d
 
 from realize._core.arrays import Array
+from realize.fitting._policy import NOISE
 from realize.fitting._problem import ResponseProblem
-
-# Relative errors below this are rounding, and count as equal.
-ROUNDING = 1e-10
 
 
 @dataclass(frozen=True)
@@ -28,13 +26,17 @@ class Noise:
 
 
 def estimate_noise(problem: ResponseProblem, residual: Array, parameter_count: int) -> Noise:
-    """White noise has a flat spectrum over the sample index; what a model missed stands out."""
+    """The noise in a residual, from the floor of its spectrum over the sample index.
+
+    White noise makes that spectrum flat, and what the model missed adds lines to it.
+    """
     count = residual.shape[1]
     spectrum = fft.fft(residual, axis=1, norm="ortho")
     power = np.abs(spectrum) ** 2
     floor = np.minimum(np.median(power, axis=1) / np.log(2), power.mean(axis=1))
     floor = np.minimum(floor, _quietest_stretch(residual))
-    flat = np.abs(fft.ifft(spectrum * (power <= 6 * floor[:, None]), axis=1, norm="ortho")) ** 2
+    is_floor = power <= NOISE.line_height * floor[:, None]
+    flat = np.abs(fft.ifft(spectrum * is_floor, axis=1, norm="ortho")) ** 2
     mean = flat.mean(axis=1)
     # E|n|⁴ = 2 (E|n|²)² for complex Gaussian noise of even size.
     unevenness = np.maximum((flat**2).mean(axis=1) / np.maximum(2 * mean**2, 1e-300), 1)
@@ -42,8 +44,8 @@ def estimate_noise(problem: ResponseProblem, residual: Array, parameter_count: i
         # Smoothed data has correlated errors, which only its stated uncertainty reveals.
         stated = (problem.stated_variance * problem.weights**2).mean(axis=1)
         floor = np.maximum(floor, np.minimum(stated, power.mean(axis=1)))
-    spent = min(1.5 * parameter_count / problem.observations, 0.95)
-    floor = floor / (1 - spent) + ROUNDING**2 / residual.size
+    absorbed = min(NOISE.absorbed * parameter_count / problem.observations, NOISE.most_absorbed)
+    floor = floor / (1 - absorbed) + NOISE.rounding**2 / residual.size
     variances = floor * unevenness / 2
     return Noise(
         cost=float(floor.sum() * count),
@@ -53,20 +55,21 @@ def estimate_noise(problem: ResponseProblem, residual: Array, parameter_count: i
 
 
 def roughness(residual: Array) -> Array:
-    """For each row: the energy of white noise with the same fourth differences, or less its own."""
+    """For each row: the energy of white noise with its fourth differences, at most its own."""
     energy = (np.abs(residual) ** 2).sum(axis=1)
     if residual.shape[1] <= 4:
         return energy
     differences = np.abs(np.diff(residual, 4, axis=1)) ** 2
+    # 70 = 1 + 16 + 36 + 16 + 1 is the variance of a fourth difference of unit white noise.
     return np.minimum(differences.mean(axis=1) * residual.shape[1] / 70, energy)
 
 
 def _quietest_stretch(residual: Array) -> Array:
-    """An upper confidence limit on the floor, from the eighth of the spectrum that holds least."""
+    """An upper confidence limit on the floor, from the part of the spectrum that holds least."""
     count = residual.shape[1]
     ramp = (np.arange(count) + 0.5) / count
-    window = np.sin(np.pi / 2 * np.minimum(10 * np.minimum(ramp, 1 - ramp), 1)) ** 2
+    window = np.sin(np.pi / 2 * np.minimum(NOISE.tapers * np.minimum(ramp, 1 - ramp), 1)) ** 2
     power = np.abs(fft.fft(residual * window, axis=1)) ** 2 / (window**2).sum()
-    width = max(count // 8, 1)
+    width = max(count // NOISE.stretches, 1)
     quietest = uniform_filter1d(power, width, axis=1, mode="wrap").min(axis=1)
-    return np.maximum(quietest, 0) * np.exp(3 / np.sqrt(width))
+    return np.maximum(quietest, 0) * np.exp(NOISE.stretch_sigmas / np.sqrt(width))

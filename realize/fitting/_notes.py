@@ -1,155 +1,217 @@
 """What the user should know before trusting a fit, each as a sentence with a remedy."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
+from realize._core.notes import Note
 from realize._core.text import engineering, percent
+from realize._estimation.gauss_newton import Status
 from realize.fitting._candidate import Candidate, FoundDelay
-from realize.fitting._choice import Choice
-from realize.fitting._delays import Delay
-from realize.fitting._lead import lead_note
+from realize.fitting._policy import NOTES
+from realize.fitting._quotients._form import Kind
+from realize.fitting._quotients._proposals import DelayProposer
+from realize.fitting._quotients._search import QuotientSearch
 from realize.fitting._ranking import Goal
-from realize.fitting._strategy import size_limit
-
-# Caveats are about the delays that shape the response, not about each faint echo.
-_MAIN_SHARE = 0.1
-_MOST_DELAYS = 4
+from realize.fitting._result import Delay
+from realize.fitting._search import Selection
 
 
-def shortfall(winner: Candidate, goal: Goal, error: float) -> str | None:
+def shortfall(winner: Candidate, goal: Goal, error: float) -> Note | None:
     """Why the fit did not converge, or None if it did."""
     noise = percent(winner.noise.cost**0.5)
     if goal.tol is not None:
         if error <= goal.tol:
             return None
-        missed = f"The error {percent(error)} misses tol = {percent(goal.tol)}"
         if goal.order is not None:
-            return f"{missed} at order {winner.order}. Raise the order or leave it out."
-        if winner.leaves_only_noise:
-            return f"{missed}: what is left is noise or rounding, about {noise}. Raise tol."
-        return f"{missed}. Raise tol, narrow the band, or try another structure."
-    if (
-        goal.order is not None
-        or error**2 <= 1.2 * goal.enough
-        or (winner.leaves_only_noise and error < 0.5)
-    ):
+            rest = f" at order {winner.order}. Raise the order or leave it out."
+        elif winner.leaves_only_noise:
+            rest = f": what is left is noise or rounding, about {noise}. Raise tol."
+        else:
+            rest = ". Raise tol, narrow the band, or try another structure."
+        return Note(
+            "tol_missed", f"The error {percent(error)} misses tol = {percent(goal.tol)}{rest}"
+        )
+    is_explained = winner.leaves_only_noise and error < NOTES.unexplained
+    if goal.order is not None or is_explained or error**2 <= NOTES.notable_cost * goal.target_cost:
         return None
-    if winner.parameter_count > 0.8 * size_limit(winner.problem, goal):
-        return (
+    if winner.parameter_count > NOTES.near_limit * goal.size_limit(winner.problem):
+        return Note(
+            "size_limit",
             f"The model reached its size limit at an error of {percent(error)}. "
-            "Give tol to choose between size and accuracy."
+            "Give tol to choose between size and accuracy.",
         )
     if winner.leaves_only_noise:
-        return (
+        return Note(
+            "mostly_noise",
             f"The model leaves {percent(error)} of the data unexplained, which looks like noise. "
-            "If the data is clean, the grid is too coarse for it: measure in finer steps."
+            "If the data is clean, the grid is too coarse for it: measure in finer steps.",
         )
-    return (
+    return Note(
+        "stalled",
         f"A larger model would not lower the error of {percent(error)} by much, although the noise "
         f"is only about {noise}. Check the calibration and the sign of the phase, or try another "
-        "structure."
+        "structure.",
     )
 
 
-def caveats(choice: Choice, goal: Goal, delays: list[tuple[Delay, FoundDelay]]) -> Iterator[str]:
+def caveats(
+    selection: Selection, goal: Goal, delays: list[tuple[Delay, FoundDelay]]
+) -> Iterator[Note]:
     """Everything but the `shortfall`."""
-    winner = choice.winner
-    if (lead := lead_note(winner)) is not None:
-        yield lead
-    elif choice.unstable is not None and winner.cost > 1.2 * choice.unstable.cost + 1e-16:
-        yield (
-            f"An unstable or undamped model with {choice.unstable.parameter_count} parameters fits "
-            f"to {percent(choice.unstable.cost**0.5)}; stability raised the error to "
-            f"{percent(winner.cost**0.5)}. If the system is not stable, fit with stable=False."
+    winner, has_few_delays = selection.winner, len(delays) <= NOTES.most_delays
+    if (lead := _lead(winner)) is not None:
+        yield Note(
+            "data_leads",
+            f"The data leads its input by {engineering(lead, 's')}, which no causal system does. "
+            "De-embed that much less, check the sign of the phase, or multiply the data by "
+            f"exp(−s·{lead:.4g}) and fit again.",
         )
-    elif (
-        choice.unstable is not None
-        and winner.parameter_count > 1.5 * choice.unstable.parameter_count
-    ):
-        yield (
-            f"An unstable or undamped model fits as well with {choice.unstable.parameter_count} "
-            "parameters. If the system is not stable, fit with stable=False."
-        )
+    elif selection.unstable is not None:
+        yield from _stability_notes(winner, selection.unstable)
     if goal.order is not None and winner.order != goal.order:
-        yield f"No model with {goal.order} states suits this data. This one has {winner.order}."
+        text = f"No model with {goal.order} states suits this data. This one has {winner.order}."
+        yield Note("order_differs", text)
     if goal.delays is not None and len(delays) < len(goal.delays):
-        yield f"The data supports only {len(delays)} of the {len(goal.delays)} delays asked for."
-    yield from _residual_caveats(winner)
-    main = [pair for pair in delays if pair[0].share is None or pair[0].share > _MAIN_SHARE]
-    for delay, found in main[:_MOST_DELAYS]:
-        yield from _delay_caveats(delay, found, winner, few=len(delays) <= _MOST_DELAYS)
-    if len(delays) <= _MOST_DELAYS:
-        yield from _rival_caveat(choice, [found for _, found in delays])
+        text = f"The data supports only {len(delays)} of the {len(goal.delays)} delays asked for."
+        yield Note("fewer_delays", text)
+    yield from _residual_notes(winner)
+    main = [pair for pair in delays if pair[0].share is None or pair[0].share > NOTES.main_share]
+    for delay, found in main[: NOTES.most_delays]:
+        if found.bounds[0] < found.bounds[1]:
+            yield from _aliasing_notes(delay, *np.divide(found.bounds, winner.problem.omega_unit))
+            if has_few_delays:
+                yield from _precision_notes(delay, found)
+    if has_few_delays:
+        yield from _rival_notes(selection.rivals, [found for _, found in delays])
+        if winner.status is Status.ITERATION_LIMIT:
+            yield Note(
+                "iteration_limit",
+                "The last refinement ended at its iteration limit, so the parameters may not be at "
+                "their best values. Ask for a lower order, or bound the delays.",
+            )
 
 
-def _residual_caveats(winner: Candidate) -> Iterator[str]:
-    between = winner.full_cost
-    if winner.wary_cost > max(9 * winner.expected_cost, 1e-12):
-        between = winner.wary_cost
-    if between > winner.cost + max(winner.cost, 1e-12):
-        problem = winner.problem
-        worst = problem.midpoints[0][winner.variances_between.argmax()] * problem.omega_unit
-        yield (
-            f"Between the samples the error may reach {percent(between**0.5)}, most of "
-            f"all near {engineering(worst / (2 * np.pi), 'Hz')}. Measure there in finer steps, or "
-            "ask for a smaller model."
+def _stability_notes(winner: Candidate, unstable: Candidate) -> Iterator[Note]:
+    count, remedy = unstable.parameter_count, "If the system is not stable, fit with stable=False."
+    if winner.cost > NOTES.notable_cost * unstable.cost + 1e-16:
+        yield Note(
+            "stability_cost",
+            f"An unstable or undamped model with {count} parameters fits to "
+            f"{percent(unstable.error)}; stability raised the error to {percent(winner.error)}. "
+            + remedy,
         )
-    if not winner.leaves_only_noise and winner.cost > max(1.5 * winner.noise.cost, 1e-14):
-        yield (
+    elif winner.parameter_count > NOTES.notable_size * count:
+        text = f"An unstable or undamped model fits as well with {count} parameters. {remedy}"
+        yield Note("stability_cost", text)
+
+
+def _residual_notes(winner: Candidate) -> Iterator[Note]:
+    problem, between = winner.problem, winner.ranking_cost
+    if winner.leave_one_out_cost > max(NOTES.leave_one_out * winner.expected_cost, 1e-12):
+        between = winner.leave_one_out_cost
+    if between > max(NOTES.between_samples * winner.cost, winner.cost + 1e-12):
+        worst = problem.midpoints[0][winner.midpoint_variances.argmax()] * problem.omega_unit
+        yield Note(
+            "between_samples",
+            f"Between the samples the error may reach {percent(between**0.5)}, most of all near "
+            f"{engineering(worst / (2 * np.pi), 'Hz')}. Measure there in finer steps, or ask for "
+            "a smaller model.",
+        )
+    exceeds_noise = winner.cost > max(NOTES.not_noise * winner.noise.cost, 1e-14)
+    if exceeds_noise and not winner.leaves_only_noise:
+        yield Note(
+            "residual_not_noise",
             "The residual is not noise: the data has detail that the model leaves out, so the "
-            "standard errors are too small. A lower tol takes in more of it."
+            "standard errors are too small. A lower tol takes in more of it.",
         )
 
 
-def _delay_caveats(
-    delay: Delay, found: FoundDelay, winner: Candidate, *, few: bool
-) -> Iterator[str]:
-    (lower, upper), value = found.bounds, engineering(delay.value, "s")
-    if lower == upper:
+def _aliasing_notes(delay: Delay, lower: float, upper: float) -> Iterator[Note]:
+    """For a delay with these bounds, in seconds."""
+    if (period := delay.alias_period) is None:
         return
-    period = delay.alias_period
-    if (
-        period is not None
-        and upper == np.inf
-        and delay.value - lower / winner.problem.omega_unit > period / 2
-    ):
-        yield (
+    value = engineering(delay.value, "s")
+    if upper == np.inf and delay.value - lower > period / 2:
+        yield Note(
+            "aliasing",
             f"Aliasing: this grid cannot tell the delay {value} from a lead of "
             f"{engineering(period - delay.value % period, 's')} or a delay of "
-            f"{engineering(delay.value + period, 's')}. Measure in finer steps, or bound the delay."
+            f"{engineering(delay.value + period, 's')}. Measure in finer steps, or bound it.",
         )
-    elif (
-        period is not None
-        and np.isfinite(upper)
-        and (upper - lower) / winner.problem.omega_unit > period
-    ):
-        yield (
+    elif period < upper - lower < np.inf:
+        yield Note(
+            "aliasing",
             f"Aliasing: the bounds of the delay {value} hold others, {engineering(period, 's')} "
-            "apart, that this grid cannot tell from it. Narrow them or measure in finer steps."
+            "apart, that this grid cannot tell from it. Narrow them or measure in finer steps.",
         )
-    if few and found.value in (lower, upper):
-        yield f"The delay {value} is at one of its bounds. Widen them, or fix it there."
-    elif few and delay.std > delay.value / 4:
-        yield (
+
+
+def _precision_notes(delay: Delay, found: FoundDelay) -> Iterator[Note]:
+    value = engineering(delay.value, "s")
+    if found.value in found.bounds:
+        text = f"The delay {value} is at one of its bounds. Widen them, or fix it there."
+        yield Note("at_bound", text)
+    elif delay.std > NOTES.uncertain_delay * delay.value:
+        yield Note(
+            "delay_uncertain",
             f"The delay {value} trades off against poles: its standard error is "
-            f"{engineering(delay.std, 's', 2)}. Measure to a higher frequency, or fix the order."
+            f"{engineering(delay.std, 's', 2)}. Measure to a higher frequency, or fix the order.",
         )
 
 
-def _rival_caveat(choice: Choice, own: list[FoundDelay]) -> Iterator[str]:
+def _rival_notes(rivals: list[Candidate], own: list[FoundDelay]) -> Iterator[Note]:
+    """A note on the first rival whose delays differ from the winner's `own`."""
     ours = sorted((delay.value, delay.std) for delay in own)
-    for rival in choice.rivals:
-        theirs = sorted(delay.value for delay in rival.delays())
-        pairs = zip(ours, theirs, strict=False)
+    for rival in rivals:
+        theirs = np.sort(rival.delay_values)
         if len(ours) != len(theirs) or any(
-            abs(a - b) > 3 * std + 1e-6 * a for (a, std), b in pairs
+            abs(value - other) > NOTES.rival_sigmas * std + 1e-6 * value
+            for (value, std), other in zip(ours, theirs, strict=True)
         ):
-            unit = rival.problem.omega_unit
-            times = ", ".join(engineering(value / unit, "s") for value in theirs[:_MOST_DELAYS])
-            yield (
+            seconds = theirs[: NOTES.most_delays] / rival.problem.omega_unit
+            times = ", ".join(engineering(value, "s") for value in seconds)
+            yield Note(
+                "rival_delays",
                 f"Delays trade off against poles here: a {rival.structure} model of order "
-                f"{rival.order} with {f'delays {times}' if theirs else 'no delay'} fits as well. "
-                "Give the structure, the order or bounds if you know them."
+                f"{rival.order} with {f'delays {times}' if times else 'no delay'} fits as well. "
+                "Give the structure, the order or bounds if you know them.",
             )
             return
+
+
+def _lead(winner: Candidate) -> float | None:
+    """The seconds by which the data leads its input, as after too much de-embedding, if it does.
+
+    It does if a small model with a negative dead time explains an entry as well as `winner`.
+    """
+    problem = winner.problem
+    shares = np.linalg.norm(problem.target, axis=1) ** 2
+    turns = problem.target[:, 1:] * problem.target[:, :-1].conj()
+    totals = np.abs(turns) @ np.diff(problem.omega)
+    group_delays = -(np.abs(turns) * np.angle(turns)).sum(axis=1) / np.where(totals > 0, totals, 1)
+    lags = np.where(shares > NOTES.lead_share, group_delays, np.inf)
+    if lags[entry := int(lags.argmin())] > 0:
+        return None
+    # Delayed by more than any lead, the data has an ordinary dead time.
+    part, goal = problem.entry(entry), Goal()
+    padding = NOTES.lead_padding / part.typical_omega - 2 * lags[entry]
+    delayed = replace(part, values=part.values * np.exp(-padding * part.s))
+    thinned = delayed.part(samples=slice(None, None, max(len(part.omega) // NOTES.lead_samples, 1)))
+    kind = Kind((), (0.0, 2 * padding))
+    if not (fits := QuotientSearch(DelayProposer(thinned), goal, kind).run(NOTES.lead_order)):
+        return None
+    fit = goal.best(fits).polish(delayed)
+    if not (found := fit.delays()):
+        return None
+    lead, cost = (
+        padding - found[0].value,
+        np.linalg.norm(winner.residual[entry]) ** 2 / shares[entry],
+    )
+    is_no_larger = fit.parameter_count <= winner.parameter_count
+    is_as_good = is_no_larger and fit.cost <= NOTES.lead_cost * cost + 1e-16
+    explains = is_as_good or fit.cost < NOTES.clear_lead_cost * cost
+    if not explains or lead < max(NOTES.lead_sigmas * found[0].std, NOTES.least_lead):
+        return None
+    return lead / problem.omega_unit

@@ -10,7 +10,11 @@ from scipy.interpolate import CubicSpline
 from realize._core.arrays import Array
 from realize._estimation.weights import sample_weights
 from realize.errors import InputError
+from realize.fitting._policy import NOISE, SEARCH
 from realize.measurements import FrequencyResponse
+
+Bounds = tuple[float, float]
+UNBOUNDED = (0.0, np.inf)
 
 # A running product of this many phase factors is still accurate to 1e-12.
 _MOST_TURNS = 10_000
@@ -65,15 +69,20 @@ class ResponseProblem:
         omega = np.pad(self.omega, 1, mode="reflect", reflect_type="odd")
         steps, weights = np.diff(omega), np.pad(self.weights, [(0, 0), (1, 1)], mode="edge")
         middles, around = omega[:-1] + steps / 2, np.pad(steps, 1, mode="edge")
-        kept = (middles > 0) & (steps > 0) & (steps <= 4 * np.maximum(around[:-2], around[2:]))
+        is_gap = steps > NOISE.gap_steps * np.maximum(around[:-2], around[2:])
+        kept = (middles > 0) & (steps > 0) & ~is_gap
         return middles[kept], np.minimum(weights[:, 1:], weights[:, :-1])[:, kept]
 
     def error_of(self, response: Array) -> float:
         """The relative error of a response in the user's units, shaped like the data."""
         return float(np.linalg.norm(self.weights * as_rows(response) / self.gain - self.target))
 
+    def as_matrices(self, rows: Array) -> Array:
+        """One row for each entry as one matrix for each frequency: the inverse of `as_rows`."""
+        return rows.T.reshape(-1, *self.shape)
+
     def powers(self, degree: int) -> Array:
-        """s⁰ … s^degree, one in each row."""
+        """s⁰ … s^degree, one in each row. The longest table so far is cached."""
         if len(self._powers) <= degree:
             rows = np.vstack([np.ones_like(self.s), *[self.s] * degree])
             vars(self)["_powers"] = np.cumprod(rows, axis=0)
@@ -114,6 +123,22 @@ class ResponseProblem:
             stated_variance=None if variance is None else variance[entries][:, samples],
         )
 
+    def entry(self, number: int) -> "ResponseProblem":
+        return self.part(np.array([number]))
+
+    def ranked_entries(self) -> list[int]:
+        """The numbers of the entries that are not zero, the strongest first."""
+        sizes = np.linalg.norm(self.target, axis=1)
+        return np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)].tolist()
+
+    def strongest_band(self, steps: int) -> "ResponseProblem":
+        """The problem on the run of so many steps that holds the most energy."""
+        total = np.cumsum(self.energy)
+        if len(total) <= steps:
+            return self
+        first = int(np.argmax(total[steps:] - total[:-steps]))
+        return self.part(samples=slice(first, first + steps + 1))
+
     def with_probes(self, omega: Array, weight: float) -> "ResponseProblem":
         """With samples of zero value and this weight appended, at the frequencies `omega`."""
         probes = np.zeros((self.entries, len(omega)))
@@ -125,21 +150,22 @@ class ResponseProblem:
             stated_variance=None,
         )
 
-    def thinned(self, at_least: int, negligible: float) -> "ResponseProblem":
+    def thinned(self, negligible: float) -> "ResponseProblem":
         """Every k-th sample, with k as large as still lets a spline restore the others.
 
         The spline may add the error `negligible`, or a little to the error that noise gives it.
         """
         distinct = np.flatnonzero(np.diff(self.omega, prepend=-1.0) > 0)
-        stride = len(distinct) // at_least
+        stride = len(distinct) // SEARCH.least_samples
         if stride < 2:
             return self
         finest = self._spline_error(_strided(distinct, 2))
-        while stride >= 2 and finest < 0.5:
+        while stride >= 2 and finest < SEARCH.too_rough:
             samples = _strided(distinct, stride)
-            if self._spline_error(samples) <= max(1.3 * finest * (stride > 2), negligible):
+            from_noise = SEARCH.spline_growth * finest if stride > 2 else 0.0
+            if self._spline_error(samples) <= max(from_noise, negligible):
                 return self.part(samples=samples)
-            stride = int(stride / 1.5)
+            stride = int(stride / SEARCH.stride_shrink)
         return self
 
     def _spline_error(self, samples: Array) -> float:
@@ -157,7 +183,7 @@ def _strided(samples: Array, stride: int) -> Array:
 
 
 def scaled_problem(data: FrequencyResponse, weight: str | ArrayLike | None) -> ResponseProblem:
-    """Scale and weight the data."""
+    """The problem of fitting `data` with this weight. Raises `InputError` if there is none."""
     distinct = len(np.unique(data.omega))
     if distinct < 3:
         raise InputError(
@@ -186,4 +212,5 @@ def scaled_problem(data: FrequencyResponse, weight: str | ArrayLike | None) -> R
 
 
 def as_rows(array: Array) -> Array:
+    """One matrix for each frequency as one row for each entry."""
     return np.ascontiguousarray(array.reshape(len(array), -1).T)

@@ -1,25 +1,65 @@
-"""What a fit returns."""
+"""What a fit returns: the result, its delays in seconds, and the error of its response."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from realize._core.arrays import Array, laplace_points
 from realize._core.notes import Note, as_notes
+from realize._core.ports import Ports
 from realize._core.summary import Summary
-from realize._core.text import engineering, json_value, percent, plural, with_error
+from realize._core.text import engineering, json_value, listing, percent, plural, with_error
+from realize._estimation.delay_grid import alias_period
 from realize._estimation.selection import CandidateTable
 from realize.analysis import Classification, Passivity, Stability
 from realize.errors import InputError
-from realize.fitting._delays import Delay
+from realize.fitting._candidate import Candidate, FoundDelay
+from realize.fitting._problem import ResponseProblem, scaled_problem
 from realize.measurements import FrequencyResponse
-from realize.models import DDAE, StructuredModel
+from realize.models import DDAE, Parameter, StructuredModel
 
 NO_CANDIDATES = CandidateTable()
 _LISTED_DELAYS = 6
 _LISTED_ENTRIES = 4
+
+
+@dataclass(frozen=True)
+class Delay:
+    """A fitted delay. Times are in seconds.
+
+    Attributes
+    ----------
+    value, std : float
+        The delay and its standard error, which is 0 if the delay was fixed.
+    kind : {"path", "loop"}
+        On the way from an input to an output, or inside a feedback loop.
+    arrival : float or None
+        For a path, the centre of energy of its impulse response. A path's own poles add to its
+        delay, so this is the later time, and the one that a time-domain reflectometer shows.
+    share : float or None
+        For a path, its weighted norm over that of the data.
+    entries : tuple of str
+        For a path, the entries of the response that use it, the strongest first.
+    alias_period : float or None
+        On an evenly spaced grid, delays that differ by this period cannot be told apart.
+    """
+
+    value: float
+    std: float
+    kind: str = "path"
+    arrival: float | None = None
+    share: float | None = None
+    entries: tuple[str, ...] = ()
+    alias_period: float | None = None
+
+    def __float__(self) -> float:
+        return self.value
+
+    def __str__(self) -> str:
+        return with_error(self.value, self.std, "s")
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -36,7 +76,7 @@ class FitResult(Summary):
         Number of real values estimated, delays included.
     converged : bool
         Whether `tol` was met or, without it, whether a larger model would gain little. If not,
-        the first of `notes` says why.
+        one of `notes` says why.
     delays : tuple of Delay
         In the order that you gave them; else paths, the strongest first, and then loops.
     parameters : dict
@@ -200,10 +240,58 @@ def _delay_text(delay: Delay, *, several_entries: bool) -> str:
     if delay.kind == "loop":
         return f"{text} in a loop"
     if several_entries:
-        more = len(delay.entries) - _LISTED_ENTRIES
-        text += f" on {', '.join(delay.entries[:_LISTED_ENTRIES])}" + f" and {more} more" * (
-            more > 0
-        )
+        text += f" on {listing(delay.entries, _LISTED_ENTRIES)}"
     if delay.arrival is not None and delay.arrival > 1.001 * delay.value:
         text += f"; arrives at {engineering(delay.arrival, 's')}"
     return text
+
+
+@dataclass(frozen=True, eq=False)
+class ResponseStd:
+    """Standard errors of a fitted response. It rebuilds the fit, so as to keep no working array."""
+
+    data: FrequencyResponse
+    weight: str | Array
+    constructor: Callable[[ResponseProblem], Candidate]
+
+    def __call__(self, s: Array) -> Array:
+        return self.constructor(scaled_problem(self.data, self.weight)).response_std(s)
+
+
+def described_delays(
+    candidate: Candidate, ports: Ports, asked: tuple[Parameter, ...] | None
+) -> list[tuple[Delay, FoundDelay]]:
+    """The delays in seconds: in the order of `asked`, or else paths by strength and then loops."""
+    problem = candidate.problem
+    period, unit = alias_period(problem.omega), problem.omega_unit
+    pairs = []
+    for found in candidate.delays():
+        alias = None if period is None or found.bounds[0] == found.bounds[1] else period / unit
+        delay = Delay(found.value / unit, found.std / unit, "loop", alias_period=alias)
+        if found.paths is not None:
+            sizes = {entry: np.linalg.norm(path) for entry, path in found.paths.items()}
+            ranked = sorted(sizes, key=lambda entry: -sizes[entry])
+            lag = _mean_lag(problem.omega, np.array(list(found.paths.values())), found.value)
+            delay = replace(
+                delay,
+                kind="path",
+                arrival=(found.value + lag) / unit,
+                share=float(np.linalg.norm(list(sizes.values()))),
+                entries=tuple(ports.entry_name(*divmod(e, problem.shape[1])) for e in ranked),
+            )
+        pairs.append((delay, found))
+    pairs.sort(key=lambda pair: (pair[0].kind == "loop", -(pair[0].share or 0), pair[0].value))
+    if asked is not None:
+        bounds = np.nan_to_num([parameter.bounds for parameter in asked])
+        pairs.sort(key=lambda pair: np.abs(bounds - np.nan_to_num(pair[1].bounds)).max(1).argmin())
+    return pairs
+
+
+def _mean_lag(omega: Array, paths: Array, delay: float) -> float:
+    """The group delay of `paths` beyond `delay`, averaged with their energy."""
+    advanced = paths * np.exp(1j * omega * delay)
+    turns = advanced[:, 1:] * advanced[:, :-1].conj()
+    total = np.abs(turns).sum(axis=0) @ np.diff(omega)
+    # A zero on the axis flips the phase by half a turn without delaying anything.
+    phases = np.where(turns.real > 0, np.angle(turns), 0)
+    return max(float(-(np.abs(turns) * phases).sum() / total), 0.0) if total > 0 else 0.0

@@ -7,7 +7,7 @@ import pytest
 
 import realize
 from realize import DDAE, FrequencyResponse, TimeRecord, structures
-from realize.fitting._matrices._solution import Frame, Matrices, MatrixFit
+from realize.fitting._matrices._solution import Matrices, MatrixFit, ScaledStructure
 from realize.fitting._passive._readout import Readout
 from realize.fitting._paths._layout import Layout
 from realize.fitting._paths._solution import PathFit
@@ -47,7 +47,7 @@ def without_residual(fit):
 
 
 def model_rows(fit):
-    return differences(lambda x: -fit.moved(x).residual.view(float).ravel(), fit.x)
+    return differences(lambda x: -fit.at(x).residual.view(float).ravel(), fit.x)
 
 
 QUOTIENTS = {
@@ -70,7 +70,7 @@ def quotient(name):
 @pytest.mark.parametrize("name", QUOTIENTS)
 def test_the_jacobian_of_a_quotient(name):
     fit = quotient(name)
-    gradient = differences(lambda x: fit.moved(x).cost, fit.x)
+    gradient = differences(lambda x: fit.at(x).cost, fit.x)
     assert_rows_match(-2 * fit.normal_equations()[1], gradient)
     exact = without_residual(fit)
     assert_rows_match(exact.jacobian(), model_rows(exact))
@@ -93,7 +93,7 @@ STRUCTURES = [
 def matrix_fit(structure, dead_time):
     rng = np.random.default_rng(len(structure.name))
     problem, values = random_problem(rng, (2, 3)), rng.uniform(0.3, 0.9, len(structure.parameters))
-    frame = replace(Frame.of(structure, problem, values), dead_time=dead_time)
+    frame = replace(ScaledStructure.of(structure, problem, values), dead_time=dead_time)
     A = 0.4 * rng.normal(size=(len(frame.sizes), 2, 2))
     A[0] = np.eye(2)
     parts = (rng.normal(size=shape) for shape in [(2, 3), (2, 2), (2, 3)])
@@ -112,7 +112,7 @@ def assert_root_gradient(fit):
     """The roots come from `realize.stability`, which shares no code with the gradient."""
 
     def roots(x):
-        return realize.stability(fit.moved(x).model()).roots / fit.problem.omega_unit
+        return realize.stability(fit.at(x).model()).roots / fit.problem.omega_unit
 
     found = roots(fit.x)
     root = found[np.abs(found).argmin()]

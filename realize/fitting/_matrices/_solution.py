@@ -1,16 +1,18 @@
 """A structured model whose matrix entries and parameters are refined together."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from realize._core.arrays import Array
 from realize._estimation.gauss_newton import Box
 from realize.fitting._candidate import FoundDelay
-from realize.fitting._problem import ResponseProblem
-from realize.fitting._small import SmallFit
-from realize.models import DDAE, MatrixStack, Structure, StructuredModel
+from realize.fitting._dense import DenseFit
+from realize.fitting._policy import DESCENT, MATRICES
+from realize.fitting._problem import Bounds, ResponseProblem
+from realize.models import DDAE, Structure, StructuredModel
 
 # These become a DDAE with the same matrices, so nothing is lost by handing out that form.
 _DELAY_STRUCTURES = ("rational", "dead_time", "state_delay", "neutral", "difference")
@@ -18,7 +20,7 @@ _STATES_EACH = {"difference": 0, "second_order": 2, "integral": 2, "viscoelastic
 
 
 @dataclass(frozen=True, eq=False)
-class Frame:
+class ScaledStructure:
     """A structure in the problem's units: its functions have size 1 on the band.
 
     The matrix of term `pivot` stays the identity. `dead_time` bounds a delay on all inputs, whose
@@ -30,11 +32,11 @@ class Frame:
     omega_unit: float
     sizes: Array
     pivot: int = 0
-    dead_time: tuple[float, float] | None = None
+    dead_time: Bounds | None = None
     anchor: Array | None = None
 
     @classmethod
-    def of(cls, structure: Structure, problem: ResponseProblem, values: Array) -> "Frame":
+    def of(cls, structure: Structure, problem: ResponseProblem, values: Array) -> "ScaledStructure":
         terms = np.abs(structure(problem.s * problem.omega_unit, values))
         sizes = np.sqrt(problem.energy @ terms**2)
         return cls(structure, problem.omega_unit, np.where(sizes > 0, sizes, 1.0))
@@ -108,7 +110,12 @@ class Matrices:
         n, last = self.size, self.layers[-1]
         return self.layers[:-1, :n, :n], -last[:n, n:], last[n:, :n], last[n:, n:]
 
+    def with_parts(self, A: Array, B: Array, C: Array, blocks: tuple[int, ...]) -> "Matrices":
+        """Other A, B and C with the same feedthrough."""
+        return Matrices.of(A, B, C, self.parts[3] if self.feedthrough else None, blocks)
+
     def free(self, pivot: int) -> Array:
+        """A mask of the entries of `layers` that are estimated."""
         n, block = self.size, np.repeat(np.arange(len(self.blocks)), self.blocks)
         mask = np.zeros(self.layers.shape, dtype=bool)
         mask[:-1, :n, :n] = block == block[:, None]
@@ -118,49 +125,52 @@ class Matrices:
         return mask
 
 
-class MatrixFit(SmallFit):
-    """`x` holds the free matrix entries, then the parameters `p` of the frame."""
+class MatrixFit(DenseFit):
+    """`x` holds the free matrix entries, then the parameters `p` of the structure."""
 
     def __init__(
-        self, problem: ResponseProblem, frame: Frame, matrices: Matrices, p: Array
+        self, problem: ResponseProblem, scaled: ScaledStructure, matrices: Matrices, p: Array
     ) -> None:
-        self.problem, self.frame, self.matrices, self.p = problem, frame, matrices, p
-        self._free = matrices.free(frame.pivot)
+        self.problem, self.scaled, self.matrices, self.p = problem, scaled, matrices, p
+        self._free = matrices.free(scaled.pivot)
         self.x = np.concatenate([matrices.layers[self._free], p])
         A, B, C, D = matrices.parts
-        self._terms = frame.terms(problem.s, p)
+        self._terms = scaled.terms(problem.s, p)
         self._resolvent = np.linalg.inv(np.tensordot(self._terms, A, 1))
         self._states = self._resolvent @ B
-        self._scaling = problem.weights * frame.lag(problem.s, p)
+        self._scaling = problem.weights * scaled.lag(problem.s, p)
         self.fitted = (C @ self._states + D).reshape(len(problem.s), -1).T * self._scaling
         self.residual = np.ascontiguousarray(problem.target - self.fitted)
 
-    def moved(self, x: Array) -> "MatrixFit":
+    def at(self, x: Array) -> "MatrixFit":
         layers, count = self.matrices.layers.copy(), len(x) - len(self.p)
         layers[self._free] = x[:count]
-        return MatrixFit(self.problem, self.frame, replace(self.matrices, layers=layers), x[count:])
+        return MatrixFit(
+            self.problem, self.scaled, replace(self.matrices, layers=layers), x[count:]
+        )
 
-    def on(self, problem: ResponseProblem) -> "MatrixFit":
-        return MatrixFit(problem, self.frame, self.matrices, self.p)
+    def constructor(self) -> Callable[[ResponseProblem], "MatrixFit"]:
+        return partial(MatrixFit, scaled=self.scaled, matrices=self.matrices, p=self.p)
 
-    def polished(self, problem: ResponseProblem) -> "MatrixFit":
-        frame = replace(self.frame, anchor=None)
-        return MatrixFit(problem, frame, self.matrices, self.p).refined(60, 1e-7)
+    def polish(self, problem: ResponseProblem) -> "MatrixFit":
+        if self.scaled.anchor is None:
+            return super().polish(problem)
+        unanchored = replace(self.scaled, anchor=None)
+        return MatrixFit(problem, unanchored, self.matrices, self.p).polish(problem)
 
     @property
     def box(self) -> Box:
         open_ended = np.full(len(self.x) - len(self.p), np.inf)
-        lower, upper = self.frame.bounds.T
-        if (anchor := self.frame.anchor) is not None:
-            leash = 1 / self.problem.typical_omega
-            lower, upper = np.maximum(lower, anchor - leash), np.minimum(upper, anchor + leash)
+        lower, upper = self.scaled.bounds.T
+        if (anchor := self.scaled.anchor) is not None:
+            radius = MATRICES.anchor_radius / self.problem.typical_omega
+            lower, upper = np.maximum(lower, anchor - radius), np.minimum(upper, anchor + radius)
+        delay_step = DESCENT.delay_step / self.problem.typical_omega
         return Box(
             self.x,
             np.concatenate([-open_ended, lower]),
             np.concatenate([open_ended, upper]),
-            np.concatenate(
-                [open_ended, np.where(self.frame.is_delay, 1 / self.problem.typical_omega, np.inf)]
-            ),
+            np.concatenate([open_ended, np.where(self.scaled.is_delay, delay_step, np.inf)]),
         )
 
     def jacobian(self) -> Array:
@@ -172,84 +182,92 @@ class MatrixFit(SmallFit):
         right = np.concatenate([self._states, np.tile(np.eye(inputs), (count, 1, 1))], axis=1)
         layer, row, column = np.nonzero(self._free)
         factors = np.vstack([self._terms.T, np.ones(count)])[layer, None]
-        rows = (left.transpose(2, 1, 0)[row] * factors)[:, :, None] * right.transpose(1, 2, 0)[
-            column, None
-        ]
-        changes = np.tensordot(self.frame.gradient(problem.s, self.p), A, (1, 0))
+        lefts, rights = left.transpose(2, 1, 0)[row] * factors, right.transpose(1, 2, 0)[column]
+        rows = lefts[:, :, None] * rights[:, None]
+        changes = np.tensordot(self.scaled.gradient(problem.s, self.p), A, (1, 0))
         by_parameter = (costates[:, None] @ changes @ self._states[:, None]).transpose(1, 2, 3, 0)
         rows = (
             np.concatenate([rows, by_parameter]).reshape(-1, problem.entries, count) * self._scaling
         )
-        if self.frame.dead_time is not None:
+        if self.scaled.dead_time is not None:
             rows = np.concatenate([rows, [-problem.s * self.fitted]])
         return np.ascontiguousarray(rows).view(float).reshape(len(rows), -1)
 
     def root_gradient(self, root: complex) -> Array:
-        frame, A, at = self.frame, self.matrices.parts[0], np.array([root])
-        terms = frame.terms(at, self.p)[0]
+        scaled, A, at = self.scaled, self.matrices.parts[0], np.array([root])
+        terms = scaled.terms(at, self.p)[0]
         left, _, right = np.linalg.svd(np.tensordot(terms, A, 1))
         outer = np.outer(left[:, -1], right[-1]).conj()
         along = (A * outer).sum(axis=(1, 2))
-        slopes = frame.structure.derivative(at * frame.omega_unit, frame.values(self.p))[0]
+        slopes = scaled.structure.derivative(at * scaled.omega_unit, scaled.values(self.p))[0]
         layers = np.zeros(self._free.shape, dtype=complex)
         layers[:-1, : len(outer), : len(outer)] = terms[:, None, None] * outer
-        by_parameter = np.pad(along @ frame.gradient(at, self.p)[0], (0, bool(frame.dead_time)))
-        slope = along @ (slopes * frame.omega_unit / frame.sizes)
+        by_parameter = np.pad(along @ scaled.gradient(at, self.p)[0], (0, bool(scaled.dead_time)))
+        slope = along @ (slopes * scaled.omega_unit / scaled.sizes)
         return -np.concatenate([layers[self._free], by_parameter]) / (slope or 1e-150)
 
-    def shifted_left(self, distance: float) -> "MatrixFit | None":
+    def shift_roots_left(self, distance: float) -> "MatrixFit | None":
         """Possible where each hₖ(s + distance) is again a combination of the hₖ(s)."""
-        s, frame = self.problem.s, self.frame
-        shifted = frame.terms(s + distance, self.p)
+        s, scaled = self.problem.s, self.scaled
+        shifted = scaled.terms(s + distance, self.p)
         old, new = (np.vstack([terms.real, terms.imag]) for terms in (self._terms, shifted))
         mixing = np.linalg.lstsq(old, new)[0]
         if np.linalg.norm(self._terms @ mixing - shifted) > 1e-8 * np.linalg.norm(shifted):
             return None
-        A, B, C, D = self.matrices.parts
+        A, B, C, _ = self.matrices.parts
         A = np.tensordot(mixing, A, 1)
-        undo = np.linalg.inv(A[frame.pivot])
-        kept = D if self.matrices.feedthrough else None
-        matrices = Matrices.of(undo @ A, undo @ B, C, kept, self.matrices.blocks)
-        return MatrixFit(self.problem, frame, matrices, self.p)
+        undo = np.linalg.inv(A[scaled.pivot])
+        matrices = self.matrices.with_parts(undo @ A, undo @ B, C, self.matrices.blocks)
+        return MatrixFit(self.problem, scaled, matrices, self.p)
 
     @property
     def structure(self) -> str:
-        name = self.frame.structure.name
-        return "dead_time_loop" if self.frame.dead_time else name
+        name = self.scaled.structure.name
+        return "dead_time_loop" if self.scaled.dead_time else name
 
     @property
     def parameter_count(self) -> int:
         """The free entries, less the changes of basis that leave the response as it is."""
-        fixed = np.count_nonzero(np.ptp(self.frame.bounds, axis=1) == 0)
+        fixed = np.count_nonzero(np.ptp(self.scaled.bounds, axis=1) == 0)
         return len(self.x) - int(fixed) - sum(size**2 for size in self.matrices.blocks)
 
     @property
     def free_delay_count(self) -> int:
-        return int(np.count_nonzero(self.frame.is_delay & (np.ptp(self.frame.bounds, axis=1) > 0)))
+        return int(
+            np.count_nonzero(self.scaled.is_delay & (np.ptp(self.scaled.bounds, axis=1) > 0))
+        )
 
     @property
     def order(self) -> int:
-        return self.matrices.size * self.frame.states_each
+        return self.matrices.size * self.scaled.states_each
+
+    @property
+    def delay_values(self) -> Array:
+        return self.p[self.scaled.is_delay]
 
     def model(self) -> DDAE | StructuredModel:
-        frame, gain, (A, B, C, D) = self.frame, self.problem.gain, self.matrices.parts
-        structure = frame.structure.with_values(frame.values(self.p))
-        scale = frame.sizes[frame.pivot]
-        A = A * (scale / frame.sizes)[:, None, None]
+        scaled, gain, (A, B, C, D) = self.scaled, self.problem.gain, self.matrices.parts
+        structure = scaled.structure.with_values(scaled.values(self.p))
+        scale = scaled.sizes[scaled.pivot]
+        A = A * (scale / scaled.sizes)[:, None, None]
         model = StructuredModel(structure, A=A, B=B * scale, C=C * gain, D=D * gain)
         if structure.name not in _DELAY_STRUCTURES:
             return model
         ddae = model.to_ddae()
-        return ddae if frame.dead_time is None else _delayed(ddae, self.p[-1] / frame.omega_unit)
+        return (
+            ddae
+            if scaled.dead_time is None
+            else _behind_dead_time(ddae, self.p[-1] / scaled.omega_unit)
+        )
 
     def delays(self) -> list[FoundDelay]:
-        errors, frame = self.standard_errors[len(self.x) - len(self.p) :], self.frame
+        errors, scaled = self.standard_errors[len(self.x) - len(self.p) :], self.scaled
         found = []
-        for k in np.flatnonzero(frame.is_delay):
-            is_path = k == len(frame.structure.parameters) or frame.structure.name == "dead_time"
+        for k in np.flatnonzero(scaled.is_delay):
+            is_path = k == len(scaled.structure.parameters) or scaled.structure.name == "dead_time"
             paths = dict(enumerate(self.fitted)) if is_path else None
             found.append(
-                FoundDelay(float(self.p[k]), float(errors[k]), tuple(frame.bounds[k]), paths)
+                FoundDelay(float(self.p[k]), float(errors[k]), tuple(scaled.bounds[k]), paths)
             )
         return found
 
@@ -257,16 +275,15 @@ class MatrixFit(SmallFit):
         errors = self.standard_errors[len(self.x) - len(self.p) :]
         return {
             parameter.name: (float(self.p[k]), float(errors[k]))
-            for k, parameter in enumerate(self.frame.structure.parameters)
+            for k, parameter in enumerate(self.scaled.structure.parameters)
             if not parameter.is_delay
         }
 
 
-def _delayed(model: DDAE, dead_time: float) -> DDAE:
+def _behind_dead_time(model: DDAE, dead_time: float) -> DDAE:
     """The model, whose B and D act without delay, behind a dead time."""
     count = len(model.delays)
     stay, go = np.arange(count), np.full(count, count)
-    stacks: dict[str, MatrixStack] = {
-        name: getattr(model, name).moved(go if name in "BD" else stay, count + 1) for name in "ABCD"
-    }
-    return DDAE(E=model.E, delays=[*model.delays, dead_time], **stacks)  # type: ignore[arg-type]
+    A, C = (stack.moved(stay, count + 1) for stack in (model.A, model.C))
+    B, D = (stack.moved(go, count + 1) for stack in (model.B, model.D))
+    return DDAE(E=model.E, A=A, B=B, C=C, D=D, delays=[*model.delays, dead_time])

@@ -8,14 +8,11 @@ from scipy.linalg import block_diag, cdf2rdf
 
 from realize._core.arrays import Array
 from realize.errors import RealizeError
-from realize.fitting._matrices._solution import Frame, Matrices, MatrixFit
+from realize.fitting._matrices._solution import Matrices, MatrixFit, ScaledStructure
+from realize.fitting._policy import MATRICES
 from realize.fitting._problem import ResponseProblem
 from realize.interpolation import interpolate
 from realize.measurements import FrequencyResponse
-
-# A start need not be the best interpolant, and the greedy choice costs time for each sample.
-_INTERPOLATION_SAMPLES = 60
-_SPLITS = 4
 
 
 def scalar_mode(
@@ -28,7 +25,7 @@ def scalar_mode(
     """
     best, cost = np.ones(terms.shape[1]), np.inf
     emphasis = np.abs(series) / np.where(weights > 0, weights, np.inf)
-    for _ in range(3):
+    for _ in range(MATRICES.mode_passes):
         matrix, target = terms * (series * emphasis)[:, None], weights * emphasis + 0j
         if real:
             matrix, target = (
@@ -56,16 +53,16 @@ def dominant_series(problem: ResponseProblem, weighted: Array) -> tuple[Array, A
 
 
 def with_mode(
-    problem: ResponseProblem, frame: Frame, p: Array, base: MatrixFit | None, mode: Array
+    problem: ResponseProblem, scaled: ScaledStructure, p: Array, base: MatrixFit | None, mode: Array
 ) -> MatrixFit | None:
     """`base` plus a decoupled mode with these coefficients; complex ones make it a pair."""
-    if not np.isfinite(mode).all() or abs(mode[frame.pivot]) < 1e-9 * np.abs(mode).max():
+    if not np.isfinite(mode).all() or abs(mode[scaled.pivot]) < 1e-9 * np.abs(mode).max():
         return None
-    mode = mode / mode[frame.pivot]
+    mode = mode / mode[scaled.pivot]
     is_pair, s = np.iscomplexobj(mode), problem.s
     residual = problem.target if base is None else base.residual
     with np.errstate(all="ignore"):
-        shapes = problem.weights * frame.lag(s, p) / (frame.terms(s, p) @ mode)
+        shapes = problem.weights * scaled.lag(s, p) / (scaled.terms(s, p) @ mode)
         residues = (shapes.conj() * residual).sum(axis=1) / (
             (np.abs(shapes) ** 2).sum(axis=1) + 1e-300
         )
@@ -79,72 +76,72 @@ def with_mode(
     if is_pair:
         A = np.block([[A.real, -A.imag], [A.imag, A.real]])
         b, c = np.vstack([b.real, b.imag]), 2 * np.hstack([c.real, -c.imag])
-    blocks: tuple[int, ...] = (len(b),)
-    D = None
-    if base is not None:
-        old, B, C, D = base.matrices.parts
-        A = np.array([block_diag(*pair) for pair in zip(old, A, strict=True)])
-        b, c, blocks = np.vstack([B, b]), np.hstack([C, c]), base.matrices.blocks + blocks
-    kept = D if base is not None and base.matrices.feedthrough else None
-    return built(problem, frame, Matrices.of(A, b, c, kept, blocks), p)
+    if base is None:
+        return finite_fit(problem, scaled, Matrices.of(A, b, c, None, (len(b),)), p)
+    (old, B, C, _), blocks = base.matrices.parts, (*base.matrices.blocks, len(b))
+    A = np.array([block_diag(*pair) for pair in zip(old, A, strict=True)])
+    matrices = base.matrices.with_parts(A, np.vstack([B, b]), np.hstack([C, c]), blocks)
+    return finite_fit(problem, scaled, matrices, p)
 
 
-def built(problem: ResponseProblem, frame: Frame, matrices: Matrices, p: Array) -> MatrixFit | None:
+def finite_fit(
+    problem: ResponseProblem, scaled: ScaledStructure, matrices: Matrices, p: Array
+) -> MatrixFit | None:
     """The fit, or None if it has a pole on the grid."""
     try:
         with np.errstate(all="ignore"):
-            fit = MatrixFit(problem, frame, matrices, p)
+            fit = MatrixFit(problem, scaled, matrices, p)
             return fit if np.isfinite(fit.cost) else None
     except np.linalg.LinAlgError:
         return None
 
 
 def new_modes(
-    problem: ResponseProblem, frame: Frame, p: Array, base: MatrixFit | None, *, pair: bool
+    problem: ResponseProblem,
+    scaled: ScaledStructure,
+    p: Array,
+    base: MatrixFit | None,
+    *,
+    pair: bool,
 ) -> Iterator[Array]:
-    """Modes that fit the residual, and faster and slower kin of the single ones in `base`."""
-    terms = frame.terms(problem.s, p)
+    """Modes that fit the residual, and faster and slower copies of the outer modes of `base`."""
+    terms = scaled.terms(problem.s, p)
     series, weights = dominant_series(problem, problem.target if base is None else base.residual)
-    series = series / frame.lag(problem.s, p)
+    series = series / scaled.lag(problem.s, p)
     peak = np.abs(series).argmax()
     distance = np.abs(np.arange(len(series)) - peak) / len(series)
-    for window in (np.ones(len(series)), np.exp(-((10 * distance) ** 2))):
-        yield scalar_mode(terms, series * window, weights * window, real=not pair)[0] + (
-            0j if pair else 0
-        )
+    for window in (np.ones(len(series)), np.exp(-((MATRICES.mode_windows * distance) ** 2))):
+        mode = scalar_mode(terms, series * window, weights * window, real=not pair)[0]
+        yield mode + 0j if pair else mode
     if base is not None and not pair:
         diagonals = np.diagonal(base.matrices.parts[0], axis1=1, axis2=2).T
-        for mode, factor in (
-            (diagonals[0], 0.5),
-            (diagonals[0], 2),
-            (diagonals[-1], 0.7),
-            (diagonals[-1], 1.4),
-        ):
-            yield np.where(np.arange(len(mode)) == frame.pivot, mode, factor * mode)
+        for k, factors in ((0, MATRICES.first_mode_factors), (-1, MATRICES.last_mode_factors)):
+            for factor in factors:
+                yield diagonals[k] * np.where(np.arange(len(terms.T)) == scaled.pivot, 1, factor)
 
 
-def interpolant(
-    problem: ResponseProblem, frame: Frame, p: Array, size: int, values: Array
+def loewner_start(
+    problem: ResponseProblem, scaled: ScaledStructure, p: Array, size: int
 ) -> MatrixFit | None:
-    """The structured Loewner realization of `values` at greedily chosen points."""
-    advanced = (values / frame.lag(problem.s, p)).T.reshape(-1, *problem.shape)
-    data = FrequencyResponse(advanced, omega=problem.omega * frame.omega_unit)
-    data = data[:: max(len(data) // _INTERPOLATION_SAMPLES, 1)]
+    """The structured Loewner realization of the data at greedily chosen points."""
+    advanced = problem.as_matrices(problem.values / scaled.lag(problem.s, p))
+    data = FrequencyResponse(advanced, omega=problem.omega * scaled.omega_unit)
+    data = data[:: max(len(data) // MATRICES.interpolation_samples, 1)]
     try:
-        model = interpolate(data, frame.structure.with_values(frame.values(p)), order=size)
-        A = model.A * frame.sizes[:, None, None]
-        undo = np.linalg.inv(A[frame.pivot])
+        model = interpolate(data, scaled.structure.with_values(scaled.values(p)), order=size)
+        A = model.A * scaled.sizes[:, None, None]
+        undo = np.linalg.inv(A[scaled.pivot])
     except (RealizeError, np.linalg.LinAlgError):
         return None
     if model.size != size or np.iscomplexobj(A):
         return None
-    return built(problem, frame, _modal(frame, undo @ A, undo @ model.B, model.C), p)
+    return finite_fit(problem, scaled, _modal_form(scaled, undo @ A, undo @ model.B, model.C), p)
 
 
-def _modal(frame: Frame, A: Array, B: Array, C: Array) -> Matrices:
+def _modal_form(scaled: ScaledStructure, A: Array, B: Array, C: Array) -> Matrices:
     """In blocks of one or two where a single matrix is free, since that loses nothing."""
     full = Matrices.of(A, B, C, None, (len(B),))
-    return (_in_modes_of(full, A[1 - frame.pivot]) if len(A) == 2 else None) or full
+    return (_in_modes_of(full, A[1 - scaled.pivot]) if len(A) == 2 else None) or full
 
 
 def _in_modes_of(matrices: Matrices, square: Array) -> Matrices | None:
@@ -152,52 +149,50 @@ def _in_modes_of(matrices: Matrices, square: Array) -> Matrices | None:
     eigenvalues, vectors = np.linalg.eig(square)
     if np.linalg.cond(vectors) > 1e6:
         return None
-    (A, B, C, D), basis = matrices.parts, cdf2rdf(eigenvalues, vectors)[1]
+    (A, B, C, _), basis = matrices.parts, cdf2rdf(eigenvalues, vectors)[1]
     blocks = tuple(2 if value.imag else 1 for value in eigenvalues if value.imag >= 0)
     A = np.linalg.solve(basis, A @ basis) * block_diag(*(np.ones((n, n)) for n in blocks))
-    kept = D if matrices.feedthrough else None
-    return Matrices.of(A, np.linalg.solve(basis, B), C @ basis, kept, blocks)
+    return matrices.with_parts(A, np.linalg.solve(basis, B), C @ basis, blocks)
 
 
-def decoupled(fit: MatrixFit) -> Iterator[MatrixFit | None]:
+def decoupled_starts(fit: MatrixFit) -> Iterator[MatrixFit | None]:
     """Independent modes near a coupled model, which has fewer local minima than they do."""
-    free = np.delete(fit.matrices.parts[0], fit.frame.pivot, axis=0)
+    free = np.delete(fit.matrices.parts[0], fit.scaled.pivot, axis=0)
     mixtures = [free.sum(axis=0), free[0] - free[1:].sum(axis=0)] if len(free) > 1 else []
     for square in (*free, *mixtures):
         if (modal := _in_modes_of(fit.matrices, square)) is not None:
-            yield built(fit.problem, fit.frame, modal, fit.p)
+            yield finite_fit(fit.problem, fit.scaled, modal, fit.p)
 
 
-def with_split_mode(fit: MatrixFit) -> Iterator[MatrixFit | None]:
+def split_mode_starts(fit: MatrixFit) -> Iterator[MatrixFit | None]:
     """Each of the strongest single modes as two, a little apart: it may stand for a cluster."""
-    blocks, (A, B, C, D), pivot = fit.matrices.blocks, fit.matrices.parts, fit.frame.pivot
+    blocks, (A, B, C, _), pivot = fit.matrices.blocks, fit.matrices.parts, fit.scaled.pivot
     singles = np.flatnonzero(np.repeat(blocks, blocks) == 1)
     strengths = np.linalg.norm(B, axis=1) * np.linalg.norm(C, axis=0)
-    for k in singles[np.argsort(-strengths[singles])][:_SPLITS]:
-        twice, spread = [*range(len(B)), k], np.where(np.arange(len(A)) == pivot, 1, 1.1)
+    spread = np.where(np.arange(len(A)) == pivot, 1, MATRICES.split_ratio)
+    for k in singles[np.argsort(-strengths[singles])][: MATRICES.splits]:
+        twice = [*range(len(B)), k]
         wider, halved = np.pad(A, ((0, 0), (0, 1), (0, 1))), B[twice]
         wider[:, k, k], wider[:, -1, -1] = A[:, k, k] / spread, A[:, k, k] * spread
         halved[[k, -1]] /= 2
-        kept = D if fit.matrices.feedthrough else None
-        matrices = Matrices.of(wider, halved, C[:, twice], kept, (*blocks, 1))
-        yield built(fit.problem, fit.frame, matrices, fit.p)
+        matrices = fit.matrices.with_parts(wider, halved, C[:, twice], (*blocks, 1))
+        yield finite_fit(fit.problem, fit.scaled, matrices, fit.p)
 
 
-def less_one_mode(fit: MatrixFit) -> Iterator[MatrixFit | None]:
-    """Without each block in turn."""
-    blocks, (A, B, C, D) = fit.matrices.blocks, fit.matrices.parts
+def smaller_starts(fit: MatrixFit) -> Iterator[MatrixFit | None]:
+    """The fit without each of its blocks in turn."""
+    blocks, (A, B, C, _) = fit.matrices.blocks, fit.matrices.parts
     owners = np.repeat(np.arange(len(blocks)), blocks)
     for gone in range(len(blocks) if len(blocks) > 1 else 0):
-        rest, kept = owners != gone, D if fit.matrices.feedthrough else None
-        fewer = blocks[:gone] + blocks[gone + 1 :]
-        matrices = Matrices.of(A[:, rest][:, :, rest], B[rest], C[:, rest], kept, fewer)
-        yield built(fit.problem, fit.frame, matrices, fit.p)
+        rest, fewer = owners != gone, blocks[:gone] + blocks[gone + 1 :]
+        matrices = fit.matrices.with_parts(A[:, rest][:, :, rest], B[rest], C[:, rest], fewer)
+        yield finite_fit(fit.problem, fit.scaled, matrices, fit.p)
 
 
-def loosened(fit: MatrixFit) -> Iterator[MatrixFit]:
+def freer_starts(fit: MatrixFit) -> Iterator[MatrixFit]:
     """The same response with more freedom: a feedthrough, or coupling between the modes."""
     matrices = fit.matrices
     if not matrices.feedthrough:
-        yield MatrixFit(fit.problem, fit.frame, replace(matrices, feedthrough=True), fit.p)
-    if len(matrices.blocks) > 1 and len(fit.frame.structure) > 2:
-        yield MatrixFit(fit.problem, fit.frame, replace(matrices, blocks=(matrices.size,)), fit.p)
+        yield MatrixFit(fit.problem, fit.scaled, replace(matrices, feedthrough=True), fit.p)
+    if len(matrices.blocks) > 1 and len(fit.scaled.structure) > 2:
+        yield MatrixFit(fit.problem, fit.scaled, replace(matrices, blocks=(matrices.size,)), fit.p)

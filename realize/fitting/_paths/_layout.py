@@ -1,15 +1,16 @@
 """Which delays and poles a path model has, and which of them each entry uses."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from realize._core.arrays import Array
 from realize._estimation.gauss_newton import Box
+from realize.fitting._policy import DESCENT, PATHS
 
-# Poles stay within these multiples of the top frequency.
-_SLOWEST, _FASTEST = 1e-12, 1e2
 ENTRY, DELAY, SECTION = range(3)
 
 
@@ -54,9 +55,11 @@ class Layout:
     kept_delays: int = 1
 
     @classmethod
-    def empty(cls) -> "Layout":
-        one = np.ones(1)
-        return cls(np.zeros(1, int), one, one, np.zeros(1), np.zeros((1, 2)), np.zeros((0, 3), int))
+    def empty(cls, fixed_delays: Sequence[float] = ()) -> "Layout":
+        """A layout with no terms."""
+        one, delays, terms = np.ones(1), np.array([0.0, *fixed_delays]), np.zeros((0, 3), int)
+        bounds = np.column_stack([delays, delays])
+        return cls(np.zeros(1, int), one, one, delays, bounds, terms, len(delays))
 
     @cached_property
     def free_delays(self) -> Array:
@@ -78,7 +81,12 @@ class Layout:
         return int(self.orders[used % len(self.orders)].sum())
 
     def extended(
-        self, orders: Array, widths: Array, centres: Array, delays: Array, bounds: Array
+        self,
+        orders: ArrayLike,
+        widths: ArrayLike,
+        centres: ArrayLike,
+        delays: ArrayLike = (),
+        bounds: ArrayLike = (),
     ) -> "Layout":
         """With more sections and delays that no term uses yet."""
         return replace(
@@ -117,14 +125,14 @@ class Layout:
         )
 
     def box(self, delay_step: float, least_widths: Array | float = 0.0) -> Box:
-        """The nonlinear parameters: log widths, log centres, delays. Unused ones are pinned."""
+        """The nonlinear parameters: log widths, log centres, delays. Unused ones are fixed."""
         poles = np.log(np.abs([self.widths, self.centres]))
         moves = np.array([self.orders > 0, self.orders == 2])
-        least = np.full(poles.shape, _SLOWEST)
+        least, most = np.full(poles.shape, PATHS.pole_range[0]), PATHS.pole_range[1]
         least[0] = np.maximum(least[0], least_widths * (self.orders == 2))
         lower = np.where(moves, np.minimum(np.log(least), poles), poles)
-        upper = np.where(moves, np.maximum(np.log(_FASTEST), poles), poles)
-        centre_step = np.minimum(2 * np.abs(self.widths) / self.centres, 1)
+        upper = np.where(moves, np.maximum(np.log(most), poles), poles)
+        centre_step = np.minimum(DESCENT.centre_step * np.abs(self.widths) / self.centres, 1)
         return Box(
             np.concatenate([poles.ravel(), self.delays]),
             np.concatenate([lower.ravel(), self.bounds[:, 0]]),

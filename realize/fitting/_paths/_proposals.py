@@ -1,19 +1,22 @@
-"""Terms that look like the residual: a cheap shortlist for the exact selection to choose from."""
+"""Where a path model's delays and poles are proposed.
+
+The residual is correlated with a bank of sections behind every delay at once, by a non-uniform FFT.
+The peaks give new delays, and the best matches a shortlist for `_stepwise` to select from.
+"""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from realize._core.arrays import Array
+from realize._estimation import delay_grid
 from realize._estimation.delay_grid import DelayGrid, highest_peaks, peak_position
 from realize.fitting._paths._layout import Layout, section_basis
 from realize.fitting._paths._solution import PathFit
-from realize.fitting._problem import ResponseProblem
-from realize.fitting._threads import map_entries
-
-_MOST_BANDS = 128
-_MOST_SCANNED_BANDS = 16
-_MOST_DELAYS = 1 << 15
+from realize.fitting._paths._threads import map_entries
+from realize.fitting._policy import PATH_PROPOSALS as POLICY
+from realize.fitting._problem import Bounds, ResponseProblem
 
 
 def _bank(omega: Array) -> tuple[Array, Array, Array, int]:
@@ -23,15 +26,17 @@ def _bank(omega: Array) -> tuple[Array, Array, Array, int]:
     """
     grid = np.unique(omega)
     lowest = max(grid[grid > 0][0], 1e-9)
-    reals = np.geomspace(lowest / 2, 2, int(np.log(4 / lowest) / np.log(2.5)) + 2)
+    margin, ratio = POLICY.real_pole_margin, POLICY.real_pole_ratio
+    count = int(np.log(margin**2 / lowest) / np.log(ratio)) + 2
+    reals = np.geomspace(lowest / margin, margin, count)
     sections = [(0, 1.0, 1.0)] + [(1, a, 1.0) for a in reals]
     bands, scanned = 1, 0
-    while bands <= min(_MOST_BANDS, max(len(grid) // 2, 1)):
+    while bands <= min(POLICY.most_bands, max(len(grid) // 2, 1)):
         edges = np.interp(np.linspace(0, len(grid) - 1, 2 * bands + 1), np.arange(len(grid)), grid)
         padded = np.concatenate([[2 * edges[0] - edges[1]], edges, [2 * edges[-1] - edges[-2]]])
         for centre, width in zip(edges, padded[2:] - padded[:-2], strict=True):
             sections.append((2, width, np.hypot(centre, width / 2)))
-        scanned = len(sections) if bands <= _MOST_SCANNED_BANDS else scanned
+        scanned = len(sections) if bands <= POLICY.scanned_bands else scanned
         bands *= 2
     orders, widths, centres = np.array(sections).T
     return orders.astype(int), widths, centres, scanned
@@ -51,11 +56,11 @@ class _Shortlist:
     strengths: Array
 
 
-class Proposer:
+class TermProposer:
     """Correlates residuals with a fixed bank of sections and with the model's own."""
 
-    def __init__(self, problem: ResponseProblem, reach: float) -> None:
-        self._problem, self._reach = problem, reach
+    def __init__(self, problem: ResponseProblem, target_cost: float) -> None:
+        self._problem, self._negligible = problem, POLICY.negligible_echo * target_cost
         *self._bank, self._scanned = _bank(problem.omega)
         self._bank_probes = _probes(section_basis(problem.omega, *self._bank))
         self._scanned_probes = np.ascontiguousarray(self._bank_probes[: self._scanned].T)
@@ -63,49 +68,62 @@ class Proposer:
         self._bank_norms = self._norms(self._bank_probes)
         # Weak entries and late echoes need the whole band, however little energy its top holds.
         self._resolution = 2 * np.pi / (problem.omega[-1] - problem.omega[0])
-        self._axes: dict[tuple[float, float], DelayGrid] = {}
+        self._grids: dict[Bounds, DelayGrid] = {}
+
+    @cached_property
+    def longest_echo(self) -> float:
+        return delay_grid.longest_echo(self._problem.omega, self._problem.target, self._negligible)
+
+    @cached_property
+    def resolved_delay(self) -> float:
+        return delay_grid.resolved_delay(self._problem.omega, self._problem.energy)
 
     def _norms(self, probes: Array) -> Array:
         """The squared norm of each probe (column) under each entry's weights (row)."""
         return self._squared_weights @ (probes.real**2 + probes.imag**2).T + 1e-30
 
-    def _axis(self, bounds: tuple[float, float]) -> DelayGrid:
-        if bounds not in self._axes:
-            last = bounds[1] if np.isfinite(bounds[1]) else bounds[0] + self._reach
-            step = max(self._resolution / 2, (last - bounds[0]) / _MOST_DELAYS)
-            self._axes[bounds] = DelayGrid.over(
+    def _grid(self, bounds: Bounds) -> DelayGrid:
+        if bounds not in self._grids:
+            last = bounds[1] if np.isfinite(bounds[1]) else bounds[0] + self.longest_echo
+            finest = self._resolution / POLICY.delays_per_period
+            step = max(finest, (last - bounds[0]) / POLICY.most_delays)
+            self._grids[bounds] = DelayGrid.over(
                 self._problem.omega, bounds[0], last, step, rough=True
             )
-        return self._axes[bounds]
+        return self._grids[bounds]
 
     def propose(
-        self, fit: PathFit, counts: Array, bounds: tuple[float, float] | None, usable: list[Array]
+        self, fit: PathFit, quota: int, bounds: Bounds | None, usable: list[Array]
     ) -> tuple[Layout, Array]:
         """The layout extended by unused sections and delays, and terms that would use them.
 
-        Entry e gets up to ``counts[e]`` terms, behind the delays ``usable[e]`` or a new one within
-        `bounds`. There are no new delays if that is None.
+        The terms are enough to choose `quota` parameters from. Those of entry e lie behind the
+        delays ``usable[e]``, or behind a new one within `bounds` unless that is None.
         """
+        shares = (np.abs(fit.residual) ** 2).sum(axis=1) / max(fit.cost, 1e-300)
+        wanted = POLICY.least_terms + POLICY.terms_per_parameter * quota * shares
+        counts = np.minimum(wanted, POLICY.most_terms).astype(int)
+        counts[shares <= POLICY.least_residual / len(shares)] = 0
         layout, probes = fit.layout, _probes(fit.tables.sections)
         norms = np.hstack([self._norms(probes), self._bank_norms[:, 1:]])
-        axis = None if bounds is None else self._axis(bounds)
+        grid = None if bounds is None else self._grid(bounds)
 
         def shortlist(entry: int) -> _Shortlist:
             if not counts[entry]:
                 return _Shortlist(np.zeros(0), np.zeros(0, int), np.zeros(0))
             return self._shortlist(
-                fit, entry, counts[entry], axis, usable[entry], probes, norms[entry]
+                fit, entry, counts[entry], grid, usable[entry], probes, norms[entry]
             )
 
         lists = map_entries(shortlist, len(counts), 50 * len(self._problem.omega))
-        return self._merged(layout, lists, bounds, usable)
+        return self._numbered_terms(layout, lists, bounds, usable)
 
     def _shortlist(
         self,
         fit: PathFit,
         entry: int,
         count: int,
-        axis: DelayGrid | None,
+        grid: DelayGrid | None,
         usable: Array,
         probes: Array,
         norms: Array,
@@ -113,9 +131,8 @@ class Proposer:
         layout, weights = fit.layout, self._problem.weights[entry]
         series = (weights * fit.residual[entry] / (np.sqrt(fit.cost) or 1.0)).astype(np.complex64)
         bank_norms = self._bank_norms[entry]
-        new = (
-            np.zeros(0) if axis is None else self._peaks(axis, series, bank_norms, 2 + count // 16)
-        )
+        peaks = POLICY.least_peaks + count // POLICY.terms_per_peak
+        new = np.zeros(0) if grid is None else self._new_delays(grid, series, bank_norms, peaks)
         delays = np.concatenate([layout.delays[usable], new])
         shifts = [fit.tables.shifts[usable], self._problem.shifts(new)[1:]]
         advanced = (np.concatenate(shifts, dtype=np.complex64).conj() * series).T
@@ -123,25 +140,27 @@ class Proposer:
         orders = np.concatenate([layout.orders, self._bank[0][1:]])[:, None]
         gains = np.where(orders == 2, np.abs(sums) ** 2 / 2, sums.real**2) / norms[:, None]
 
-        # Known sections are free, and the bank's many lookalikes must not crowd them out.
+        # Known and new sections, behind known and new delays, each get a quarter of the list.
+        # Otherwise the bank's many similar sections would displace the known ones, which are free.
         known, picks = len(layout.orders), []
-        for rows, share in ((slice(0, known), 0.5), (slice(known, None), 0.5)):
+        for rows in (slice(0, known), slice(known, None)):
             for columns in (slice(0, len(usable)), slice(len(usable), None)):
-                picks.append(_spread_picks(gains, rows, columns, int(np.ceil(share * count / 2))))
+                picks.append(_spread_picks(gains, rows, columns, int(np.ceil(count / 4))))
         picks.append(np.column_stack([np.zeros(len(delays), int), np.arange(len(delays))]))
         sections, columns = np.concatenate(picks).T
         return _Shortlist(delays[columns], sections, gains[sections, columns])
 
-    def _peaks(self, axis: DelayGrid, series: Array, norms: Array, count: int) -> Array:
+    def _new_delays(self, grid: DelayGrid, series: Array, norms: Array, count: int) -> Array:
         """Delays at which some wide section of the bank matches the residual best."""
         omega, probes = self._problem.omega, self._bank_probes[: self._scanned]
-        sizes = np.abs(axis.sums(self._scanned_probes * series[:, None]))
-        sizes /= np.sqrt(norms * np.where(self._bank[0] == 2, 1.5, 1))[: self._scanned].astype("f4")
+        sizes = np.abs(grid.sums(self._scanned_probes * series[:, None]))
+        discounts = np.where(self._bank[0] == 2, POLICY.resonance_discount, 1)
+        sizes /= np.sqrt(norms * discounts)[: self._scanned].astype("f4")
         best = sizes.argmax(axis=1)
         envelope, found = sizes[np.arange(len(best)), best].astype(float) ** 2, []
         for peak in highest_peaks(envelope, count):
             section = best[peak]
-            delay = peak_position(axis.delays, envelope, peak)
+            delay = peak_position(grid.delays, envelope, peak)
             if self._bank[0][section] < 2:
                 # A real coefficient cannot turn the phase, so the delay has to.
                 products = probes[section] * series * np.exp(1j * omega * delay)
@@ -149,16 +168,16 @@ class Proposer:
                 turn = (np.angle(products.sum()) + np.pi / 2) % np.pi - np.pi / 2
                 delay -= turn / max(carrier, 1e-12)
             found.append(delay)
-        return np.clip(found, axis.delays[0], axis.delays[-1])
+        return np.clip(found, grid.delays[0], grid.delays[-1])
 
-    def _merged(
+    def _numbered_terms(
         self,
         layout: Layout,
         lists: list[_Shortlist],
-        bounds: tuple[float, float] | None,
+        bounds: Bounds | None,
         usable: list[Array],
     ) -> tuple[Layout, Array]:
-        """Number the proposals. Entries that found nearly the same delay share it."""
+        """The result of `propose`. Entries that found nearly the same delay share it."""
         times = list(layout.delays)
         values = np.concatenate([shortlist.delays for shortlist in lists])
         strengths = np.concatenate([shortlist.strengths for shortlist in lists])
@@ -167,7 +186,7 @@ class Proposer:
         for value in dict.fromkeys(values[np.argsort(-strengths, kind="stable")]):
             if value not in number:
                 distances = np.abs(np.array(times)[shareable] - value)
-                if distances.size and distances.min() < 0.05 * self._resolution:
+                if distances.size and distances.min() < POLICY.same_delay * self._resolution:
                     number[value] = shareable[distances.argmin()]
                 else:
                     number[value] = len(times)
@@ -179,10 +198,8 @@ class Proposer:
         extended = layout.extended(orders, widths, centres, new, limits)
         entries = np.repeat(np.arange(len(lists)), [len(item.delays) for item in lists])
         sections = np.concatenate([shortlist.sections for shortlist in lists])
-        terms = np.column_stack([entries, [number[value] for value in values], sections]).astype(
-            int
-        )
-        terms = extended.sorted_terms(terms)
+        terms = np.column_stack([entries, [number[value] for value in values], sections])
+        terms = extended.sorted_terms(terms.astype(int))
         return extended, terms[~np.isin(extended.codes(terms), extended.codes(layout.terms))]
 
 

@@ -1,30 +1,26 @@
 """Variable projection: the best coefficients for a layout, and descent in its poles and delays."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Self
 
 import numpy as np
 from scipy.linalg.blas import dtrsm
 from scipy.linalg.lapack import dpotrf, dpotrs
 
 from realize._core.arrays import Array
-from realize._estimation.covariance import inverse_root
+from realize._estimation.assembly import Assembly
+from realize._estimation.covariance import inverse_root, robust_standard_errors, sandwich_variances
 from realize._estimation.delay_grid import spacing
-from realize._estimation.gauss_newton import minimize
+from realize._estimation.gauss_newton import Minimum, minimize
 from realize.fitting._candidate import Candidate, FoundDelay
 from realize.fitting._paths._columns import Columns, Tables
-from realize.fitting._paths._layout import DELAY, ENTRY, Layout
-from realize.fitting._paths._realization import path_model, state_count
+from realize.fitting._paths._layout import DELAY, ENTRY, SECTION, Layout
+from realize.fitting._paths._threads import map_entries
+from realize.fitting._policy import CONSTRAINTS, DESCENT, PATHS, Descent
 from realize.fitting._problem import ResponseProblem
-from realize.fitting._threads import map_entries
 from realize.models import DDAE
-
-# A coefficient as large as the response's peak costs this share of the model error, and this
-# share of the noise. That keeps out huge terms that cancel in the band and blow up outside it.
-_RIDGE_PER_ERROR = 1e-3
-_RIDGE_PER_NOISE = 1e-6
-# In steps of the grid. A crowded model would fit single samples with sharper resonances.
-_LEAST_WIDTH = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,35 +97,62 @@ class PathFit(Candidate):
     def next_ridge(self) -> float:
         """The ridge that suits a model with this one's residual."""
         model_error = 0 if self.leaves_only_noise else self.cost - self.noise.cost
-        total = _RIDGE_PER_ERROR * model_error + _RIDGE_PER_NOISE * self.cost
+        total = PATHS.ridge_per_error * model_error + PATHS.ridge_per_cost * self.cost
         return total / self.problem.entries + 1e-30
 
-    def with_layout(self, layout: Layout) -> "PathFit":
-        return PathFit(self.problem, layout, self.next_ridge)
+    def with_layout(self, layout: Layout) -> Self:
+        return type(self)(self.problem, layout, self.next_ridge)
 
-    def refined(self, iterations: int, ftol: float) -> "PathFit":
-        """Poles and delays moved jointly towards the least error."""
-        omega = self.problem.omega
-        steps = np.interp(self.layout.centres, omega, spacing(omega)) if self.is_crowded else 0.0
+    def on(self, problem: ResponseProblem) -> Self:
+        return type(self)(problem, self.layout, self.next_ridge, self._columns)
+
+    def constructor(self) -> Callable[[ResponseProblem], Self]:
+        return partial(type(self), layout=self.layout, ridge=self.ridge)
+
+    def refine(self, descent: Descent | None = None) -> Self:
+        """The fit after steps in all poles and delays: by default a few, more if they are cheap."""
+        is_cheap = self.work * self.problem.entries < DESCENT.costly_work
+        usual = DESCENT.cheap_paths if is_cheap else DESCENT.costly_paths
+        return self._minimum(descent or usual).point
+
+    def _minimum(self, descent: Descent) -> Minimum[Self]:
+        problem, layout, least_widths = self.problem, self.layout, np.zeros(1)
+        if self.is_overparametrized:
+            # Sharper resonances would fit single samples.
+            steps = np.interp(layout.centres, problem.omega, spacing(problem.omega))
+            least_widths = PATHS.least_width * steps
         return minimize(
             self,
-            lambda x: PathFit(self.problem, self.layout.at(x), self.ridge, self._columns),
-            self.layout.box(2 / self.problem.typical_omega, _LEAST_WIDTH * steps),
-            iterations=iterations,
-            ftol=ftol,
-        ).point
+            lambda x: type(self)(problem, layout.at(x), self.ridge, self._columns),
+            layout.box(DESCENT.path_delay_step / problem.typical_omega, least_widths),
+            **vars(descent),
+        )
 
-    def on(self, problem: ResponseProblem) -> "PathFit":
-        return PathFit(problem, self.layout, self.next_ridge, self._columns)
-
-    def polished(self, problem: ResponseProblem) -> "PathFit":
-        iterations = 30 if self.parameter_count < 200 else 4
+    def polish(self, problem: ResponseProblem) -> Self:
         start = self.on(problem)
-        return start.or_better(start.refined(iterations, 1e-4))
+        if self.parameter_count >= DESCENT.large_paths:
+            return start.unless_overfitted(start.refine(DESCENT.polish_large_paths))
+        minimum = start._minimum(DESCENT.polish_paths)
+        minimum.point.status = minimum.status
+        return start.unless_overfitted(minimum.point)
 
-    def or_better(self, refined: "PathFit") -> "PathFit":
-        """`refined`, unless what it gained on the samples is lost between them."""
-        return self if refined.hidden_cost and refined.full_cost > self.full_cost else refined
+    def unless_overfitted(self, refined: Self) -> Self:
+        """`refined`, or this fit if what that gained on the samples is lost between them."""
+        is_worse = refined.excess_variance and refined.ranking_cost > self.ranking_cost
+        return self if is_worse else refined
+
+    def readjust(self, problem: ResponseProblem) -> Self:
+        return self.on(problem)
+
+    def with_slow_pole(self) -> Self:
+        """The fit with a lag under the band in every entry, behind the entry's first delay."""
+        layout, omega, terms = self.layout, self.problem.omega, []
+        for entry in range(self.problem.entries):
+            own = layout.terms[layout.terms[:, ENTRY] == entry, DELAY]
+            first = own[layout.delays[own].argmin()] if own.size else 0
+            terms.append((entry, first, len(layout.orders)))
+        extended = layout.extended([1], [omega[omega > 0][0] / CONSTRAINTS.slow_pole], [1.0])
+        return self.with_layout(extended.with_terms(np.vstack([layout.terms, terms])))
 
     def normal_equations(self) -> tuple[Array, Array]:
         return self._equations
@@ -137,12 +160,12 @@ class PathFit(Candidate):
     @cached_property
     def _equations(self) -> tuple[Array, Array]:
         size = 2 * len(self.layout.orders) + len(self.layout.delays)
-        gram, slope = np.zeros((size, size)), np.zeros(size)
+        JtJ, Jtr = np.zeros((size, size)), np.zeros(size)
         parts = map_entries(self._entry_equations, len(self.entries), self.work)
-        for columns, (entry_gram, entry_slope) in zip(self._columns, parts, strict=True):
-            gram[columns.parameters[:, None], columns.parameters] += entry_gram
-            slope[columns.parameters] += entry_slope
-        return gram, slope
+        for columns, (entry_JtJ, entry_Jtr) in zip(self._columns, parts, strict=True):
+            JtJ[columns.parameters[:, None], columns.parameters] += entry_JtJ
+            Jtr[columns.parameters] += entry_Jtr
+        return JtJ, Jtr
 
     def _entry_equations(self, entry: int) -> tuple[Array, Array]:
         """Kaufman's form: the Jacobian at fixed coefficients, less what they can absorb."""
@@ -171,38 +194,108 @@ class PathFit(Candidate):
 
     @property
     def order(self) -> int:
-        return state_count(self.layout, self.problem.shape)
+        return min(self._state_counts())
+
+    def _state_counts(self) -> tuple[int, int]:
+        """The order if each input has its own copy of the sections, and if each output has."""
+        outputs, inputs = np.divmod(self.layout.terms[:, ENTRY], self.problem.shape[1])
+        return self.layout.state_count(inputs), self.layout.state_count(outputs)
 
     def model(self) -> DDAE:
-        coefficients = np.concatenate([entry.coefficients for entry in self.entries])
-        return path_model(self.layout, coefficients, self.problem)
+        """Each input drives its own copy of the sections, and the outputs read them with delays.
+
+        If that takes fewer states, the transposed form is used: each output has a copy.
+        """
+        layout, (by_input, by_output) = self.layout, self._state_counts()
+        unit, (p, m) = self.problem.omega_unit, self.problem.shape
+        readers, drivers = np.divmod(layout.terms[:, ENTRY], m)
+        if transposed := by_output < by_input:
+            readers, drivers, p, m = drivers, readers, m, p
+        pairs = np.column_stack([drivers, layout.terms[:, SECTION]])
+        blocks, block_of_term = np.unique(pairs, axis=0, return_inverse=True)
+        inputs, sections = blocks.T
+        orders = layout.orders[sections]
+        a, w = layout.widths[sections] * unit, layout.centres[sections] * unit
+        first, has_states = np.cumsum(orders) - orders, orders > 0
+        lead, pair = first[has_states], first[orders == 2]
+
+        assembly = Assembly(p, m, np.ones(orders.sum(), dtype=bool))
+        assembly.add("A", 0, lead, lead, -a[has_states])
+        assembly.add("A", 0, [pair, pair + 1], [pair + 1, pair], np.outer([-1, 1], w[orders == 2]))
+        assembly.add("B", 0, lead, inputs[has_states], a[has_states])
+        term = np.repeat(np.arange(len(layout.terms)), layout.term_sizes)
+        state = first[block_of_term.ravel()[term]] + (np.diff(term, prepend=-1) == 0)
+        gains = np.concatenate([entry.coefficients for entry in self.entries]) * self.problem.gain
+        lags, direct = (
+            layout.delays[layout.terms[term, DELAY]] / unit,
+            layout.terms[term, SECTION] == 0,
+        )
+        for name, own, columns in (("C", ~direct, state), ("D", direct, drivers[term])):
+            assembly.add(name, lags[own], readers[term][own], columns[own], gains[own])
+        return assembly.model(transposed=transposed)
 
     @cached_property
     def covariance_root(self) -> Array:
         """Of the nonlinear parameters, for a residual of unit variance."""
         return inverse_root(self.normal_equations()[0])
 
+    def _basis_and_jacobian(self, entry: int) -> tuple[Array, Array]:
+        """An orthonormal basis of an entry's regressors, and its Jacobian orthogonal to them."""
+        fit, regressors = self.entries[entry], self.regressors(entry)
+        jacobian = fit.columns.jacobian(self.tables, regressors, fit.coefficients)
+        basis = fit.whitened(regressors)
+        return basis, jacobian - (jacobian @ basis.T) @ basis
+
     def leverages(self) -> Array:
         root = self.covariance_root
 
         def of_entry(entry: int) -> Array:
-            fit, problem = self.entries[entry], self.problem
-            if not len(fit.columns):
-                return np.zeros(len(problem.omega))
-            regressors = self.regressors(entry)
-            jacobian = fit.columns.jacobian(self.tables, regressors, fit.coefficients)
-            basis = fit.whitened(regressors)
-            jacobian -= (jacobian @ basis.T) @ basis
-            moved = np.linalg.qr(root[:, fit.columns.parameters], mode="r") @ jacobian
+            if not len(columns := self._columns[entry]):
+                return np.zeros(len(self.problem.omega))
+            basis, jacobian = self._basis_and_jacobian(entry)
+            moved = np.linalg.qr(root[:, columns.parameters], mode="r") @ jacobian
             return ((basis**2).sum(axis=0) + (moved**2).sum(axis=0)).reshape(-1, 2).sum(axis=1)
 
         return np.array(map_entries(of_entry, len(self.entries), self.work))
 
+    def _delay_errors(self) -> Array:
+        """The standard error of each delay of the layout. White's sum goes entry by entry."""
+        root, free = self.covariance_root, self.layout.free_delays
+        own = root[:, 2 * len(self.layout.orders) + free]
+        inverse, squares = own.T @ root, self.real_squares
+
+        def of_entry(entry: int) -> Array:
+            if not len(parameters := self._columns[entry].parameters):
+                return np.zeros(len(free))
+            influence = inverse[:, parameters] @ self._basis_and_jacobian(entry)[1]
+            return sandwich_variances(influence, squares[entry])
+
+        sandwich = np.sum(map_entries(of_entry, len(self.entries), self.work), axis=0)
+        errors = np.zeros(len(self.layout.delays))
+        errors[free] = robust_standard_errors(
+            (own**2).sum(axis=0),
+            sandwich,
+            self.cost,
+            self.problem.observations,
+            self.parameter_count,
+        )
+        return errors
+
+    @property
+    def _listed_delays(self) -> Array:
+        """The numbers of the delays in use, without those that were estimated to be zero."""
+        layout, used = self.layout, np.unique(self.layout.terms[:, DELAY])
+        return used[(used > 0) & ((layout.delays[used] > 0) | (used < layout.kept_delays))]
+
+    @property
+    def delay_values(self) -> Array:
+        return self.layout.delays[self._listed_delays]
+
     def delays(self) -> list[FoundDelay]:
-        layout = self.layout
-        variances = self.residual_variance * (
-            self.covariance_root[:, 2 * len(layout.orders) :] ** 2
-        ).sum(axis=0)
+        layout, listed = self.layout, self._listed_delays
+        if not listed.size:
+            return []
+        errors = self._delay_errors()
         paths: list[dict[int, Array]] = [{} for _ in layout.delays]
         for entry, fit in enumerate(self.entries):
             regressors, delay_of = self.regressors(entry), fit.columns.delays
@@ -210,12 +303,6 @@ class PathFit(Candidate):
                 own = delay_of == delay
                 paths[delay][entry] = (fit.coefficients[own] @ regressors[own]).view(complex)
         return [
-            FoundDelay(
-                float(layout.delays[k]),
-                float(np.sqrt(variances[k])) if k in layout.free_delays else 0.0,
-                (layout.bounds[k, 0], layout.bounds[k, 1]),
-                paths[k],
-            )
-            for k in range(1, len(layout.delays))
-            if paths[k] and (layout.delays[k] > 0 or k < layout.kept_delays)
+            FoundDelay(float(layout.delays[k]), float(errors[k]), tuple(layout.bounds[k]), paths[k])
+            for k in listed
         ]

@@ -1,21 +1,24 @@
 """Quotients for several entries: each with a denominator of its own, or all with a common one."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import partial
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from realize._core.arrays import Array
+from realize._estimation.assembly import Assembly
+from realize._estimation.gauss_newton import Status
 from realize.fitting._candidate import Candidate, FoundDelay
+from realize.fitting._dense import refine_best
+from realize.fitting._policy import QUOTIENTS
 from realize.fitting._problem import ResponseProblem
 from realize.fitting._quotients._form import Form
-from realize.fitting._quotients._reduction import simplified
-from realize.fitting._quotients._search import MOST_ORDER, finished, forms_of
+from realize.fitting._quotients._search import forms_of, is_finished
+from realize.fitting._quotients._simplification import simplify
 from realize.fitting._quotients._solution import QuotientFit
-from realize.fitting._quotients._starts import first_weighting, linearized, raised_weighting
+from realize.fitting._quotients._starts import first_weighting, linear_start, raised_weighting
 from realize.fitting._ranking import Goal
-from realize.fitting._small import best_refined
 from realize.models import DDAE
 
 
@@ -28,8 +31,10 @@ class EntrywiseFit(Candidate):
         self.residual = problem.target.copy()
         for entry, part in parts.items():
             self.residual[entry] = part.residual[0] * self._shares[entry]
+            if self.status is not Status.ITERATION_LIMIT:
+                self.status = part.status
 
-    @cached_property
+    @property
     def structure(self) -> str:
         names = {part.structure for part in self.parts.values()} - {"rational"}
         return "dead_time_loop" if len(names) > 1 else next(iter(names), "rational")
@@ -46,30 +51,24 @@ class EntrywiseFit(Candidate):
     def order(self) -> int:
         return sum(part.order for part in self.parts.values())
 
+    @property
+    def delay_values(self) -> Array:
+        return np.concatenate([part.times for part in self.parts.values()])
+
     def model(self) -> DDAE:
+        """The parts side by side, each between its own input and output."""
         models = [part.model() for part in self.parts.values()]
-        delays = np.unique(np.concatenate([model.delays for model in models]))
-        outputs, inputs = np.divmod(list(self.parts), self.problem.shape[1])
-        gather, spread = (
-            np.eye(self.problem.shape[0])[:, outputs],
-            np.eye(self.problem.shape[1])[inputs],
-        )
-
-        def joined(name: str) -> np.ndarray:
-            stacks = [
-                getattr(model, name).moved(np.searchsorted(delays, model.delays), len(delays))
-                for model in models
-            ]
-            return np.array([block_diag(*matrices) for matrices in zip(*stacks, strict=True)])
-
-        return DDAE(
-            E=block_diag(*(model.E for model in models)),
-            A=joined("A"),
-            B=joined("B") @ spread,
-            C=gather @ joined("C"),
-            D=gather @ joined("D") @ spread,
-            delays=delays,
-        )
+        differential = np.concatenate([model.E.diagonal() for model in models])
+        assembly, first = Assembly(*self.problem.shape, differential), 0
+        for entry, model in zip(self.parts, models, strict=True):
+            y, u = divmod(entry, self.problem.shape[1])
+            corners = {"A": (first, first), "B": (first, u), "C": (y, first), "D": (y, u)}
+            for name, (top, left) in corners.items():
+                stack = getattr(model, name)
+                lags = model.delays[stack.terms]
+                assembly.add(name, lags, top + stack.rows, left + stack.columns, stack.values)
+            first += model.size
+        return assembly.model()
 
     def delays(self) -> list[FoundDelay]:
         return [
@@ -84,47 +83,56 @@ class EntrywiseFit(Candidate):
             leverages[entry] = part.leverages()[0]
         return leverages
 
-    def on(self, problem: ResponseProblem) -> "EntrywiseFit":
-        parts = {e: part.on(problem.part(np.array([e]))) for e, part in self.parts.items()}
-        return EntrywiseFit(problem, parts)
+    def constructor(self) -> Callable[[ResponseProblem], "EntrywiseFit"]:
+        return partial(_entrywise_fit, {e: part.constructor() for e, part in self.parts.items()})
 
-    def polished(self, problem: ResponseProblem) -> "EntrywiseFit":
-        parts = self.on(problem).parts
-        return EntrywiseFit(problem, {e: part.polished(part.problem) for e, part in parts.items()})
+    def polish(self, problem: ResponseProblem) -> "EntrywiseFit":
+        return _entrywise_fit({e: part.polish for e, part in self.parts.items()}, problem)
+
+    def stabilize(self) -> "EntrywiseFit | None":
+        parts = {}
+        for entry, part in self.parts.items():
+            if (stable := part if part.counts_as_stable else part.stabilize()) is None:
+                return None
+            parts[entry] = stable
+        return EntrywiseFit(self.problem, parts)
 
 
-def with_common_denominator(
-    problem: ResponseProblem, parts: dict[int, QuotientFit], goal: Goal, most_parameters: float
+def _entrywise_fit(
+    fitters: dict[int, Callable[[ResponseProblem], QuotientFit]], problem: ResponseProblem
+) -> EntrywiseFit:
+    return EntrywiseFit(problem, {e: fitter(problem.entry(e)) for e, fitter in fitters.items()})
+
+
+def common_denominator_fits(
+    problem: ResponseProblem, parts: dict[int, QuotientFit], goal: Goal, size_bound: float
 ) -> list[QuotientFit]:
     """One denominator for all entries, order by order, from the delays that `parts` found alone."""
     form, times = _joint_form(problem, parts, goal)
     found: list[QuotientFit] = []
-    last = None
-    top = MOST_ORDER if goal.order is None else min(goal.order // min(problem.shape), MOST_ORDER)
+    last, top = None, QUOTIENTS.most_order
+    if goal.order is not None:
+        top = min(goal.order // min(problem.shape), top)
     for order in range(top + 1):
-        forms = forms_of(form, order, problem)
-        if not forms or form.with_degrees(order, 0, 0, -1).parameter_count > most_parameters:
+        if not (forms := forms_of(form, order, problem, size_bound)):
             break
-        starts = [
-            linearized(problem, each, times, first_weighting(problem, order)) for each in forms
-        ]
+        starts = [linear_start(problem, f, times, first_weighting(problem, order)) for f in forms]
         if last is not None:
-            starts += [
-                linearized(problem, f, last.times, raised_weighting(last, order)) for f in forms
-            ]
-        if (last := best_refined(starts, 2)) is not None:
+            weighting = raised_weighting(last, order)
+            starts += [linear_start(problem, each, last.times, weighting) for each in forms]
+        if (last := refine_best(starts, QUOTIENTS.restarts)) is not None:
             # Simplifying takes a refit for each coefficient, which only a good model is worth.
-            promising = last.cost < 4 * max(last.noise.cost, goal.enough)
-            found.append(simplified(last, goal) if promising else last)
-            if goal.order is None and finished(found, goal):
+            promising = last.cost < QUOTIENTS.promising * max(last.noise.cost, goal.target_cost)
+            found.append(simplify(last, goal) if promising else last)
+            if goal.order is None and is_finished(found, goal):
                 break
     return found
 
 
 def _joint_form(
     problem: ResponseProblem, parts: dict[int, QuotientFit], goal: Goal
-) -> tuple[Form, np.ndarray]:
-    """The loop delays of the entry that pins them best, and each entry's dead time."""
+) -> tuple[Form, Array]:
+    """The loop delays of the entry that determines them best, and each entry's dead time."""
     lead = min(
         parts.values(),
         key=lambda p: (

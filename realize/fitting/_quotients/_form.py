@@ -2,12 +2,24 @@
 
 from dataclasses import dataclass, replace
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
 from realize._core.arrays import Array
+from realize.fitting._problem import Bounds
 
-Bounds = tuple[float, float]
+
+class Kind(NamedTuple):
+    """The delays of a quotient for one entry, by their bounds."""
+
+    loops: tuple[Bounds, ...]
+    dead_time: Bounds | None
+
+    def form(self) -> "Form":
+        """The form of order 0 with these delays."""
+        dead, count = () if self.dead_time is None else (self.dead_time,), len(self.loops)
+        return Form(0, (0,) * count, ((0, *[-1] * count),), (len(dead) - 1,), self.loops + dead)
 
 
 @dataclass(frozen=True)
@@ -28,6 +40,10 @@ class Form:
     @property
     def loops(self) -> int:
         return len(self.echoes)
+
+    @property
+    def kind(self) -> Kind:
+        return Kind(self.bounds[: self.loops], next(iter(self.bounds[self.loops :]), None))
 
     @property
     def denominator(self) -> tuple[Array, Array]:

@@ -1,22 +1,24 @@
 """A quotient with its best numerators, and descent in its denominator and delays."""
 
-from functools import cached_property
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
 from realize._core.arrays import Array
+from realize._estimation.assembly import Assembly
 from realize._estimation.gauss_newton import Box
 from realize.fitting._candidate import FoundDelay
+from realize.fitting._dense import DenseFit
+from realize.fitting._policy import DESCENT
 from realize.fitting._problem import ResponseProblem
 from realize.fitting._quotients._form import Form, monomials
-from realize.fitting._quotients._realization import quotient_model
-from realize.fitting._quotients._rows import orthonormal, solve_upper
-from realize.fitting._small import SmallFit
+from realize.fitting._quotients._qr import orthonormal, solve_upper
 from realize.models import DDAE
 
 
-class QuotientFit(SmallFit):
+class QuotientFit(DenseFit):
     """`x` holds the denominator's free coefficients, then the delays in the order of the bounds."""
 
     def __init__(self, problem: ResponseProblem, form: Form, x: Array) -> None:
@@ -50,17 +52,17 @@ class QuotientFit(SmallFit):
             common = common * self.problem.shifts(np.array([dead_time]))[1]
         return self._echoes[factors] * self._powers[powers] * common
 
-    def moved(self, x: Array) -> "QuotientFit":
+    def at(self, x: Array) -> "QuotientFit":
         return QuotientFit(self.problem, self.form, x)
 
-    def on(self, problem: ResponseProblem) -> "QuotientFit":
-        return QuotientFit(problem, self.form, self.x)
+    def constructor(self) -> Callable[[ResponseProblem], "QuotientFit"]:
+        return partial(QuotientFit, form=self.form, x=self.x)
 
     @property
     def box(self) -> Box:
         open_ended = np.full(len(self.coefficients), np.inf)
         lower, upper = np.reshape(self.form.bounds, (-1, 2)).T
-        steps = np.full(len(lower), 1 / self.problem.typical_omega)
+        steps = np.full(len(lower), DESCENT.delay_step / self.problem.typical_omega)
         return Box(
             self.x,
             np.concatenate([-open_ended, lower]),
@@ -121,7 +123,7 @@ class QuotientFit(SmallFit):
         ]
         return -np.concatenate([terms, by_delay]) / (slope or 1e-150)
 
-    def shifted_left(self, distance: float) -> "QuotientFit":
+    def shift_roots_left(self, distance: float) -> "QuotientFit":
         shift, (factors, powers) = np.polynomial.Polynomial([distance, 1]), self.form.denominator
         coefficients = self.coefficients.copy()
         for k, lag in enumerate(np.append(0, self.times[: self.form.loops])):
@@ -129,7 +131,7 @@ class QuotientFit(SmallFit):
             old = np.append(self.coefficients[own], float(k == 0))
             new = np.polynomial.Polynomial(old)(shift).coef
             coefficients[own] = np.pad(new, (0, len(old)))[powers[own]] * np.exp(-lag * distance)
-        return self.moved(np.concatenate([coefficients, self.times]))
+        return self.at(np.concatenate([coefficients, self.times]))
 
     @property
     def structure(self) -> str:
@@ -150,21 +152,60 @@ class QuotientFit(SmallFit):
     def order(self) -> int:
         return self.form.order * min(self.problem.shape)
 
+    @property
+    def delay_values(self) -> Array:
+        return self.times
+
     def model(self) -> DDAE:
-        dead_times = [self.dead_time(entry) for entry in range(self.problem.entries)]
-        loop_delays = self.times[: self.form.loops]
-        return quotient_model(
-            self.form, self.coefficients, self.numerators, loop_delays, dead_times, self.problem
+        """A companion form: each input u has the variables sʲ u / D(s), or each output if fewer.
+
+        The power j = order is an algebraic variable, and is there only if something reads it.
+        """
+        form, problem, n, unit = self.form, self.problem, self.form.order, self.problem.omega_unit
+        entry_of = np.arange(problem.entries).reshape(problem.shape)
+        if transposed := problem.shape[0] < problem.shape[1]:
+            entry_of = entry_of.T
+        lags, (factors, powers) = np.append(0.0, self.times[: form.loops]), form.denominator
+        is_neutral = max(form.echoes, default=-1) == n
+        reads_top = max(max(row) for row in form.numerators) == n
+        size = n + (is_neutral or (reads_top and form.loops > 0))
+        # Powers of s are taken relative to the size of the poles, which balances the matrices.
+        radii = np.abs(self.coefficients[:n]) ** (1 / (n - np.arange(n)))
+        rate = float(np.exp(np.log(radii[radii > 0]).mean())) if radii.any() else 1.0
+        feedback, last_scale = (
+            self.coefficients * rate ** (powers - n),
+            1 if size > n else rate * unit,
         )
 
-    @cached_property
-    def fitted(self) -> Array:
-        return self.problem.target - self.residual
+        outputs, inputs = entry_of.shape
+        assembly = Assembly(outputs, inputs, np.tile(np.arange(size) < n, inputs))
+        for u, entries in enumerate(entry_of.T):
+            dead_times, own = [self.dead_time(e) for e in entries], u * size + np.arange(size)
+            on_input = dead_times[0] if len(set(dead_times)) == 1 else 0.0
+            if size:
+                assembly.add("A", 0, own[:-1], own[1:], rate * unit)
+                assembly.add("A", 0, own[n:], own[n:], -1)
+                assembly.add(
+                    "A", lags[factors] / unit, own[-1], own[powers], -last_scale * feedback
+                )
+                assembly.add("B", on_input / unit, own[-1], u, last_scale)
+            for y, (entry, dead_time) in enumerate(zip(entries, dead_times, strict=True)):
+                terms = zip(*monomials(form.numerators[entry]), self.numerators[entry], strict=True)
+                for k, j, value in terms:
+                    lag = (lags[k] + (dead_time - on_input)) / unit
+                    gain = value * rate ** (j - n) * problem.gain
+                    if j < size:
+                        assembly.add("C", lag, y, own[j], gain)
+                    else:
+                        assembly.add("C", lag, y, own, -gain * feedback)
+                        assembly.add("D", dead_time / unit, y, u, gain)
+        return assembly.model(transposed=transposed)
 
     def delays(self) -> list[FoundDelay]:
         errors, found = self.standard_errors[len(self.coefficients) :], []
+        fitted = self.problem.target - self.residual
         for k, (time, bounds) in enumerate(zip(self.times, self.form.bounds, strict=True)):
             behind = np.flatnonzero(np.equal(self.form.dead_time_of, k - self.form.loops))
-            paths = {int(e): self.fitted[e] for e in behind} if k >= self.form.loops else None
+            paths = {int(e): fitted[e] for e in behind} if k >= self.form.loops else None
             found.append(FoundDelay(float(time), float(errors[k]), bounds, paths))
         return found

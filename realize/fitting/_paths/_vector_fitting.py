@@ -1,4 +1,4 @@
-"""Rational layouts in which all entries share their poles, from Loewner interpolation."""
+"""Rational models whose entries share all poles: vector fitting from a Loewner interpolant."""
 
 from collections.abc import Iterator
 
@@ -10,15 +10,13 @@ from realize._estimation.delay_grid import highest_peaks, spacing
 from realize.errors import RealizeError
 from realize.fitting._paths._layout import Layout
 from realize.fitting._paths._solution import PathFit
+from realize.fitting._policy import PATH_PROPOSALS, PATHS, RANKING
 from realize.fitting._problem import ResponseProblem
 from realize.interpolation import interpolate
 from realize.measurements import FrequencyResponse
 
-_MOST_ORDER = 80
-_RELOCATIONS = 8
 
-
-def interpolated_fits(
+def vector_fits(
     problem: ResponseProblem, orders: list[int], stable: bool, ridge: float
 ) -> Iterator[PathFit]:
     """For each of the rising `orders`: every entry with every pole, relocated to suit all samples.
@@ -28,21 +26,22 @@ def interpolated_fits(
     fit, poles = None, np.zeros(0, dtype=complex)
     for order in orders:
         size = (order + 1) * problem.entries + order
-        if order > _MOST_ORDER or size > 0.5 * problem.observations:
+        is_too_large = size > RANKING.size_per_observation * problem.observations
+        if is_too_large or order > PATH_PROPOSALS.interpolated_poles:
             return
         if fit is None:
-            poles = _usable(_interpolated_poles(problem, order), stable)
+            poles = _admissible_poles(_interpolated_poles(problem, order), stable)
         else:
             poles = np.append(poles, _further_poles(fit, order - int(fit.layout.orders.sum())))
         if poles.size:
-            for _ in range(_RELOCATIONS if fit is None else _RELOCATIONS // 2):
-                poles = _usable(_relocated(problem, poles), stable)
+            for _ in range(PATH_PROPOSALS.relocations // (1 if fit is None else 2)):
+                poles = _admissible_poles(_relocate_poles(problem, poles), stable)
             fit = PathFit(problem, _shared_by_all(problem, poles), ridge)
             yield fit
 
 
 def _interpolated_poles(problem: ResponseProblem, order: int) -> Array:
-    data = FrequencyResponse(problem.values.T.reshape(-1, *problem.shape), omega=problem.omega)
+    data = FrequencyResponse(problem.as_matrices(problem.values), omega=problem.omega)
     try:
         E, A = interpolate(data, order=order).A
     except RealizeError:
@@ -60,21 +59,20 @@ def _further_poles(fit: PathFit, states: int) -> Array:
 
 def _shared_by_all(problem: ResponseProblem, poles: Array) -> Layout:
     orders = np.where(poles.imag > 0, 2, 1)
-    none = np.zeros(0)
-    layout = Layout.empty().extended(orders, -orders * poles.real, np.abs(poles), none, none)
+    layout = Layout.empty().extended(orders, -orders * poles.real, np.abs(poles))
     entries, sections = np.divmod(np.arange(problem.entries * (len(poles) + 1)), len(poles) + 1)
     return layout.with_terms(np.column_stack([entries, 0 * entries, sections]))
 
 
-def _usable(poles: Array, stable: bool) -> Array:
+def _admissible_poles(poles: Array, stable: bool) -> Array:
     """One of each conjugate pair, mirrored to the left if `stable`."""
     poles = poles[np.isfinite(poles)]
-    poles = poles[(poles.imag >= 0) & (np.abs(poles) < 100) & (poles.real != 0)]
+    poles = poles[(poles.imag >= 0) & (np.abs(poles) < PATHS.pole_range[1]) & (poles.real != 0)]
     return -np.abs(poles.real) + 1j * poles.imag if stable else poles
 
 
-def _relocated(problem: ResponseProblem, poles: Array) -> Array:
-    """One step of relaxed vector fitting (Gustavsen, 2006): the zeros of σ in σ·data ≈ rational."""
+def _relocate_poles(problem: ResponseProblem, poles: Array) -> Array:
+    """One step of relaxed vector fitting: the zeros of σ in σ·data ≈ rational."""
     paired = poles.imag > 0
     near, far = 1 / (problem.s[:, None] - poles), 1 / (problem.s[:, None] - poles.conj())
     basis = np.column_stack([near + far, 1j * (near - far)[:, paired], np.ones(len(near))])

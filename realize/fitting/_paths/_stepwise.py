@@ -1,4 +1,4 @@
-"""Adding the terms that buy the most for each parameter, and dropping those that buy the least."""
+"""Stepwise regression on terms: forward selection, backward elimination, and ties."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,12 +9,8 @@ from realize._core.arrays import Array
 from realize.fitting._paths._columns import Columns, Tables
 from realize.fitting._paths._layout import DELAY, ENTRY, SECTION, Layout
 from realize.fitting._paths._solution import PathFit
-from realize.fitting._threads import map_entries
-
-# A new pole is refined and shared later, so it is charged less than its count. A new delay is
-# charged more, since each one slows down a simulation.
-NEW_SECTION_CHARGE = 0.5
-NEW_DELAY_CHARGE = 1.5
+from realize.fitting._paths._threads import map_entries
+from realize.fitting._policy import PATHS
 
 
 class _Quadratic:
@@ -22,6 +18,7 @@ class _Quadratic:
 
     With M the projected Gram matrix and v the correlations, that is the gain of adding a term.
     With M the inverse Gram matrix and v the coefficients, it is the loss of dropping one.
+    `eliminate` overwrites `matrix`.
     """
 
     def __init__(self, matrix: Array, vector: Array, sizes: Array) -> None:
@@ -44,8 +41,8 @@ class _Quadratic:
             self._matrix -= np.outer(column, self._matrix[i])
 
 
-class _Ledger:
-    """The quadratics of all entries, as one array of values over `terms`."""
+class _TermValues:
+    """The gain or loss of each of `terms`, over all entries. `open` marks those not eliminated."""
 
     def __init__(self, terms: Array, quadratics: list[_Quadratic]) -> None:
         self._entries, self._quadratics = terms[:, ENTRY], quadratics
@@ -64,11 +61,11 @@ class _Ledger:
 
 @dataclass(frozen=True)
 class Limits:
-    """What a round of growth may add. `prices` holds each entry's least gain per parameter."""
+    """What a round of growth may add. `penalties` holds each entry's least gain per parameter."""
 
     parameters: int
     gain: float
-    prices: Array
+    penalties: Array
     states: float = np.inf
     delays: float = np.inf
     one_delay_each: bool = False
@@ -89,7 +86,7 @@ def _gain_quadratic(fit: PathFit, entry: int, offers: Columns, tables: Tables) -
 def add_terms(
     fit: PathFit, extended: Layout, offers: Array, least_gains: Array, limits: Limits
 ) -> tuple[Layout, float]:
-    """Take `offers` greedily. Returns the new layout, and the last gain per parameter.
+    """Forward selection from `offers`. Returns the new layout, and the last gain per parameter.
 
     An offer is taken only if it removes its share of `least_gains` from the squared error.
     """
@@ -100,7 +97,7 @@ def add_terms(
     def quadratic(entry: int) -> _Quadratic:
         return _gain_quadratic(fit, entry, columns[entry], tables)
 
-    ledger = _Ledger(offers, map_entries(quadratic, problem.entries, 50 * len(problem.omega)))
+    table = _TermValues(offers, map_entries(quadratic, problem.entries, 50 * len(problem.omega)))
     entries, delays, sections = offers.T
     orders, inputs = extended.orders[sections], entries % problem.shape[1]
     new_section = sections >= len(layout.orders)
@@ -116,9 +113,10 @@ def add_terms(
     rate = best_rate = 0.0
     while spent < limits.parameters and gained < limits.gain:
         sizes = np.maximum(orders, 1)
-        charges = sizes + NEW_SECTION_CHARGE * orders * new_section + NEW_DELAY_CHARGE * new_delay
-        rates = np.nan_to_num(ledger.values, posinf=0) / charges
-        allowed = ledger.open & (rates > limits.prices[entries]) & ~(ledger.values < least_gains)
+        charges = sizes + PATHS.new_pole_charge * orders * new_section
+        charges += PATHS.new_delay_charge * new_delay
+        rates = np.nan_to_num(table.values, posinf=0) / charges
+        allowed = table.open & (rates > limits.penalties[entries]) & ~(table.values < least_gains)
         allowed &= states + orders * new_state <= limits.states
         allowed &= added_delays + (new_delay & (delays >= len(layout.delays))) <= limits.delays
         if limits.new_states_only:
@@ -127,27 +125,29 @@ def add_terms(
             break
         term = int(np.argmax(np.where(allowed, rates, -1)))
         # Weak terms wait: refining the strong ones may remove the need for them.
-        if rates[term] < 0.1 * best_rate and spent > limits.parameters / 2:
+        if rates[term] < PATHS.weak_rate * best_rate and spent > limits.parameters / 2:
             break
         rate, best_rate = rates[term], max(best_rate, rates[term])
         taken.append(term)
-        gained += ledger.values[term]
+        gained += table.values[term]
         spent += sizes[term] + orders[term] * new_section[term] + new_delay[term]
         states += orders[term] * new_state[term]
         added_delays += new_delay[term] and delays[term] >= len(layout.delays)
         new_section = new_section & (sections != sections[term])
         new_delay = new_delay & (delays != delays[term])
         new_state = new_state & (state_keys != state_keys[term])
-        ledger.eliminate(term)
+        table.eliminate(term)
         if limits.one_delay_each:
-            ledger.open &= (entries != entries[term]) | (delays == delays[term])
+            table.open &= (entries != entries[term]) | (delays == delays[term])
     return extended.with_terms(np.concatenate([layout.terms, offers[taken]])), float(rate)
 
 
-def drop_terms(fit: PathFit, worth: Callable[[float, int], float], most: float = np.inf) -> Layout:
-    """Drop terms, cheapest first, until `most` parameters are saved.
+def drop_terms(
+    fit: PathFit, penalty: Callable[[float, int], float], most: float = np.inf
+) -> Layout:
+    """Backward elimination: drop terms, the least loss first, until `most` parameters are saved.
 
-    A term goes while its loss per parameter is below ``worth(total loss with it, its entry)``.
+    A term goes while its loss per parameter is below ``penalty(total loss with it, its entry)``.
     """
     layout = fit.layout
     entries, delays, sections = layout.terms.T
@@ -155,7 +155,7 @@ def drop_terms(fit: PathFit, worth: Callable[[float, int], float], most: float =
         _Quadratic(part.inverse_gram(), part.coefficients, part.columns.sizes)
         for part in fit.entries
     ]
-    ledger = _Ledger(layout.terms, quadratics)
+    table = _TermValues(layout.terms, quadratics)
     section_users, delay_users = np.bincount(sections), np.bincount(delays)
     free_delay = np.isin(delays, layout.free_delays)
     held = np.zeros(len(entries), dtype=bool)
@@ -169,17 +169,73 @@ def drop_terms(fit: PathFit, worth: Callable[[float, int], float], most: float =
         )
         # A delay that the user asked for stays.
         allowed = (
-            ledger.open & ~held & ~(last_of_delay & (delays > 0) & (delays < layout.kept_delays))
+            table.open & ~held & ~(last_of_delay & (delays > 0) & (delays < layout.kept_delays))
         )
         if not allowed.any():
             break
-        term = int(np.argmin(np.where(allowed, ledger.values / savings, np.inf)))
-        loss = ledger.values[term]
-        if not loss / savings[term] < worth(lost + loss, entries[term]):
+        term = int(np.argmin(np.where(allowed, table.values / savings, np.inf)))
+        loss = table.values[term]
+        if not loss / savings[term] < penalty(lost + loss, entries[term]):
             held |= entries == entries[term]
             continue
         lost, saved = lost + loss, saved + savings[term]
         section_users[sections[term]] -= 1
         delay_users[delays[term]] -= 1
-        ledger.eliminate(term)
-    return layout.with_terms(layout.terms[ledger.open])
+        table.eliminate(term)
+    return layout.with_terms(layout.terms[table.open])
+
+
+def tie_parameters(fit: PathFit, penalty: float) -> Layout:
+    """The layout in which entries share the poles and delays that they found nearly alike.
+
+    A tie is made if, by the linearized model, it costs less than `penalty` for a parameter saved.
+    """
+    layout, count = fit.layout, len(fit.layout.orders)
+    ties = [(SECTION, pair) for pair in _alike_sections(layout)]
+    ties += [(DELAY, pair) for pair in _alike_delays(layout, fit.problem.typical_omega)]
+    if not ties:
+        return layout
+    root, box = fit.covariance_root, layout.box(np.inf)
+    offers = []
+    for column, pair in ties:
+        # One row for each tied parameter, with its index in both members of the pair.
+        offsets = [2 * count] if column == DELAY else [0, count][: layout.orders[pair[0]]]
+        first, second = np.add.outer(offsets, pair).T
+        spread, gap = root[:, first] - root[:, second], box.start[first] - box.start[second]
+        multipliers = np.linalg.lstsq(spread.T @ spread, gap)[0]
+        common = box.start[first] - root[:, first].T @ (spread @ multipliers)
+        common = np.clip(common, *np.sort([box.start[first], box.start[second]], axis=0))
+        offers.append((multipliers @ gap / len(gap), column, pair, first, common))
+
+    x, terms = box.start.copy(), layout.terms.copy()
+    used: set[tuple[int, int]] = set()
+    for loss, column, (kept, gone), parameters, common in sorted(offers, key=lambda o: o[0]):
+        if loss < penalty and not used & {(column, kept), (column, gone)}:
+            used |= {(column, kept), (column, gone)}
+            x[parameters] = common
+            terms[terms[:, column] == gone, column] = kept
+    return layout.at(x).with_terms(terms) if used else layout
+
+
+def _disjoint_pairs(layout: Layout, column: int, count: int, close: Array) -> Array:
+    """The pairs among `close` that no entry has both of: dropping a term does that job."""
+    uses = np.zeros((count, layout.terms[:, ENTRY].max() + 1))
+    uses[layout.terms[:, column], layout.terms[:, ENTRY]] = 1
+    return np.argwhere(np.triu(close & (uses @ uses.T == 0), 1))
+
+
+def _alike_sections(layout: Layout) -> Array:
+    orders, widths, centres = layout.orders, layout.widths, layout.centres
+    ratios = widths[:, None] / widths
+    close = (orders[:, None] == orders) & (orders > 0)
+    close &= (ratios > 1 / PATHS.tied_width_ratio) & (ratios < PATHS.tied_width_ratio)
+    gaps = np.abs(centres[:, None] - centres)
+    close &= (orders == 1) | (gaps < PATHS.tied_centre_gap * np.abs(widths))
+    return _disjoint_pairs(layout, SECTION, len(orders), close)
+
+
+def _alike_delays(layout: Layout, typical_omega: float) -> Array:
+    delays, bounds = layout.delays, layout.bounds
+    close = np.abs(delays[:, None] - delays) * typical_omega < PATHS.tied_delay_gap
+    close &= (bounds[:, None] == bounds).all(axis=2) & (bounds[:, 0] < bounds[:, 1])
+    return _disjoint_pairs(layout, DELAY, len(delays), close)
