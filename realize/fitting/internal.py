@@ -1,6 +1,5 @@
 """What the layers above need of `fitting`, beyond the public names. Not for users."""
 
-from realize.fitting._problem import ResponseProblem as Problem
-from realize.fitting._problem import scaled_problem as pose
+from realize.fitting._problem import ResponseProblem, scaled_problem
 
-__all__ = ["Problem", "pose"]
+__all__ = ["ResponseProblem", "scaled_problem"]

@@ -13,7 +13,7 @@ from realize._core.arrays import Array, chunks, real
 from realize._core.text import engineering, plural
 from realize.errors import InputError, RealizeError
 from realize.fitting import Delay, FitResult
-from realize.fitting.internal import Problem, pose
+from realize.fitting.internal import ResponseProblem, scaled_problem
 from realize.interpolation import ParameterEstimate
 from realize.measurements import FrequencyResponse
 from realize.models import DDAE, StructuredModel
@@ -120,7 +120,7 @@ def delay_profile(result: FitResult, index: int, span: Array | None) -> tuple[Ar
             return compare(replace(result, model=model), record, start=base.start).error
 
         return times, _evaluated_errors(result, index, times, simulated)
-    problem = pose(data, "absolute" if result.weight == "given" else result.weight)
+    problem = scaled_problem(data, "absolute" if result.weight == "given" else result.weight)
     turn = 2 * np.pi / (problem.typical_omega * problem.omega_unit)
     if delay.kind == "path":
         times = _trial_delays(delay.value, turn, _PATH_POINTS, span)
@@ -150,7 +150,7 @@ def _evaluated_errors(
     return errors
 
 
-def _path_errors(result: FitResult, index: int, times: Array, problem: Problem) -> Array:
+def _path_errors(result: FitResult, index: int, times: Array, problem: ResponseProblem) -> Array:
     """The error with a path's delay at each of `times`, from a response linear in e^(−sτ)."""
     value, omega = result.delays[index].value, problem.omega * problem.omega_unit
 
