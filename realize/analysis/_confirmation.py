@@ -1,4 +1,4 @@
-"""Second opinions on a favourable verdict, from the equations as they stand.
+"""Independent checks of a favourable verdict, from the equations as they stand.
 
 They share no reduction and no search with `stability` and `passivity`. They are cheap because they
 look only around a measured band, so they can withdraw a verdict but not give one.
@@ -11,17 +11,17 @@ import numpy as np
 from realize._core.notes import Note
 from realize.analysis._passivity._check import Passivity
 from realize.analysis._passivity._index import hermitian_part, spectral_norms
-from realize.analysis._roots._blocks import Determinant
+from realize.analysis._roots._determinant import Determinant
 from realize.analysis._roots._stability import Stability, stability
 from realize.analysis._structure._classify import Classification, classify
 from realize.analysis._structure._equations import Equations
+from realize.analysis._tolerances import CONFIRMATION_MARGIN
 from realize.errors import RealizeError, SingularError
 from realize.models import DDAE, StructuredModel, as_ddae
+from realize.models.internal import Model
 
 # Right of this many inverse delays, a delayed term is below the smallest floating-point number.
 _UNDERFLOW = 750.0
-# Samples lie so far right of the axis, relative to their frequency, and may violate by no more.
-_OFFSET = 1e-6
 
 
 def confirmed_stability(model: DDAE, verdict: Stability, top: float) -> Stability:
@@ -29,7 +29,7 @@ def confirmed_stability(model: DDAE, verdict: Stability, top: float) -> Stabilit
 
     The roots are counted in the right half-plane, up to twice the frequency `top`, in rad/s.
     """
-    if not verdict.stable or set(_counts(model, top)) <= {0}:
+    if not verdict.stable or set(_unstable_root_counts(model, top)) <= {0}:
         return verdict
     reason = (
         "Too close to call: the search for roots found none in the right half-plane, but a direct "
@@ -38,16 +38,19 @@ def confirmed_stability(model: DDAE, verdict: Stability, top: float) -> Stabilit
     return replace(verdict, stable=False, decided=False, strongly_stable=False, reason=reason)
 
 
-def _counts(model: DDAE, top: float) -> list[int | None]:
-    """Of the unstable roots of each block; None if a root is on the axis."""
+def _unstable_root_counts(model: DDAE, top: float) -> list[int | None]:
+    """The number of unstable roots of each block; None if a root is on the axis."""
     equations = Equations.of(model)
     parts = equations.irreducible_parts()
     # The other blocks have plain eigenvalues for their roots.
-    involved = ~parts.explicit() | (parts.tally(equations.is_delayed) > 0)
-    return [_count(parts.block(label), top) for label in np.flatnonzero(involved).tolist()]
+    involved = ~parts.explicit() | (parts.count_entries(equations.is_delayed) > 0)
+    return [
+        _count_in_rectangle(parts.block(label), top) for label in np.flatnonzero(involved).tolist()
+    ]
 
 
-def _count(part: Equations, top: float) -> int | None:
+def _count_in_rectangle(part: Equations, top: float) -> int | None:
+    """The roots right of the axis, up to twice `top` or as far as the samples allow."""
     delays, n = part.delays[part.delayed_terms], part.size
     height, width, steps = 2 * top, 1e6 * top, 4 * n
     if len(delays):
@@ -67,7 +70,7 @@ def _count(part: Equations, top: float) -> int | None:
 
 
 def confirmed_passivity(model: DDAE, verdict: Passivity, low: float, top: float) -> Passivity:
-    """`verdict`, or an undecided one if it says passive but a direct look does not.
+    """`verdict`, or an undecided one if it says passive but direct samples do not.
 
     A passive model has no root in the right half-plane, and keeps its bound throughout it. It is
     sampled beside the axis and along a ray, from far below `low` to far above `top`, in rad/s.
@@ -75,7 +78,7 @@ def confirmed_passivity(model: DDAE, verdict: Passivity, low: float, top: float)
     if not verdict.passive:
         return verdict
     radii = np.geomspace(low / 100, 100 * top, 60)
-    beside = (_OFFSET + 1j) * np.append(radii, np.linspace(low, 3 * top, 120))
+    beside = (CONFIRMATION_MARGIN + 1j) * np.append(radii, np.linspace(low, 3 * top, 120))
     try:
         H = model(np.append(beside, np.exp(0.8j) * radii[::2]))
     except SingularError:
@@ -88,14 +91,14 @@ def confirmed_passivity(model: DDAE, verdict: Passivity, low: float, top: float)
         sizes = np.sqrt((np.abs(H) + np.abs(H.mT)).max(axis=2))
         sizes = np.where(sizes > 0, sizes, 1)
         excess = -np.linalg.eigvalsh(hermitian_part(H) / sizes[:, None] / sizes[:, :, None]).min()
-    if excess <= _OFFSET and not any(_counts(model, top)):
+    if excess <= CONFIRMATION_MARGIN and not any(_unstable_root_counts(model, top)):
         return verdict
-    reason = "the search found no violation, but a direct look at the model does not confirm that"
+    reason = "the search found no violation, but a direct evaluation does not confirm that"
     return replace(verdict, passive=False, decided=False, reason=reason)
 
 
 def verdicts_on_fit(
-    model: DDAE | StructuredModel, top: float
+    model: Model, top: float
 ) -> tuple[Classification | None, Stability | None, list[Note]]:
     """The type and the confirmed stability of a model of data up to `top` rad/s.
 

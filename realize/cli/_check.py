@@ -2,12 +2,13 @@
 
 import math
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 import realize
-from realize._core.text import plural
+from realize._core.summary import Row, labelled
+from realize._core.text import json_value, plural
 from realize.cli._output import show_json, show_rows
 
 if TYPE_CHECKING:
@@ -15,8 +16,6 @@ if TYPE_CHECKING:
 
 _FAILED = 1
 _UNDECIDED = 3
-
-Rows = list[tuple[str, str]]
 
 
 def command(
@@ -39,7 +38,7 @@ def command(
     model = as_ddae(realize.load(file))
     kind = classify(model)
     verdict = stability(model) if kind.delay_regular else None
-    fields: dict[str, Any] = {"file": str(file), "order": model.order, **vars(kind)}
+    fields: dict[str, object] = {"file": str(file), "order": model.order, **vars(kind)}
     delays = plural(int((model.delays > 0).sum()), "delay")
     rows = [("Model", f"{file}: {model.outputs}×{model.inputs}, order {model.order}, {delays}")]
     rows += _structure_rows(kind) + ([] if verdict is None else _stability_rows(verdict, roots))
@@ -50,43 +49,40 @@ def command(
         energy = f"{h2:.6g}" if h2 < math.inf else "infinite, since the gain does not roll off."
         rows += [("H∞ norm", hinf_text(hinf)), ("H2 norm", energy)]
     if as_json:
-        show_json(_plain(fields))
+        show_json(json_value(fields))
     else:
         show_rows(rows)
     if verdict is None or not verdict.stable:
         raise typer.Exit(_FAILED if verdict is None or verdict.decided else _UNDECIDED)
 
 
-def _structure_rows(kind: "Classification") -> Rows:
+def _structure_rows(kind: "Classification") -> list[Row]:
     if not kind.delay_regular:
         return [("Well-posed", f"no. {kind} Look for a missing or repeated equation.")]
-    shifted = f", after {kind.shifts} shift{'s' * (kind.shifts != 1)}" if kind.shifts else ""
+    shifted = f", after {plural(kind.shifts, 'shift')}" if kind.shifts else ""
     return [
         ("Well-posed", f"yes: delay-regular, index {kind.index}{shifted}"),
         ("Kind", f"{kind.kind}, {kind.propagation}: {kind.meaning}"),
     ]
 
 
-def _stability_rows(verdict: "Stability", count: int) -> Rows:
+def _stability_rows(verdict: "Stability", count: int) -> list[Row]:
     from realize.analysis.internal import root_text
 
-    listed = map(root_text, verdict.roots[verdict.roots.imag >= 0][:count])
-    rows = [("Stability", verdict.reason)]
-    rows += [("Warning", verdict.warning)] if verdict.warning else []
-    return rows + [("" if place else "Roots", text) for place, text in enumerate(listed)]
+    warnings = [verdict.warning] if verdict.warning else []
+    roots = map(root_text, _listed_roots(verdict, count))
+    return labelled({"Stability": [verdict.reason], "Warning": warnings, "Roots": roots})
 
 
-def _stability_fields(verdict: "Stability | None", count: int) -> dict[str, Any]:
-    names = ("stable", "decided", "strongly_stable", "abscissa", "strong_abscissa", "reason")
+def _stability_fields(verdict: "Stability | None", count: int) -> dict[str, object]:
+    names = ["stable", "decided", "strongly_stable", "abscissa", "strong_abscissa"]
+    names += ["reason", "warning"]
     if verdict is None:
-        return dict.fromkeys((*names, "warning")) | {"stable": False, "roots": []}
-    upper = verdict.roots[verdict.roots.imag >= 0][:count].tolist()
-    fields = {name: getattr(verdict, name) for name in (*names, "warning")}
-    return fields | {"roots": [[root.real, root.imag] for root in upper]}
+        return dict.fromkeys(names) | {"stable": False, "roots": []}
+    fields = {name: getattr(verdict, name) for name in names}
+    return fields | {"roots": [[root.real, root.imag] for root in _listed_roots(verdict, count)]}
 
 
-def _plain(value: Any) -> Any:
-    """JSON has no infinity and no NaN."""
-    if isinstance(value, dict):
-        return {name: _plain(item) for name, item in value.items()}
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+def _listed_roots(verdict: "Stability", count: int) -> list[complex]:
+    """The rightmost roots, with one for each conjugate pair."""
+    return verdict.roots[verdict.roots.imag >= 0][:count].tolist()

@@ -5,6 +5,7 @@ import pytest
 
 import realize
 from realize import DDAE, FrequencyResponse, Ports, StructuredModel, structures
+from realize._core.notes import find_note
 from realize.errors import InputError, RealizeWarning
 from realize.fitting import fit
 from realize.fitting._passive import with_passivity
@@ -49,7 +50,8 @@ def test_the_nearest_passive_constant_has_its_singular_values_clipped():
     outcome, _, after = mended(model, measured(model(1j * OMEGA), "S"))
     assert after == pytest.approx((values[0] - 1) / np.linalg.norm(D), rel=0.05)
     np.testing.assert_allclose(outcome.model.D[0], left * np.minimum(values, 1) @ right, atol=0.01)
-    assert "The data is not passive itself" in outcome.notes[0]
+    assert [note.code for note in outcome.notes] == ["passivity_enforced", "data_not_passive"]
+    assert "The data is not passive itself" in outcome.notes[1]
 
 
 @pytest.mark.parametrize("unit", [1.0, 1e9])
@@ -95,7 +97,7 @@ def test_nearly_related_delays_are_made_exactly_so():
     related, before, after = mended(model, measured(model(1j * OMEGA), "S", 0.01))
     assert related.model.delays[2] == 2 * related.model.delays[1]
     assert after <= 1.01 * before
-    assert "delays differ from those listed" in related.notes[0]
+    assert "delays differ from those listed" in find_note(related.notes, "passivity_moved_delays")
 
 
 @pytest.mark.filterwarnings("ignore:Enforcing passivity")
@@ -181,6 +183,7 @@ def test_a_failure_leaves_the_model_and_says_so():
     with pytest.warns(RealizeWarning, match="left as fitted.*stable=True"):
         result = fit(data, "rational", stable=False, passive=True)
     assert result.passive is False
+    assert find_note(result.notes, "passivity_failed")
     assert result.error < 1e-9
 
 

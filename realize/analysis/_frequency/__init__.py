@@ -1,4 +1,5 @@
-"""The response along the frequency axis.
+"""The response along the frequency axis, and its norms.
 
-Read `_transfer` (its evaluation), `_sweep` (where to sample it) and `_norms`.
+`_transfer` and `_modal` evaluate it, `_sweep` chooses the samples, and `_envelope` bounds it over
+the phases of the delays. `_hinf` and `_h2` build on those.
 """

@@ -1,14 +1,16 @@
-"""The response of a model, with the factors z = e^(−s·delays) set apart from s."""
+"""The response H(s, z) of a model, with the delay factors z = e^(−s·delays) set apart from s.
+
+At high frequencies the phases of the delays turn fast while all else changes slowly, so the
+searches vary z at a fixed s.
+"""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from realize._core.arrays import CHUNK_ELEMENTS, Array, chunks
+from realize._core.arrays import CHUNK_ELEMENTS, Array
 from realize.analysis._structure._equations import Equations
 from realize.errors import SingularError
 from realize.linalg.blocks import diagonal_blocks
@@ -29,7 +31,7 @@ class Transfer(ABC):
         """Shape (len(s), outputs, inputs)."""
 
     @abstractmethod
-    def shares(self, s: Array, z: Array) -> tuple[Array, Array]:
+    def gain_sensitivities(self, s: Array, z: Array) -> tuple[Array, Array]:
         """The largest singular value σ = uᴴ H v, and uᴴ (z[k] ∂H/∂z[k]) v for each delay."""
 
     @property
@@ -42,16 +44,21 @@ class Transfer(ABC):
         """The part of `cost` that does not depend on the states."""
         return 0.5 + 0.05 * len(self.delays) + 0.2 * self.shape[0] * self.shape[1]
 
+    @property
+    def elements(self) -> int:
+        """The numbers that one point takes in memory: its delay factors and its value."""
+        return len(self.delays) + self.shape[0] * self.shape[1]
+
     def on_axis(self, omega: Array) -> Array:
         """H(iω)."""
         return self.values(1j * omega, np.exp(-1j * np.outer(omega, self.delays)))
 
 
 class Evaluator(Transfer):
-    """The response of a model itself, and not a measure of it."""
+    """The response of a model itself, as opposed to a passivity index of it."""
 
     @abstractmethod
-    def shares_along(self, s: Array, z: Array, left: Array, right: Array) -> Array:
+    def sensitivities(self, s: Array, z: Array, left: Array, right: Array) -> Array:
         """left (z[k] ∂H/∂z[k]) right for each delay, with one row vector of each for each s."""
 
     @abstractmethod
@@ -63,19 +70,16 @@ class Evaluator(Transfer):
 
 
 class DirectEvaluator(Evaluator):
-    """By solving the equations. `model` has the inputs u, u', …, each `inputs` wide."""
+    """Solves the equations at each point. `model` has the inputs u, u', …, each `inputs` wide."""
 
     def __init__(self, model: DDAE, inputs: int, *, equilibrates: bool = False) -> None:
         self._equilibrates = equilibrates
         self.model, self.delays, self.shape = model, model.delays, (model.outputs, inputs)
         self.derivatives = model.inputs // inputs - 1
-        count, A, E = len(model.delays), model.A, model.sparse_E.tocoo()
+        count, stack = len(model.delays), Equations.of(model).stack
+        values = np.where(stack.terms == count, stack.values, -stack.values)
         self._pencil = MatrixStack.from_entries(
-            (count + 1, model.size, model.size),
-            np.append(A.terms, np.full(E.nnz, count)),
-            np.append(A.rows, E.row),
-            np.append(A.columns, E.col),
-            np.append(-A.values, E.data),
+            stack.shape, stack.terms, stack.rows, stack.columns, values
         )
         self._B, self._C, self._D = (
             stack.moved(np.arange(count), count + 1) for stack in (model.B, model.C, model.D)
@@ -83,6 +87,10 @@ class DirectEvaluator(Evaluator):
         self._whole = BlockTransfer(
             self._pencil, self._B, self._C, self._D, equilibrates=equilibrates
         )
+
+    @staticmethod
+    def of(model: DDAE, equations: Equations) -> "DirectEvaluator":
+        return DirectEvaluator(semi_explicit(model, equations), model.inputs)
 
     @cached_property
     def cost(self) -> float:
@@ -94,21 +102,20 @@ class DirectEvaluator(Evaluator):
         return float(total)
 
     @cached_property
-    def _halves(self) -> tuple[BlockTransfer, BlockTransfer]:
-        """From the inputs to the states, and from the outputs back to the equations."""
+    def _state_maps(self) -> tuple[BlockTransfer, BlockTransfer]:
+        """Δ⁻¹ B and (C Δ⁻¹)ᵀ."""
         n, count = self.model.size, len(self._pencil)
         states = np.arange(n)
         # The last term is s, so the identity is put on a term of its own.
         identity = MatrixStack((count + 1, n, n), np.full(n, count), states, states, np.ones(n))
 
-        def half(pencil: MatrixStack, drive: MatrixStack) -> BlockTransfer:
+        def state_map(pencil: MatrixStack, drive: MatrixStack) -> BlockTransfer:
             pencil, drive = (stack.moved(np.arange(count), count + 1) for stack in (pencil, drive))
             none = MatrixStack.zeros(drive.shape)
             return BlockTransfer(pencil, drive, identity, none, equilibrates=self._equilibrates)
 
-        return half(self._pencil, self._B), half(
-            transposed_stack(self._pencil), transposed_stack(self._C)
-        )
+        adjoint = transposed_stack(self._pencil), transposed_stack(self._C)
+        return state_map(self._pencil, self._B), state_map(*adjoint)
 
     def _powers(self, s: Array) -> Array:
         """The matrices that take u to u, u', …"""
@@ -116,18 +123,18 @@ class DirectEvaluator(Evaluator):
         return np.kron(powers, np.eye(self.shape[1]))
 
     def values(self, s: Array, z: Array) -> Array:
-        values = _evaluated(self._whole, np.vstack([z.T, s]))
+        values = _evaluate(self._whole, np.vstack([z.T, s]))
         return values @ self._powers(s) if self.derivatives else values
 
-    def shares(self, s: Array, z: Array) -> tuple[Array, Array]:
+    def gain_sensitivities(self, s: Array, z: Array) -> tuple[Array, Array]:
         gains, left, right = dominant_directions(self.values(s, z))
-        return gains, self.shares_along(s, z, left, right)
+        return gains, self.sensitivities(s, z, left, right)
 
-    def shares_along(self, s: Array, z: Array, left: Array, right: Array) -> Array:
+    def sensitivities(self, s: Array, z: Array, left: Array, right: Array) -> Array:
         drive = self._powers(s) @ right[:, :, None]
-        terms, (forward, backward) = np.vstack([z.T, s, np.ones(len(s))]), self._halves
-        x = (_evaluated(forward, terms) @ drive)[:, :, 0]
-        weights = (_evaluated(backward, terms) @ left[:, :, None])[:, :, 0]
+        terms, (forward, backward) = np.vstack([z.T, s, np.ones(len(s))]), self._state_maps
+        x = (_evaluate(forward, terms) @ drive)[:, :, 0]
+        weights = (_evaluate(backward, terms) @ left[:, :, None])[:, :, 0]
         model, u = self.model, drive[:, :, 0]
         forms = (
             (weights, model.A, x),
@@ -140,13 +147,13 @@ class DirectEvaluator(Evaluator):
     def values_and_sizes(self, s: Array, z: Array) -> tuple[Array, Array]:
         """With X = Δ⁻¹ B and Y = C Δ⁻¹, the sizes are |D| + |C| |X| + |Y| (|B| + |Δ| |X|)."""
         if len(s) > 1 and len(s) * sum(each.size for each in self._products) > CHUNK_ELEMENTS / 4:
-            return self._by_halves(s, z)
+            return self._in_two_batches(s, z)
         terms = np.vstack([z.T, s, np.ones(len(s))])
         try:
-            X, Y = (_evaluated(half, terms) for half in self._halves)
+            X, Y = (_evaluate(state_map, terms) for state_map in self._state_maps)
         except SingularError:
             if len(s) > 1:
-                return self._by_halves(s, z)
+                return self._in_two_batches(s, z)
             return np.zeros((1, *self.shape), dtype=complex), np.full((1, *self.shape), np.inf)
         one = np.broadcast_to(np.eye(X.shape[2]), (len(s), X.shape[2], X.shape[2]))
         (KX, K_size), (B, B_size), (CX, C_size), (D, D_size) = (
@@ -161,33 +168,32 @@ class DirectEvaluator(Evaluator):
         return H @ powers, sizes @ np.abs(powers)
 
     @cached_property
-    def _products(self) -> list["_Product"]:
-        return [_Product(stack) for stack in (self._pencil, self._B, self._C, self._D)]
+    def _products(self) -> list["_StackProduct"]:
+        return [_StackProduct(stack) for stack in (self._pencil, self._B, self._C, self._D)]
 
-    def _by_halves(self, s: Array, z: Array) -> tuple[Array, Array]:
+    def _in_two_batches(self, s: Array, z: Array) -> tuple[Array, Array]:
         k = len(s) // 2
         first, second = self.values_and_sizes(s[:k], z[:k]), self.values_and_sizes(s[k:], z[k:])
         return np.concatenate([first[0], second[0]]), np.concatenate([first[1], second[1]])
 
 
-class _Product:
+class _StackProduct:
     """Σ terms[k, i] stack[k] right[i] for each i, and the same sum of moduli."""
 
     def __init__(self, stack: MatrixStack) -> None:
         self.stack, self.size = stack, len(stack.values)
-        places, shape = (stack.rows, np.arange(self.size)), (stack.shape[1], self.size)
-        self._summing = sparse.csr_array((np.ones(self.size), places), shape=shape)
+        self._to_rows = summing_matrix(stack.rows, stack.shape[1])
 
     def __call__(self, terms: Array, right: Array) -> tuple[Array, Array]:
         stack, (points, _, width) = self.stack, right.shape
         factors = stack.values[:, None] * terms[stack.terms]
         parts = factors[:, :, None] * right.swapaxes(0, 1)[stack.columns]
         parts, shape = parts.reshape(self.size, points * width), (stack.shape[1], points, width)
-        total, size = self._summing @ parts, self._summing @ np.abs(parts)
+        total, size = self._to_rows @ parts, self._to_rows @ np.abs(parts)
         return total.reshape(shape).swapaxes(0, 1), size.reshape(shape).swapaxes(0, 1)
 
 
-def _evaluated(transfer: BlockTransfer, terms: Array) -> Array:
+def _evaluate(transfer: BlockTransfer, terms: Array) -> Array:
     return transfer(np.arange(terms.shape[1]), lambda picked: terms[:, picked])
 
 
@@ -205,6 +211,17 @@ def _bilinear(left: Array, stack: MatrixStack, right: Array) -> Array:
     return np.einsum("kri,ir->ik", (tall @ right.T).reshape(count, height, len(left)), left)
 
 
+def summing_matrix(owners: Array, count: int) -> sparse.csr_array:
+    """The matrix that adds element j of a vector to element `owners[j]` of `count` sums."""
+    places = (owners, np.arange(len(owners)))
+    return sparse.csr_array((np.ones(len(owners)), places), shape=(count, len(owners)))
+
+
+def delay_factors(s: Array, delays: Array) -> Array:
+    """z = e^(−s·delays), with one row for each s."""
+    return np.exp(-np.outer(s, delays))
+
+
 def dominant_directions(H: Array) -> tuple[Array, Array, Array]:
     """For each matrix the largest singular value σ, and rows l and r with l H r = σ."""
     left, values, right = np.linalg.svd(H, full_matrices=False)
@@ -218,15 +235,11 @@ def largest_gains(H: Array) -> Array:
     return np.linalg.svd(H, compute_uv=False)[:, 0]
 
 
-# A model rewritten so that its response can be evaluated at any frequency, however high.
-#
-# With a singular E that mixes the variables, rounding in s E swamps the algebraic equations.
-
-
 def semi_explicit(model: DDAE, equations: Equations) -> DDAE:
     """An equal model of index at most 1, whose inputs are u, u', u'', … as far as they matter.
 
-    The model must be regular and not advanced.
+    It can be evaluated at any frequency, whereas rounding in s E swamps the algebraic equations if
+    a singular E mixes the variables. The model must be regular and not advanced.
     """
     if equations.is_explicit:
         return model
@@ -234,7 +247,7 @@ def semi_explicit(model: DDAE, equations: Equations) -> DDAE:
     mixed = {
         label: part
         for label in np.flatnonzero(~parts.explicit()).tolist()
-        if not _is_plain(part := parts.block(label))
+        if not _is_semi_explicit(part := parts.block(label))
     }
     if not mixed:
         return model
@@ -246,9 +259,9 @@ def semi_explicit(model: DDAE, equations: Equations) -> DDAE:
         )
         form, place = part.regular_form, np.ix_(rows, columns)
         E[place] = np.diag(np.arange(part.size) < form.order)
-        for k, term in _terms(part, form).items():
+        for k, term in _transformed_terms(part, form).items():
             A[k][place] = term
-        drives = _drives(part, form, inputs[0][:, rows], C[:, :, columns])
+        drives = _input_terms(part, form, inputs[0][:, rows], C[:, :, columns])
         inputs.extend(np.zeros_like(inputs[0]) for _ in drives[len(inputs) :])
         for B, drive in zip(inputs, drives, strict=False):
             B[:, rows] = drive
@@ -265,14 +278,15 @@ def semi_explicit(model: DDAE, equations: Equations) -> DDAE:
     )
 
 
-def _is_plain(part: Equations) -> bool:
+def _is_semi_explicit(part: Equations) -> bool:
     """Whether E is invertible, or becomes so without its zero rows and columns at index 1."""
     rows, columns = part.stack.rows[part.is_in_E], part.stack.columns[part.is_in_E]
     form = part.regular_form
     return form.index < 2 and len(set(rows)) == len(set(columns)) == form.order
 
 
-def _terms(part: Equations, form: QuasiWeierstrass) -> dict[int, Array]:
+def _transformed_terms(part: Equations, form: QuasiWeierstrass) -> dict[int, Array]:
+    """S A[k] T for each k that the part uses, with all undelayed terms gathered in the first."""
     d, undelayed = form.order, np.flatnonzero(part.delays == 0).tolist()
     terms = {k: np.zeros((part.size, part.size)) for k in undelayed}
     terms[undelayed[0]] = np.eye(part.size)
@@ -283,7 +297,7 @@ def _terms(part: Equations, form: QuasiWeierstrass) -> dict[int, Array]:
     return terms
 
 
-def _drives(part: Equations, form: QuasiWeierstrass, B: Array, C: Array) -> list[Array]:
+def _input_terms(part: Equations, form: QuasiWeierstrass, B: Array, C: Array) -> list[Array]:
     """How u and its derivatives enter, since N w' = w + h means 0 = w + Σ Nʲ h⁽ʲ⁾."""
     d, scaling = form.order, form.scaling
     readers = np.vstack([*C, *map(part.dense_term, part.delayed_terms)]) * scaling.columns
@@ -292,194 +306,9 @@ def _drives(part: Equations, form: QuasiWeierstrass, B: Array, C: Array) -> list
     rounding = RANK_TOLERANCE * np.linalg.norm(T) * np.linalg.norm(S) * sizes
     rounding = rounding * np.linalg.norm(readers, axis=1)[:, None]
     drives, last = [form.S @ B], 0
-    algebraic = drives[0][:, d:]
-    for order in range(1, form.index):
-        algebraic, rounding = form.N @ algebraic, rounding * np.linalg.norm(form.N)
-        felt = (np.abs(readers @ T @ algebraic) > rounding).any(axis=1, keepdims=True)
-        drives.append(np.pad(algebraic * felt, ((0, 0), (d, 0), (0, 0))))
-        last = order if felt.any() else last
+    for order, algebraic in enumerate(form.nilpotent_powers(drives[0][:, d:])[1:], start=1):
+        rounding = rounding * np.linalg.norm(form.N)
+        is_read = (np.abs(readers @ T @ algebraic) > rounding).any(axis=1, keepdims=True)
+        drives.append(np.pad(algebraic * is_read, ((0, 0), (d, 0), (0, 0))))
+        last = order if is_read.any() else last
     return drives[: last + 1]
-
-
-# The response of a model without delayed feedback, as a sum of delayed first-order terms.
-
-
-# Eigenvectors that are worse conditioned than this would cost too many digits.
-_CONDITION = 1e3
-# So would slow poles that are found together with ones this much faster.
-_STIFFNESS = 1e6
-_MOST_TERMS = 2_000_000
-
-
-@dataclass(frozen=True)
-class ModalEvaluator(Evaluator):
-    """Path g adds z[first[g]] z[second[g]] Σⱼ residues[g, j] / (s − poles[j]) to its entry.
-
-    z holds the factors e^(−s·delays) and a final 1. The last column of `residues` is the
-    feedthrough. Entries are numbered row by row. Finding the modes has multiplied the rounding
-    error of each pole's term by up to its `amplifications`.
-    """
-
-    delays: Array
-    shape: tuple[int, int]
-    poles: Array
-    residues: Any
-    first: Array
-    second: Array
-    entries: Array
-    amplifications: Array
-
-    @classmethod
-    def of(cls, model: DDAE, equations: Equations) -> "ModalEvaluator | None":
-        """None if the states feed back with a delay, or have no well-conditioned modes."""
-        if equations.is_delayed.any() or (modes := _modes(equations)) is None:
-            return None
-        values, losses, right, left = modes
-        B, C, D, n = model.B, model.C, model.D, model.size
-        count, p, m = D.shape
-        wide_B = sparse.csr_array((B.values, (B.rows, B.terms * m + B.columns)), (n, count * m))
-        wide_C = sparse.csr_array((C.values, (C.columns, C.terms * p + C.rows)), (n, count * p))
-        driven, read = sparse.csr_array(left @ wide_B), sparse.csr_array(right.T @ wide_C)
-        widths = np.diff(driven.indptr).astype(int)
-        sizes = widths * np.diff(read.indptr)
-        if sizes.sum() > _MOST_TERMS:
-            return None
-        mode = np.repeat(np.arange(n), sizes)
-        at_C, at_B = np.divmod(np.arange(len(mode)) - np.searchsorted(mode, mode), widths[mode])
-        at_B, at_C = at_B + driven.indptr[mode], at_C + read.indptr[mode]
-        (first, column), (second, row) = (
-            np.divmod(driven.indices[at_B], m),
-            np.divmod(read.indices[at_C], p),
-        )
-        poles, pole_of = np.unique(values, return_inverse=True)
-        keys = (
-            np.append(row * m + column, D.rows * m + D.columns),
-            np.append(first, D.terms),
-            np.append(second, np.full(len(D.terms), count)),
-        )
-        ranges = (p * m, count, count + 1)
-        paths, path_of = np.unique(np.ravel_multi_index(keys, ranges), return_inverse=True)
-        places = (path_of, np.append(pole_of[mode], np.full(len(D.terms), len(poles))))
-        gains = np.append(driven.data[at_B] * read.data[at_C], D.values)
-        residues = sparse.csr_array((gains, places), shape=(len(paths), len(poles) + 1))
-        entries, first, second = np.unravel_index(paths, ranges)
-        amplifications = np.zeros(len(poles))
-        np.maximum.at(amplifications, pole_of, losses)
-        return cls(model.delays, (p, m), poles, residues, first, second, entries, amplifications)
-
-    @property
-    def cost(self) -> float:
-        paths, poles = self.residues.shape
-        return self.overhead + 0.002 * self.residues.nnz + 0.01 * (paths + poles)
-
-    @cached_property
-    def _to_entries(self) -> Any:
-        return _summing(self.entries, self.shape[0] * self.shape[1])
-
-    @cached_property
-    def _to_delays(self) -> Any:
-        count = len(self.delays) + 1
-        return (_summing(self.first, count) + _summing(self.second, count))[:-1]
-
-    def _paths(self, s: Array, z: Array) -> Array:
-        ones = np.ones((1, len(s)))
-        factors = np.vstack([z.T, ones])
-        terms = self.residues @ np.vstack([1 / (s - self.poles[:, None]), ones])
-        return terms * factors[self.first] * factors[self.second]
-
-    def _summed(self, paths: Array) -> Array:
-        return (self._to_entries @ paths).T.reshape(-1, *self.shape)
-
-    def values(self, s: Array, z: Array) -> Array:
-        parts = chunks(len(s), 8 * sum(self.residues.shape))
-        return np.concatenate([self._summed(self._paths(s[part], z[part])) for part in parts])
-
-    def shares(self, s: Array, z: Array) -> tuple[Array, Array]:
-        paths = self._paths(s, z)
-        gains, left, right = dominant_directions(self._summed(paths))
-        return gains, self._shares(paths, left, right)
-
-    def shares_along(self, s: Array, z: Array, left: Array, right: Array) -> Array:
-        return self._shares(self._paths(s, z), left, right)
-
-    def _shares(self, paths: Array, left: Array, right: Array) -> Array:
-        rows, columns = np.divmod(self.entries, self.shape[1])
-        return (self._to_delays @ (paths * left.T[rows] * right.T[columns])).T
-
-    @cached_property
-    def _moduli(self) -> Any:
-        return self._to_entries @ abs(self.residues)
-
-    def values_and_sizes(self, s: Array, z: Array) -> tuple[Array, Array]:
-        """The sizes are those on the imaginary axis, where |z| = 1."""
-        # Users of the sizes allow for some hundred roundings, and so for a moderate loss too.
-        sizes, weights = [], np.maximum(self.amplifications[:, None] / 50, 1)
-        for part in chunks(len(s), len(self.poles)):
-            distances = np.abs(s[part] - self.poles[:, None])
-            terms = weights * (1 + np.abs(self.poles[:, None]) / distances)
-            sizes.append(self._moduli @ np.vstack([terms / distances, np.ones(len(s[part]))]))
-        return self.values(s, z), np.hstack(sizes).T.reshape(-1, *self.shape)
-
-    def energy(self) -> tuple[float, float]:
-        """∫ ‖h(t)‖² dt without the feedthrough; and the same if no terms cancelled."""
-        lags, total, uncancelled = np.append(self.delays, 0.0), 0.0, 0.0
-        for entry in np.unique(self.entries):
-            paths = np.flatnonzero(self.entries == entry)
-            times = lags[self.first[paths]] + lags[self.second[paths]]
-            kicks = self.residues[paths[np.argsort(times)]][:, :-1]
-            used = np.unique(kicks.indices)
-            kicks, poles = kicks[:, used], self.poles[used]
-            uncancelled += float((abs(kicks) ** 2 @ (-0.5 / poles.real)).sum())
-            total += _energy(np.sort(times), poles, kicks)
-        return total, uncancelled
-
-
-def _energy(times: Array, poles: Array, kicks: Any) -> float:
-    """Of Σ kicks[k, j] e^(poles[j] (t − times[k])): each kick adds to what is still ringing."""
-    total = 0.0
-    for part in chunks(len(poles), len(poles) + len(times)):
-        own, fresh = poles[part], kicks[:, part].toarray()
-        overlaps = kicks.conj() @ (-1 / (poles.conj()[:, None] + own))
-        ringing = np.zeros(len(own), dtype=complex)
-        for gap, kick, overlap in zip(np.diff(times, prepend=0), fresh, overlaps, strict=True):
-            ringing *= np.exp(own * gap)
-            total += float(((2 * ringing + kick) @ overlap).real)
-            ringing += kick
-    return total
-
-
-def _summing(owners: Array, count: int) -> Any:
-    places = (owners, np.arange(len(owners)))
-    return sparse.csr_array((np.ones(len(owners)), places), shape=(count, len(owners)))
-
-
-def _modes(equations: Equations) -> tuple[Array, Array, Any, Any] | None:
-    """Poles, their loss of accuracy, and V and W with (s E − A)⁻¹ = V diag(1 / (s − poles)) W."""
-    n = equations.size
-    poles, losses = np.zeros(n, dtype=complex), np.zeros(n)
-    V = W = sparse.csr_array((n, n), dtype=complex)
-    if not n:
-        return poles, losses, V, W
-    parts = equations.independent_parts()
-    if any(parts.block(k).regular_form.index for k in np.flatnonzero(~parts.explicit()).tolist()):
-        return None
-    starts = np.cumsum(parts.sizes) - parts.sizes
-    row_at, column_at = (
-        np.argsort(at, kind="stable") for at in (parts.row_labels, parts.column_labels)
-    )
-    for labels, E, A in parts.state_matrices(np.ones(parts.count, dtype=bool)):
-        values, vectors = np.linalg.eig(np.linalg.solve(E, A))
-        conditions, moduli = np.linalg.cond(vectors), np.abs(values)
-        stiffness = moduli.max(axis=1, keepdims=True) / np.maximum(moduli, 1e-300)
-        if not ((conditions < _CONDITION).all() and (stiffness < _STIFFNESS).all()):
-            return None
-        own = starts[labels, None] + np.arange(E.shape[1])
-        poles[own], losses[own] = values, conditions[:, None] * np.maximum(stiffness, 1)
-        V = V + _blocks(vectors, column_at[own], own, n)
-        W = W + _blocks(np.linalg.inv(E @ vectors), own, row_at[own], n)
-    return poles, losses, V, W
-
-
-def _blocks(values: Array, rows: Array, columns: Array, size: int) -> Any:
-    rows, columns = np.broadcast_arrays(rows[:, :, None], columns[:, None])
-    return sparse.csr_array((values.ravel(), (rows.ravel(), columns.ravel())), shape=(size, size))

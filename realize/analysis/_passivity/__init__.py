@@ -1,4 +1,5 @@
 """Passivity of network models.
 
-Read `_index` (what is measured), `_violations` (where it is searched) and `_check` (the verdict).
+`_index` defines what is measured, `_scan` searches the axis for its worst value, and `_check` gives
+the verdict. `_violations` is the quicker search that enforcement repeats.
 """

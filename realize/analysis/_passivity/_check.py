@@ -1,7 +1,6 @@
 """Whether a network model can generate energy, at any frequency."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -10,10 +9,8 @@ from realize._core.arrays import Array
 from realize._core.ports import NETWORK_KINDS
 from realize._core.text import engineering
 from realize.analysis._frequency._sweep import Sweep
-from realize.analysis._frequency._transfer import Evaluator
+from realize.analysis._frequency._transfer import Evaluator, delay_factors
 from realize.analysis._passivity._index import (
-    LEVEL,
-    ROUNDING,
     CertainGainIndex,
     GainIndex,
     PassivityIndex,
@@ -21,16 +18,20 @@ from realize.analysis._passivity._index import (
     ResistanceIndex,
     UnreducedEvaluator,
 )
-from realize.analysis._passivity._violations import FACTORS, IndexScan
+from realize.analysis._passivity._scan import DECADES, IndexScan
 from realize.analysis._roots._stability import RANK_DECISION
 from realize.analysis._structure._equations import RankDecisionError
+from realize.analysis._tolerances import (
+    CHAIN_GROWTH,
+    MODAL_AMPLIFICATION,
+    PASSIVE_LIMIT,
+    RESPONSE_ROUNDING,
+)
 from realize.errors import InputError
 from realize.models import DDAE, as_ddae
+from realize.models.internal import ModelLike
 
-# Modes stand in for the equations if they lose no more than this factor in accuracy.
-_MODAL_LOSS = 1e4
-# A chain of roots counts as on the axis if it could grow by no more than this in its delay.
-_CHAIN_GROWTH = 1e-6
+# The summary names this many violating bands.
 _LISTED_BANDS = 2
 
 
@@ -105,7 +106,7 @@ def _hertz(omega: float) -> str:
     return "∞" if omega == np.inf else engineering(omega / (2 * np.pi), "Hz")
 
 
-def passivity(model: Any, *, kind: str | None = None) -> Passivity:
+def passivity(model: ModelLike, *, kind: str | None = None) -> Passivity:
     """Check that a network model generates no energy, from 0 Hz to infinite frequency.
 
     Parameters
@@ -145,12 +146,12 @@ def passivity(model: Any, *, kind: str | None = None) -> Passivity:
 
 
 def passivity_verdict(model: DDAE, kind: str, *, with_eigenvalue: bool) -> Passivity:
-    """`passivity`. Without the eigenvalue it takes half the time, and `value` is a load."""
+    """`passivity`. Without the eigenvalue it takes half the time, and `value` is an index."""
     try:
         with np.errstate(all="ignore"):
             return _verdict(model, kind, with_eigenvalue=with_eigenvalue)
     except RankDecisionError:
-        return _undecided(kind, RANK_DECISION)
+        return _undecided_verdict(kind, RANK_DECISION)
 
 
 def _checked_kind(model: DDAE, kind: str | None) -> str:
@@ -171,38 +172,44 @@ def _checked_kind(model: DDAE, kind: str | None) -> str:
 
 
 def _verdict(model: DDAE, kind: str, *, with_eigenvalue: bool) -> Passivity:
-    """From the load on the axis, then from the roots, and then from the load right of the axis."""
+    """Judge the index on the axis, then the roots, and then the index right of the axis."""
     sweep = Sweep.of(model)
     if _is_unstable(sweep):
-        return _unbounded(kind)
+        return _unbounded_verdict(kind)
     is_regular = sweep.verdict.stable and not sweep.differentiates
     # The common case, in which only a violation needs a bound on its rounding.
-    plain = IndexScan(sweep, GainIndex(sweep.transfer)) if kind == "S" and is_regular else None
+    plain = IndexScan(sweep, GainIndex(sweep.evaluator)) if kind == "S" and is_regular else None
     if plain is not None and not plain.is_violated:
-        return _on_axis(plain, kind)
-    given = UnreducedEvaluator(model, sweep)
-    if plain is not None and _is_violated(CertainGainIndex(given), 1j * plain.peak):
-        return _on_axis(plain, kind)
+        return _verdict_on_axis(plain, kind)
+    unreduced = UnreducedEvaluator(model, sweep)
+    if plain is not None and _is_violated(CertainGainIndex(unreduced), 1j * plain.peak):
+        return _verdict_on_axis(plain, kind)
     modal = None if sweep.blocks.shifts else sweep.modal
-    response = modal if modal and modal.amplifications.max(initial=0) < _MODAL_LOSS else given
+    response = (
+        modal if modal and modal.amplifications.max(initial=0) < MODAL_AMPLIFICATION else unreduced
+    )
     roots = sweep.verdict.roots
     if kind != "S" and not is_regular:
         # An immittance may have poles on the axis and at infinity; its scattering form may not.
-        sweep = Sweep.of(_scattering_form(given.model, _references(response, sweep)))
+        sweep = Sweep.of(_scattering_form(unreduced.model, _reference_immittances(response, sweep)))
     if sweep.blocks.de_smoothing:
-        return _unbounded(kind) if _is_unstable(sweep) else _undecided(kind, sweep.verdict.reason)
+        return (
+            _unbounded_verdict(kind)
+            if _is_unstable(sweep)
+            else _undecided_verdict(kind, sweep.verdict.reason)
+        )
     if kind == "S" and sweep.verdict.stable and sweep.is_improper():
-        return _unbounded(kind)
-    load = CertainGainIndex if kind == "S" else RelativeResistanceIndex
-    survey = IndexScan(sweep, load(response))
-    verdict = _on_axis(survey, kind)
+        return _unbounded_verdict(kind)
+    index = CertainGainIndex(response) if kind == "S" else RelativeResistanceIndex(response)
+    scan = IndexScan(sweep, index)
+    verdict = _verdict_on_axis(scan, kind)
     if verdict.passive or not verdict.decided:
-        points = _right_of_axis(np.append(roots, sweep.verdict.roots), sweep.rate)
-        if _is_unstable(sweep) or (not is_regular and _is_violated(load(response), points)):
-            return _unbounded(kind)
+        points = _points_right_of_axis(np.append(roots, sweep.verdict.roots), sweep.rate)
+        if _is_unstable(sweep) or (not is_regular and _is_violated(index, points)):
+            return _unbounded_verdict(kind)
         if not (sweep.verdict.stable or _is_marginal(sweep)):
-            return _undecided(kind, sweep.verdict.reason)
-    return _with_eigenvalue(verdict, survey) if with_eigenvalue and kind != "S" else verdict
+            return _undecided_verdict(kind, sweep.verdict.reason)
+    return _with_eigenvalue(verdict, scan) if with_eigenvalue and kind != "S" else verdict
 
 
 def _is_unstable(sweep: Sweep) -> bool:
@@ -212,24 +219,24 @@ def _is_unstable(sweep: Sweep) -> bool:
 def _is_marginal(sweep: Sweep) -> bool:
     """Whether only rounding keeps the roots from the left half-plane, as in a lossless mode."""
     low, high = sweep.verdict.bounds
-    span = max((block.span for block in sweep.blocks.delayed), default=0.0)
-    return low > -np.inf and (high * span <= _CHAIN_GROWTH or high <= sweep.blocks.poles.bounds[1])
+    span = max((block.max_delay for block in sweep.blocks.delayed), default=0.0)
+    return low > -np.inf and (high * span <= CHAIN_GROWTH or high <= sweep.blocks.poles.bounds[1])
 
 
-def _right_of_axis(roots: Array, rate: float) -> Array:
+def _points_right_of_axis(roots: Array, rate: float) -> Array:
     """Points at all scales, and ever closer to the roots, where a negative residue would show."""
     upper = roots[roots.imag > 0]
     nearest = upper[np.argsort(-upper.real / np.abs(upper))[:16]]
     beside = np.outer(nearest.imag, 1j + 10.0 ** -np.arange(1, 14))
-    return np.append(np.outer(rate * FACTORS, np.exp([0j, 1j])), beside)
+    return np.append(np.outer(rate * DECADES, np.exp([0j, 1j])), beside)
 
 
-def _is_violated(load: PassivityIndex, s: Array) -> bool:
-    """Whether the load exceeds 1 at one of these points of the closed right half-plane."""
-    return bool((load.loads(s, np.exp(-np.outer(s, load.delays))) > LEVEL).any())
+def _is_violated(index: PassivityIndex, s: Array) -> bool:
+    """Whether the index exceeds 1 at one of these points of the closed right half-plane."""
+    return bool((index.levels(s, delay_factors(s, index.delays)) > PASSIVE_LIMIT).any())
 
 
-def _unbounded(kind: str) -> Passivity:
+def _unbounded_verdict(kind: str) -> Passivity:
     worst = np.inf if kind == "S" else -np.inf
     negative = "" if kind == "S" else ", or it acts as a negative inductor or capacitor"
     return Passivity(
@@ -244,54 +251,53 @@ def _unbounded(kind: str) -> Passivity:
     )
 
 
-def _undecided(kind: str, stability_reason: str) -> Passivity:
+def _undecided_verdict(kind: str, stability_reason: str) -> Passivity:
     reason = f"its stability is not decided: {stability_reason.partition(': ')[2].rstrip('.')}"
-    return replace(_unbounded(kind), decided=False, value=np.nan, reason=reason)
+    return replace(_unbounded_verdict(kind), decided=False, value=np.nan, reason=reason)
 
 
-def _on_axis(survey: IndexScan, kind: str) -> Passivity:
-    """With loads for `value` and `bound`."""
-    (worst, omega), bands = survey.worst, survey.bands()
+def _verdict_on_axis(scan: IndexScan, kind: str) -> Passivity:
+    """The verdict from the axis alone, with levels of the index for `value` and `bound`."""
+    (worst, omega), bands = scan.worst, scan.bands()
     return Passivity(
-        passive=worst <= LEVEL and not len(bands),
-        decided=worst > LEVEL or not len(bands),
+        passive=worst <= PASSIVE_LIMIT and not len(bands),
+        decided=worst > PASSIVE_LIMIT or not len(bands),
         kind=kind,
         value=worst,
         omega=omega,
-        bound=max(worst, survey.ceiling),
+        bound=max(worst, scan.ceiling),
         bands=tuple((float(low), float(high)) for low, high in bands),
     )
 
 
 def _with_eigenvalue(verdict: Passivity, relative: IndexScan) -> Passivity:
-    """With the least eigenvalue in the model's own units, which takes a search of its own."""
-    if verdict.passive and verdict.value >= 1 - ROUNDING:
+    """The verdict with the least eigenvalue in the model's units, from a search of its own."""
+    if verdict.passive and verdict.value >= 1 - RESPONSE_ROUNDING:
         return replace(verdict, value=0.0, bound=0.0)
-    sweep, response = relative.sweep, relative.load.response
+    sweep, response = relative.sweep, relative.index.response
     s = 1j * relative.peak
-    least, direction = RelativeResistanceIndex(response).least(
-        s, np.exp(-np.outer(s, response.delays))
-    )
+    z = delay_factors(s, response.delays)
+    least, direction = RelativeResistanceIndex(response).least(s, z)
     # The Rayleigh quotient there keeps its sign beside any larger port, and sets the scale.
     quotient = float(least[0] / np.linalg.norm(direction) ** 2)
-    load = ResistanceIndex(response, abs(quotient) or 1.0)
-    survey = IndexScan(sweep, load)
-    value, omega = load.eigenvalue(survey.worst[0]), survey.worst[1]
+    index = ResistanceIndex(response, abs(quotient) or 1.0)
+    scan = IndexScan(sweep, index)
+    value, omega = index.eigenvalue(scan.worst[0]), scan.worst[1]
     if quotient < value - 1e-9 * abs(value):
         value, omega = quotient, float(s[0].imag)
-    bound = min(value, load.eigenvalue(survey.ceiling or survey.worst[0]))
+    bound = min(value, index.eigenvalue(scan.ceiling or scan.worst[0]))
     if verdict.passive:
         value, bound = max(value, 0.0), max(bound, 0.0)
     return replace(verdict, value=value, omega=omega, bound=bound)
 
 
-def _references(response: Evaluator, sweep: Sweep) -> Array:
-    """For each port a typical modulus of its immittance, so that this load damps its modes well."""
+def _reference_immittances(response: Evaluator, sweep: Sweep) -> Array:
+    """For each port a typical modulus of its immittance, which as a load damps its modes well."""
     # The poles of a series resonator, at zero and infinity, say nothing of its frequency.
     rate = sweep.rate if response.delays.any() else sweep.blocks.equations.joint_scaling.rate
     moduli = np.abs(sweep.poles[np.abs(sweep.poles) > 1e-12 * rate])
     s = np.outer(np.append(moduli, rate), np.exp([0.3j, 1.1j])).ravel()
-    H = np.abs(response.values_and_sizes(s, np.exp(-np.outer(s, response.delays)))[0])
+    H = np.abs(response.values_and_sizes(s, delay_factors(s, response.delays))[0])
     own, whole = np.median(np.diagonal(H, axis1=1, axis2=2), axis=0), np.median(H.max(2), axis=0)
     return np.where(own > 0, own, np.where(whole > 0, whole, 1.0))
 

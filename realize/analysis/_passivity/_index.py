@@ -1,4 +1,7 @@
-"""Measures of a response that are at most 1 where it is passive. We call them loads."""
+"""Passivity indices: scalar measures of a response that are at most 1 where it is passive.
+
+The indices that allow for rounding need a bound on it, which `UnreducedEvaluator` gives.
+"""
 
 from abc import abstractmethod
 from dataclasses import replace
@@ -16,16 +19,17 @@ from realize.analysis._frequency._transfer import (
     dominant_directions,
     largest_gains,
 )
-from realize.analysis._roots._blocks import Determinant
+from realize.analysis._roots._determinant import Determinant
 from realize.analysis._structure._equations import Equations
+from realize.analysis._tolerances import PASSIVE_LIMIT, RESPONSE_NOISE, RESPONSE_ROUNDING
 from realize.errors import SingularError
 from realize.models import DDAE
 
-# A response is taken to be known to this share of the terms that add up to it.
-ROUNDING = 1e-13
-
-# Loads up to here are passive: a lossless model reaches 1 only to rounding.
-LEVEL = 1 + 1e-10
+# Elimination among three or more variables leaves errors of second order, which stay negligible
+# only within this factor of the poles.
+_MAX_POLE_DISTANCE = 1e18
+# The moduli of s, over the model's rate, at which the equations are tested for rounding.
+_TRIAL_RADII = 10.0 ** np.arange(-46, 47, 2)
 
 
 def hermitian_part(H: Array) -> Array:
@@ -40,7 +44,7 @@ def spectral_norms(H: Array) -> Array:
 
 
 class PassivityIndex(Transfer):
-    """A load, posing as a 1×1 response so that `Envelope` can search it."""
+    """An index of a response. It acts as a 1×1 `Transfer`, so `PhaseEnvelope` can search it."""
 
     def __init__(self, response: Evaluator) -> None:
         self.response, self.delays, self.shape = response, response.delays, response.shape
@@ -50,19 +54,19 @@ class PassivityIndex(Transfer):
         return self.response.cost
 
     @abstractmethod
-    def loads(self, s: Array, z: Array) -> Array:
-        """One for each s."""
+    def levels(self, s: Array, z: Array) -> Array:
+        """The value of the index at each s."""
 
     def values(self, s: Array, z: Array) -> Array:
-        return self.loads(s, z)[:, None, None]
+        return self.levels(s, z)[:, None, None]
 
     def at(self, omega: Array) -> Array:
-        """The loads on the axis, in the shape of `omega`."""
-        flat, size = omega.ravel(), len(self.delays) + self.shape[0] ** 2
-        parts = (self.on_axis(flat[part]) for part in chunks(len(flat), size))
+        """The levels on the imaginary axis, in the shape of `omega`."""
+        flat = omega.ravel()
+        parts = (self.on_axis(flat[part]) for part in chunks(len(flat), self.elements))
         return np.concatenate([np.zeros((0, 1, 1)), *parts]).reshape(omega.shape)
 
-    def _known(self, s: Array, z: Array) -> tuple[Array, Array]:
+    def _values_where_known(self, s: Array, z: Array) -> tuple[Array, Array]:
         """The response and its sizes. Where it has no value, it is zero and so violates nothing."""
         H, sizes = self.response.values_and_sizes(s, z)
         known = np.isfinite(H + sizes).all(axis=(1, 2), keepdims=True)
@@ -72,34 +76,34 @@ class PassivityIndex(Transfer):
 class GainIndex(PassivityIndex):
     """The largest singular value."""
 
-    def loads(self, s: Array, z: Array) -> Array:
+    def levels(self, s: Array, z: Array) -> Array:
         return spectral_norms(self.response.values(s, z))
 
-    def shares(self, s: Array, z: Array) -> tuple[Array, Array]:
-        return self.response.shares(s, z)
+    def gain_sensitivities(self, s: Array, z: Array) -> tuple[Array, Array]:
+        return self.response.gain_sensitivities(s, z)
 
 
 class CertainGainIndex(PassivityIndex):
     """The largest singular value, less as much of its excess over 1 as rounding can explain."""
 
-    def loads(self, s: Array, z: Array) -> Array:
-        H, sizes = self._known(s, z)
+    def levels(self, s: Array, z: Array) -> Array:
+        H, sizes = self._values_where_known(s, z)
         return self._less_rounding(largest_gains(H), sizes)
 
-    def shares(self, s: Array, z: Array) -> tuple[Array, Array]:
-        H, sizes = self._known(s, z)
+    def gain_sensitivities(self, s: Array, z: Array) -> tuple[Array, Array]:
+        H, sizes = self._values_where_known(s, z)
         gains, left, right = dominant_directions(H)
-        return self._less_rounding(gains, sizes), self.response.shares_along(s, z, left, right)
+        return self._less_rounding(gains, sizes), self.response.sensitivities(s, z, left, right)
 
     @staticmethod
     def _less_rounding(gains: Array, sizes: Array) -> Array:
-        return gains - np.clip(gains - 1, 0, ROUNDING * sizes.sum(axis=2).max(axis=1))
+        return gains - np.clip(gains - 1, 0, RESPONSE_ROUNDING * sizes.sum(axis=2).max(axis=1))
 
 
 class ResistanceIndex(PassivityIndex):
     """exp(−asinh(λ / scale)), for the least eigenvalue λ of the real part of an immittance.
 
-    The map keeps loads positive over any range of magnitudes.
+    The map keeps the index positive over any range of magnitudes.
     """
 
     def __init__(self, response: Evaluator, scale: float) -> None:
@@ -108,41 +112,43 @@ class ResistanceIndex(PassivityIndex):
 
     def least(self, s: Array, z: Array) -> tuple[Array, Array]:
         """λ, and vectors v with λ = vᴴ Re H v. Rounding may not make λ negative."""
-        H, sizes = self._known(s, z)
+        H, sizes = self._values_where_known(s, z)
         values, vectors = np.linalg.eigh(hermitian_part(H))
         least, vectors = values[:, 0], vectors[:, :, 0]
-        doubt = ROUNDING * np.einsum("fa,fab,fb->f", np.abs(vectors), sizes, np.abs(vectors))
-        return least + np.clip(-least, 0, doubt), vectors
+        rounding = RESPONSE_ROUNDING * np.einsum(
+            "fa,fab,fb->f", np.abs(vectors), sizes, np.abs(vectors)
+        )
+        return least + np.clip(-least, 0, rounding), vectors
 
-    def loads(self, s: Array, z: Array) -> Array:
+    def levels(self, s: Array, z: Array) -> Array:
         return self._of_eigenvalues(self.least(s, z)[0])
 
     def _of_eigenvalues(self, least: Array) -> Array:
         return np.exp(-np.arcsinh(least / self.scale))
 
-    def eigenvalue(self, load: float) -> float:
-        """The λ that a load stands for."""
-        return float(self.scale * (1 / load - load) / 2)
+    def eigenvalue(self, level: float) -> float:
+        """The λ at which the index has this level."""
+        return float(self.scale * (1 / level - level) / 2)
 
-    def shares(self, s: Array, z: Array) -> tuple[Array, Array]:
+    def gain_sensitivities(self, s: Array, z: Array) -> tuple[Array, Array]:
         least, right = self.least(s, z)
-        loads = self._of_eigenvalues(least)
-        left = -right.conj() * (loads / np.hypot(least, self.scale))[:, None]
-        return loads, self.response.shares_along(s, z, left, right)
+        levels = self._of_eigenvalues(least)
+        left = -right.conj() * (levels / np.hypot(least, self.scale))[:, None]
+        return levels, self.response.sensitivities(s, z, left, right)
 
 
 class RelativeResistanceIndex(ResistanceIndex):
     """`ResistanceIndex`, with each port at each frequency in units of the size of its terms.
 
     That is a congruence, so it keeps the sign of λ, and no large value can hide a small one.
-    The load passes `LEVEL` where λ is negative by more than `ROUNDING`.
+    The index passes `PASSIVE_LIMIT` where λ is negative by more than `RESPONSE_ROUNDING`.
     """
 
     def __init__(self, response: Evaluator) -> None:
         super().__init__(response, 1.0)
 
     def least(self, s: Array, z: Array) -> tuple[Array, Array]:
-        H, sizes = self._known(s, z)
+        H, sizes = self._values_where_known(s, z)
         sizes, real, ports = sizes + sizes.mT, hermitian_part(H), H.shape[1]
         own = np.diagonal(sizes, axis1=1, axis2=2)
         units = _inverse_root(np.where(own > 0, own, sizes.max(axis=2)))
@@ -159,26 +165,15 @@ class RelativeResistanceIndex(ResistanceIndex):
         return candidates[worst], directions[worst]
 
     def _of_eigenvalues(self, least: Array) -> Array:
-        return np.exp(-np.arcsinh(least)) + (LEVEL - 1) * (least < -ROUNDING)
+        return np.exp(-np.arcsinh(least)) + (PASSIVE_LIMIT - 1) * (least < -RESPONSE_ROUNDING)
 
 
 def _inverse_root(values: Array) -> Array:
     return 1 / np.sqrt(np.where(values > 0, values, 1))
 
 
-# The response from the equations as they stand, as far as rounding lets them have one.
-
-
-# Bounds to first order hold while rounding changes the determinant by less than this share.
-_NOISE = 1e-3
-# Elimination among three or more variables leaves errors of second order, which stay negligible
-# only within this factor of the poles.
-_REACH = 1e18
-_FACTORS = 10.0 ** np.arange(-46, 47, 2)
-
-
 class UnreducedEvaluator(DirectEvaluator):
-    """With no rank decision and no change of basis, so that its bounds on rounding are complete.
+    """Solves the equations with no change of basis, so that its bounds on rounding are complete.
 
     Far from the poles, a singular E or A makes the equations singular to rounding. There the
     nearest frequency at which they are not stands in.
@@ -199,19 +194,22 @@ class UnreducedEvaluator(DirectEvaluator):
     @cached_property
     def _limits(self) -> tuple[float, float]:
         """The least and the largest |s| that can be used."""
-        radii, span = self._sweep.rate * _FACTORS, self.delays.max()
+        radii, span = self._sweep.rate * _TRIAL_RADII, self.delays.max()
         exponents = np.minimum(radii, 0.7 / span if span else 0.0)
         usable, poles = np.ones(len(radii), dtype=bool), self._sweep.blocks.poles
         rates = [part.joint_scaling.rate for part in self._parts if part.size > 2 and part.E.any()]
         if rates:
             rates += np.abs(poles.values[np.abs(poles.values) > poles.errors]).tolist()
-            usable = (radii > min(rates) / _REACH) & (radii < max(rates) * _REACH)
+            usable = (radii > min(rates) / _MAX_POLE_DISTANCE) & (
+                radii < max(rates) * _MAX_POLE_DISTANCE
+            )
         for part in self._parts:
             noise = Determinant.of(part)((0.6 + 0.8j) * radii, (0.6 + 0.8j) * exponents).noise
-            usable &= noise < _NOISE
+            usable &= noise < RESPONSE_NOISE
         return (radii[usable][0], radii[usable][-1]) if usable.any() else (0.0, np.inf)
 
     def _usable(self, s: Array, z: Array) -> tuple[Array, Array]:
+        """The points moved radially to within the limits, and their delay factors."""
         (low, high), radii = self._limits, np.abs(s)
         moved = np.where(s == 0, 1j, np.sign(s)) * np.clip(radii, low, high)
         moved = np.where((low <= radii) & (radii <= high), s, moved)
@@ -220,9 +218,9 @@ class UnreducedEvaluator(DirectEvaluator):
     def values_and_sizes(self, s: Array, z: Array) -> tuple[Array, Array]:
         return super().values_and_sizes(*self._usable(s, z))
 
-    def shares_along(self, s: Array, z: Array, left: Array, right: Array) -> Array:
+    def sensitivities(self, s: Array, z: Array, left: Array, right: Array) -> Array:
         try:
-            return super().shares_along(*self._usable(s, z), left, right)
+            return super().sensitivities(*self._usable(s, z), left, right)
         except SingularError:
             # At a pole there is no slope to follow.
             return np.zeros(z.shape, dtype=complex)

@@ -1,5 +1,8 @@
 """Characteristic roots and stability.
 
-Read `_characteristic` (the matrix Δ(s) of one block), `_count` (the argument principle),
-`_spectrum` (the search for roots), `_blocks` (a model's blocks), `_stability` and `_margins`.
+`_stability` gives the verdict. It splits a model into `_blocks`, and checks that split against the
+`_determinant` as given. Each block is a `_characteristic` matrix Δ(s), with its `_difference`
+equation and its delay `_loop`. `_spectrum` searches for its roots: `_newton` polishes guesses, and
+`_count` says whether any is missing. `_margins` varies one delay, between the `_crossings` of the
+imaginary axis.
 """

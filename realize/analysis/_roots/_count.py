@@ -1,6 +1,7 @@
 """The number of roots right of a line, by the argument principle.
 
-The count uses no computed root, so it checks the search for them.
+With n differential variables and f = det Δ, it is n / 2 − (change of arg f up the half-line) / π.
+The count relies on no computed root, so it checks the search for them.
 """
 
 from dataclasses import dataclass, field
@@ -8,9 +9,14 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from realize._core.arrays import Array
-from realize.analysis._grid import inner_points, peak_slack, resolving_grid
-from realize.analysis._roots._characteristic import Characteristic, DelayLoop, row_space, solve_each
+from realize.analysis._grid import inner_points, peak_slack, refine_grid, resolving_grid
+from realize.analysis._roots._characteristic import Characteristic
+from realize.analysis._roots._loop import DelayLoop, row_space, solve_each
+from realize.analysis._tolerances import COUNT_ACCURACY, COUNT_NOISE
 from realize.linalg.ranks import EPSILON
+
+# Delays belong to different time scales if the shortest long one is this many times any other.
+_TIME_SCALE_GAP = 20.0
 
 
 def _no_points() -> Array:
@@ -34,57 +40,62 @@ class RootCount:
 
 @dataclass(frozen=True)
 class GainBands:
-    """A grid, and for each of its intervals whether the loop gain stays below 1 there."""
+    """A grid, and for each of its intervals whether the loop gain stays below 1 there.
+
+    `peaks` and `work` are as in `RootCount`.
+    """
 
     omega: Array
-    quiet: Array
+    low_gain: Array
     peaks: Array
     work: float
 
     def steps(self, step: float) -> Array:
         """Into how many parts each interval must be cut to resolve the delays."""
-        return np.where(self.quiet, 1, np.ceil(np.diff(self.omega) / step))
+        return np.where(self.low_gain, 1, np.ceil(np.diff(self.omega) / step))
 
-    def quiet_ends(self, line: float) -> tuple[Array, Array]:
-        """The points of the line where quiet bands start, and where they end."""
-        edges, points = np.diff(self.quiet.astype(int), prepend=0), line + 1j * self.omega[:-1]
+    def low_gain_edges(self, line: float) -> tuple[Array, Array]:
+        """The points of the line where the low-gain bands start, and those where they end."""
+        edges, points = np.diff(self.low_gain.astype(int), prepend=0), line + 1j * self.omega[:-1]
         return points[edges > 0], points[edges < 0]
 
     def distances(self, offsets: Array) -> Array:
-        """From points, given relative to the line, to its nearest quiet part."""
-        left, right = self.omega[:-1][self.quiet], self.omega[1:][self.quiet]
+        """The distance of each point, relative to the line, from the nearest low-gain band."""
+        left, right = self.omega[:-1][self.low_gain], self.omega[1:][self.low_gain]
         heights = np.abs(offsets.imag)[:, None]
         gaps = np.abs(heights - np.clip(heights, left, right)).min(axis=1, initial=np.inf)
         return np.hypot(offsets.real, gaps)
 
     def resolved(self, step: float, extra: Array) -> tuple[Array, Array]:
-        """A finer grid that includes `extra`, and which of its intervals are quiet."""
+        """A grid with this step and `extra` in the high-gain bands, and its mask of low gain."""
         inner = inner_points(self.omega[:-1], self.omega[1:], self.steps(step))
         extra = extra[(extra > 0) & (extra < self.omega[-1])]
-        extra = extra[~self.quiet[np.searchsorted(self.omega, extra) - 1]]
+        extra = extra[~self.low_gain[np.searchsorted(self.omega, extra) - 1]]
         omega = np.unique(np.concatenate([self.omega, inner, extra]))
-        return omega, self.quiet[np.searchsorted(self.omega, omega[:-1], side="right") - 1]
+        return omega, self.low_gain[np.searchsorted(self.omega, omega[:-1], side="right") - 1]
 
 
 def count_roots(block: Characteristic, line: float, limit: float, near: Array) -> RootCount:
-    """Count with at most about `limit` samples. `near` are roots that the grid should resolve."""
+    """The roots right of Re s = `line`, from about `limit` samples at most.
+
+    The grid starts out fine beside `near`, the roots that are known.
+    """
     cutoff, step = block.cutoff(line), block.step(line)
     if not np.isfinite(cutoff):
         return RootCount(None)
-    extra = _around(near, line, step)
+    extra = _points_near_roots(near, line, step)
     needed = cutoff / step
     if needed > min(limit, 150 * max(1, block.loop.cost / block.cost)):
         bands = gain_bands(block, line, limit)
-        if bands is not None and bands.quiet[-1]:
+        if bands is not None and bands.low_gain[-1]:
             return _count_in_bands(block, line, bands, extra, limit)
         if needed > limit:
-            return RootCount(
-                None, peaks=_no_points() if bands is None else bands.peaks, work=limit / 4
-            )
+            peaks = _no_points() if bands is None else bands.peaks
+            return RootCount(None, peaks=peaks, work=limit / 4)
     return _count_to_cutoff(block, line, cutoff, extra, limit)
 
 
-def _around(roots: Array, line: float, step: float) -> Array:
+def _points_near_roots(roots: Array, line: float, step: float) -> Array:
     """Frequencies that close in on the roots nearest to the line, to save rounds of bisection."""
     distances = np.abs(roots.real - line)
     nearest = np.argsort(distances)[:8]
@@ -102,19 +113,15 @@ def _count_to_cutoff(
     top = 1.1 * cutoff + 1e-3 * min(block.step(line), block.rate or np.inf)
     even = np.linspace(0, top, int(top / block.step(line)) + 5)
     omega = np.union1d(even, extra[(extra > 0) & (extra < top)])
-    turn, points, slopes = phase_change(
-        block, line, omega, np.zeros(len(omega) - 1, dtype=bool), limit
-    )
+    turn, points, slopes = phase_change(block, line, omega, limit)
     if turn is not None and block.difference.has_chains:
-        chains = phase_change(
-            block.algebraic, line, even, np.zeros(len(even) - 1, dtype=bool), limit
-        )[0]
+        chains = phase_change(block.algebraic, line, even, limit)[0]
         turn = None if chains is None else turn - chains
     if turn is not None:
         end, d = block.matrices(np.array([line + 1j * top]))[0], block.order
         reduced = end[:d, :d] - end[:d, d:] @ np.linalg.solve(end[d:, d:], end[d:, :d])
         turn += np.angle(1j / np.linalg.eigvals(reduced)).sum()
-    return RootCount(_number(block, turn), points, slopes, work=len(points))
+    return RootCount(_root_count(block, turn), points, slopes, work=len(points))
 
 
 def _count_in_bands(
@@ -122,96 +129,101 @@ def _count_in_bands(
 ) -> RootCount:
     """Follow det Δ only where the loop gain reaches 1. Elsewhere no 1 − λ can circle the origin."""
     step, loop = block.step(line), block.loop
-    if bands.steps(step)[~bands.quiet].sum() > limit:
+    if bands.steps(step)[~bands.low_gain].sum() > limit:
         return RootCount(None, peaks=bands.peaks, work=bands.work)
-    omega, quiet = bands.resolved(step, extra)
-    turn, points, slopes = phase_change(block, line, omega, quiet, limit)
+    omega, low_gain = bands.resolved(step, extra)
+    turn, points, slopes = phase_change(block, line, omega, limit, low_gain)
     if turn is not None:
-        starts, ends = bands.quiet_ends(line)
-        # The last quiet band runs to infinity, where it joins the arc that closes the contour.
+        starts, ends = bands.low_gain_edges(line)
+        # The last low-gain band runs to infinity, where it joins the arc that closes the contour.
         finals = np.vstack([ends[:, None] - loop.poles, np.full((1, block.order), 1j)])
         turn += np.angle(finals / (starts[:, None] - loop.poles)).sum()
-        turn += loop.quiet_turn(starts, ends)
+        turn += loop.low_gain_phase_change(starts, ends)
         if not loop.knows_poles_beyond(bands.distances(loop.poles - line)):
             turn = None
-    return RootCount(_number(block, turn), points, slopes, bands.peaks, bands.work + len(points))
+    return RootCount(
+        _root_count(block, turn), points, slopes, bands.peaks, bands.work + len(points)
+    )
 
 
-def _number(block: Characteristic, turn: float | None) -> int | None:
+def _root_count(block: Characteristic, turn: float | None) -> int | None:
+    """The number of roots that a phase change stands for; None unless that is a whole number."""
     if turn is None or not np.isfinite(turn):
         return None
     number = block.order / 2 - turn / np.pi
-    return round(number) if abs(number - round(number)) < 0.05 and number > -0.5 else None
+    return round(number) if abs(number - round(number)) < COUNT_ACCURACY and number > -0.5 else None
 
 
 def gain_bands(block: Characteristic, line: float, limit: float) -> GainBands | None:
     """Find where the loop gain reaches 1 along the line; None if that takes too many samples."""
     loop, step = block.loop, block.step(line)
     top = 10 * max(block.cutoff(line), np.abs(loop.poles - line).max(initial=0.0), step)
-    return refined_bands(block, loop, line, resolving_grid(loop.poles - line, top), limit)
+    return _refine_bands(block, loop, line, resolving_grid(loop.poles - line, top), limit)
 
 
-def refined_bands(
+def _refine_bands(
     block: Characteristic, loop: DelayLoop, line: float, omega: Array, limit: float
 ) -> GainBands | None:
-    """From a grid that resolves the poles of the loop."""
-    step, price = block.step(line), max(1, loop.cost / block.cost)
-    allowed = max(400, limit / price)
+    """The bands, from a grid that resolves the poles of the loop, refined near a gain of 1."""
+
+    def gain(omega: Array) -> Array:
+        return loop.gain(line + 1j * omega)
+
+    step, sample_cost = block.step(line), max(1, loop.cost / block.cost)
+    allowed = max(400, limit / sample_cost)
     if len(omega) > 4 * allowed:
         return None
-    gains = loop.gain(line + 1j * omega)
+    gains = gain(omega)
     allowed += len(omega)
     while len(omega) <= allowed:
         slack, widths = peak_slack(omega, gains), np.diff(omega)
         highest = np.maximum(gains[:-1], gains[1:])
-        quiet, loud = highest + slack < 1, np.minimum(gains[:-1], gains[1:]) >= 1
-        summit = (highest == gains.max()) & (slack > 1e-12 * highest)
-        unsure = ~quiet & (~loud | summit) & (widths > np.maximum(step, 1e-13 * omega[1:]))
+        low_gain, high_gain = highest + slack < 1, np.minimum(gains[:-1], gains[1:]) >= 1
+        at_maximum = (highest == gains.max()) & (slack > 1e-12 * highest)
+        unsure = (
+            ~low_gain & (~high_gain | at_maximum) & (widths > np.maximum(step, 1e-13 * omega[1:]))
+        )
         if not unsure.any():
             peak = line + 1j * omega[gains.argmax()]
-            peaks = peak + np.array([np.log(max(gains.max(), 1)) / block.span, 0])
-            return GainBands(omega, quiet, peaks[: 2 * int(gains.max() >= 1)], price * len(omega))
-        fresh = inner_points(omega[:-1][unsure], omega[1:][unsure], 8 if price < 5 else 3)
-        omega, order = np.unique(np.append(omega, fresh), return_index=True)
-        gains = np.append(gains, loop.gain(line + 1j * fresh))[order]
+            peaks = peak + np.array([np.log(max(gains.max(), 1)) / block.max_delay, 0])
+            return GainBands(
+                omega, low_gain, peaks[: 2 * int(gains.max() >= 1)], sample_cost * len(omega)
+            )
+        omega, gains = refine_grid(omega, gains, gain, unsure, 8 if sample_cost < 5 else 3)
     return None
 
 
 def phase_change(
-    block: Characteristic, line: float, omega: Array, skipped: Array, limit: float
+    block: Characteristic, line: float, omega: Array, limit: float, skipped: Array | None = None
 ) -> tuple[float | None, Array, Array]:
-    """The turn of det Δ over the intervals that are not skipped; the points and f' / f there."""
-    used = np.append(~skipped, False) | np.append(False, ~skipped)
-    omega, skipped = omega[used], np.append(skipped, True)[used]
-    phase, slope, noise = block(line + 1j * omega)
+    """The change of arg f along the line, for f = det Δ; and the points and f' / f there.
+
+    Intervals are cut until the trapezoidal rule on f' / f predicts the phase at their end. Those
+    marked as `skipped` do not count. The change is None if rounding or the `limit` prevents that.
+    """
+
+    def sample(omega: Array) -> Array:
+        return np.column_stack(block(line + 1j * omega))
+
+    counted = np.append(np.ones(len(omega) - 1, dtype=bool) if skipped is None else ~skipped, False)
+    used = counted | np.roll(counted, 1)
+    given, counted = omega[used], counted[used]
+    omega, samples = given, sample(given)
     while True:
-        widths = np.diff(omega)
+        (phase, slope, noise), widths = samples.T, np.diff(omega)
+        inside = counted[np.searchsorted(given, omega[:-1], side="right") - 1]
         expected = widths * (slope[:-1] + slope[1:]).real / 2
-        surprise = np.angle(phase[1:] * phase[:-1].conj() * np.exp(-1j * expected))
+        deviation = np.angle(phase[1:] * phase[:-1].conj() * np.exp(-1j * expected))
         # A root near an interval makes f' / f differ between its ends, even if it is double.
-        smooth = (np.abs(surprise) < 0.4) & (widths * np.abs(np.diff(slope)) < 1.5)
-        rough = ~(smooth | skipped[:-1])
+        rough = inside & ~((np.abs(deviation) < 0.4) & (widths * np.abs(np.diff(slope)) < 1.5))
         stuck = (widths[rough] < 64 * EPSILON * (omega[1:][rough] + abs(line))).any()
-        if stuck or not (noise < 0.2).all() or (rough.any() and len(omega) > 3 * limit):
+        noisy = not (noise.real < COUNT_NOISE).all()
+        if stuck or noisy or (rough.any() and len(omega) > 3 * limit):
             return None, line + 1j * omega, slope
         if not rough.any():
-            return float((expected + surprise)[~skipped[:-1]].sum()), line + 1j * omega, slope
+            return float((expected + deviation)[inside].sum()), line + 1j * omega, slope
         parts = 4 if rough.sum() * block.cost < 200 else 2
-        fresh = inner_points(omega[:-1][rough], omega[1:][rough], parts)
-        omega, order = np.unique(np.append(omega, fresh), return_index=True)
-        pairs = zip((phase, slope, noise), block(line + 1j * fresh), strict=True)
-        phase, slope, noise = (np.append(old, new)[order] for old, new in pairs)
-        skipped = np.append(skipped, np.zeros(len(fresh), dtype=bool))[order]
-
-
-# Counting roots when a fast loop with short delays sits inside a slow one with long delays.
-#
-# The fast loop has a high gain over a band in which the long delays turn millions of times. Seen
-# through the closed fast loop, though, the long delays have little gain there.
-
-
-# The least ratio between a long and a short delay.
-_GAP = 20.0
+        omega, samples = refine_grid(omega, samples, sample, rough, parts)
 
 
 @dataclass(frozen=True)
@@ -224,11 +236,18 @@ class _OuterLoop(DelayLoop):
         return solve_each(self.inner.matrices(s).swapaxes(1, 2), self.R.T[None]).swapaxes(1, 2)
 
 
-def count_by_scales(block: Characteristic, line: float, limit: float, near: Array) -> RootCount:
-    """The roots of the inner loop, plus the turns of the outer one. None if that does not apply."""
+def count_by_time_scales(
+    block: Characteristic, line: float, limit: float, near: Array
+) -> RootCount:
+    """`count_roots` for a fast loop with short delays inside a slow one with long delays.
+
+    The fast loop has a high gain over a band in which the long delays turn millions of times. Seen
+    through the closed fast loop, the long delays have little gain there. So the count is that of
+    the inner loop plus the encirclements of the outer one. It is None if the delays have no gap.
+    """
     delays = np.sort(block.delays)
     ratios = delays[1:] / delays[:-1]
-    if ratios.max(initial=0.0) < _GAP or block.difference.has_chains:
+    if ratios.max(initial=0.0) < _TIME_SCALE_GAP or block.difference.has_chains:
         return RootCount(None)
     short = block.delays <= delays[ratios.argmax()]
     inner, R = block.restricted(short), row_space(block.A[~short])
@@ -238,15 +257,15 @@ def count_by_scales(block: Characteristic, line: float, limit: float, near: Arra
     if omega is None or number is None:
         return RootCount(None)
     step = block.step(line)
-    bands = refined_bands(block, loop, line, omega, limit)
-    if bands is None or not bands.quiet[-1] or bands.steps(step).sum() > 2 * limit:
+    bands = _refine_bands(block, loop, line, omega, limit)
+    if bands is None or not bands.low_gain[-1] or bands.steps(step).sum() > 2 * limit:
         return RootCount(None, work=len(omega))
-    omega, quiet = bands.resolved(step, np.abs(near.imag))
-    whole, points, slopes = phase_change(block, line, omega, quiet, limit)
-    own = phase_change(inner, line, omega, quiet, limit)[0]
+    omega, low_gain = bands.resolved(step, np.abs(near.imag))
+    whole, points, slopes = phase_change(block, line, omega, limit, low_gain)
+    own = phase_change(inner, line, omega, limit, low_gain)[0]
     if whole is not None and own is not None:
-        turns = (whole - own + loop.quiet_turn(*bands.quiet_ends(line))) / np.pi
-        if abs(turns - round(turns)) < 0.05:
+        turns = (whole - own + loop.low_gain_phase_change(*bands.low_gain_edges(line))) / np.pi
+        if abs(turns - round(turns)) < COUNT_ACCURACY:
             return RootCount(number - round(turns), points, slopes, bands.peaks, bands.work)
     return RootCount(None, points, slopes, bands.peaks, bands.work)
 
@@ -257,6 +276,6 @@ def _inner_grid(inner: Characteristic, line: float, top: float, limit: float) ->
     if not 0 < top / step < limit:
         return None
     omega = np.union1d(np.arange(0, top, step), resolving_grid(inner.loop.poles - line, top, 1.0))
-    turn, points, _ = phase_change(inner, line, omega, np.zeros(len(omega) - 1, dtype=bool), limit)
+    turn, points, _ = phase_change(inner, line, omega, limit)
     omega = points.imag
     return None if turn is None else np.union1d(omega, inner_points(omega[:-1], omega[1:], 3))

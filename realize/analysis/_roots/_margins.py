@@ -1,170 +1,32 @@
-"""For which values of one delay a model is stable."""
+"""For which values of one delay a model is stable.
+
+Stability can change only where roots cross the imaginary axis. One count of the roots decides each
+interval between two crossings, and further counts check that no crossing was missed.
+"""
 
 import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import cached_property
-from itertools import pairwise
 from numbers import Integral
-from typing import Any, Protocol, runtime_checkable
+from typing import Protocol, runtime_checkable
 
 import numpy as np
-from scipy.optimize import brentq
 
-from realize._core.arrays import Array, chunks
-from realize._core.checks import number as checked_number
-from realize._core.text import engineering
-from realize.analysis._grid import inner_points, peak_slack, resolving_grid
+from realize._core.checks import positive
+from realize._core.text import engineering, listing
 from realize.analysis._roots._blocks import Blocks
-from realize.analysis._roots._characteristic import Characteristic, row_space, solve_each
-from realize.analysis._roots._count import count_roots, gain_bands, phase_change
+from realize.analysis._roots._characteristic import Characteristic
+from realize.analysis._roots._count import count_roots
+from realize.analysis._roots._crossings import Crossings, OpenLoop
 from realize.analysis._roots._spectrum import BlockSpectrum, sample_limit, spectrum
-from realize.analysis._roots._stability import (
-    Stability,
-    stability,
-    stability_of_blocks,
-)
+from realize.analysis._roots._stability import Stability, stability, stability_of_blocks
 from realize.errors import AnalysisError, InputError, RealizeWarning
-from realize.linalg.ranks import EPSILON
 from realize.models import DDAE, as_ddae
+from realize.models.internal import ModelLike
 
 Intervals = list[tuple[float, float]]
 
 # An irrational factor, so that a trial delay bears no relation to the others.
 _UNRELATED = 2 ** (1 / 3) / 2
-
-
-# The frequencies at which one delay of a block can put a root on the imaginary axis.
-
-
-# A loop gain this close to 1 cannot be told from it.
-_LEVEL = 1e-13
-
-
-@dataclass(frozen=True)
-class Crossings:
-    """Roots ±iω lie on the axis when the delay is `first` plus a multiple of 2π / ω."""
-
-    omega: Array
-    first: Array
-
-    def after(self, delay: float, count: int = 1) -> float:
-        """The delay by which `count` more pairs of roots have reached the axis."""
-        periods = 2 * np.pi / self.omega
-        turns = np.maximum(0, np.floor((delay - self.first) / periods) + 1)
-        coming = np.sort(self.first + (turns + np.arange(count)[:, None]) * periods, axis=None)
-        return float(coming[count - 1]) if len(coming) else np.inf
-
-    @property
-    def largest_fall(self) -> int:
-        """By how much the number of unstable roots can fall, however far the delay grows.
-
-        Each frequency at which roots return is matched by a higher one at which they leave.
-        """
-        return 2 * len(self.omega)
-
-    def passed(self, delay: float) -> int:
-        """How many pairs of roots have reached the axis by this delay."""
-        return int(np.maximum(0, np.ceil((delay - self.first) * self.omega / (2 * np.pi))).sum())
-
-
-class OpenLoop:
-    """The block cut open at one delay τ. It has the root iω where an eigenvalue is e^(iωτ)."""
-
-    def __init__(self, block: Characteristic, term: int) -> None:
-        self.block, self.rest = block, block.restricted(block.terms != term)
-        varied = block.A[block.terms == term]
-        self.R = row_space(varied)
-        self.L = varied[0] @ self.R.T
-
-    def eigenvalues(self, omega: Array) -> Array:
-        """Shape (len(omega), signals), largest first."""
-        values = np.empty((len(omega), len(self.R)), dtype=complex)
-        for part in chunks(len(omega), self.block.size**2):
-            loops = self.R @ solve_each(self.rest.matrices(1j * omega[part]), self.L[None])
-            values[part] = np.linalg.eigvals(np.nan_to_num(loops, posinf=1e150, neginf=-1e150))
-        return np.take_along_axis(values, np.argsort(-np.abs(values), axis=1), axis=1)
-
-    def levels(self, omega: Array) -> Array:
-        """Smooth and bounded functions of the moduli, with the sign of |λ| − 1."""
-        return 1 - 2 / (1 + np.abs(self.eigenvalues(omega)))
-
-    def crossings(self, fineness: int) -> Crossings:
-        omega, levels = self._resolved(fineness)
-        found: list[tuple[float, int]] = []
-        for branch, level in enumerate(levels.T):
-            clear = np.flatnonzero(np.abs(level) > _LEVEL)
-            for left, right in pairwise(clear):
-                if level[left] * level[right] < 0:
-                    found.append((self._zero(branch, omega[left], omega[right]), branch))
-                elif right > left + 1:
-                    # The roots touch the axis and turn back.
-                    found.append((omega[left + np.abs(level[left:right]).argmin()], branch))
-        return self._with_phases(sorted(found))
-
-    def _zero(self, branch: int, low: float, high: float) -> float:
-        def level(omega: float) -> float:
-            return float(self.levels(np.array([omega]))[0, branch])
-
-        return float(brentq(level, low, high, xtol=1e-300, rtol=4 * EPSILON, maxiter=400))
-
-    def _with_phases(self, found: list[tuple[float, int]]) -> Crossings:
-        omega = np.array([frequency for frequency, _ in found])
-        # Eigenvalues of equal modulus can swap places, so those are read at one frequency.
-        starts = np.diff(omega, prepend=0) > 1e-13 * omega
-        omega = omega[starts][np.cumsum(starts) - 1]
-        values = self.eigenvalues(omega)[np.arange(len(found)), [branch for _, branch in found]]
-        phases = np.mod(np.angle(values), 2 * np.pi)
-        phases[(phases < 1e-13) | (phases > 2 * np.pi - 1e-13)] = 0
-        return Crossings(omega, phases / omega)
-
-    def _resolved(self, fineness: int) -> tuple[Array, Array]:
-        """A grid on which no level turns back unseen, and the levels there."""
-        omega = np.union1d(self._grid, inner_points(self._grid[:-1], self._grid[1:], fineness))
-        levels = self.levels(omega)
-        for _ in range(60):
-            unsure = np.zeros(len(omega) - 1, dtype=bool)
-            for level in (*levels.T, *-levels.T):
-                highest, slack = np.maximum(level[:-1], level[1:]), peak_slack(omega, level)
-                unsure |= (highest < -_LEVEL) & (highest + 2 * slack > 0)
-            unsure &= np.diff(omega) > 1e-13 * omega[1:]
-            if not unsure.any():
-                break
-            fresh = inner_points(omega[:-1][unsure], omega[1:][unsure], 3)
-            omega, order = np.unique(np.append(omega, fresh), return_index=True)
-            levels = np.vstack([levels, self.levels(fresh)])[order]
-        return omega, levels
-
-    @cached_property
-    def _grid(self) -> Array:
-        block, rest = self.block, self.rest
-        top, limit = 1.1 * block.cutoff(0.0), 20 * sample_limit(block)
-        if top == 0:
-            return np.array([0.0, 1 / block.span])
-        if not np.isfinite(top):
-            raise _too_many()
-        omega = resolving_grid(block.loop.poles, top)
-        omega = np.union1d(omega, omega[1] * 8.0 ** -np.arange(8))
-        if not len(rest.delays):
-            return omega
-        step = rest.step(0.0) / 2
-        if top / step < 2000:
-            omega = np.union1d(omega, np.arange(0, top, step))
-            quiet = np.zeros(len(omega) - 1, dtype=bool)
-        else:
-            bands = gain_bands(block, 0.0, limit)
-            if bands is None or bands.steps(step).sum() > limit:
-                raise _too_many()
-            omega, quiet = bands.resolved(step, omega)
-        # The roots of the open loop are poles of its eigenvalues.
-        return np.union1d(omega, phase_change(rest, 0.0, omega[1:], quiet[1:], limit)[1].imag)
-
-
-def _too_many() -> AnalysisError:
-    return AnalysisError(
-        "Roots can reach the axis at too many frequencies to follow them all. Call stability for "
-        "the delays of interest instead."
-    )
 
 
 @runtime_checkable
@@ -179,7 +41,7 @@ class FittedDelay(Protocol):
     def kind(self) -> str: ...
 
 
-def stable_delays(model: Any, index: int | FittedDelay, upto: float) -> Intervals:
+def stable_delays(model: ModelLike, index: int | FittedDelay, upto: float) -> Intervals:
     """The values of one delay for which a model is stable, while the other delays stay fixed.
 
     Parameters
@@ -209,27 +71,23 @@ def stable_delays(model: Any, index: int | FittedDelay, upto: float) -> Interval
     >>> np.round(stable_delays(model, 1, 10.0), 5)
     array([[0.10017, 1.71786]])
     """
-    model, upto = as_ddae(model), checked_number(upto, "upto")
+    model, upto = as_ddae(model), positive(upto, "upto")
     index = _checked_index(model, index)
-    if upto <= 0:
-        raise InputError(
-            f"upto is {upto:g}, but the delay runs from 0 to it. Pass a positive time."
-        )
     with np.errstate(all="ignore"):
-        fixed, varied = _split(model, index, upto)
+        fixed, varied = _split_blocks(model, index, upto)
         _warn_if_shared(model, index, varied)
-        if not _decided(fixed).strongly_stable or not _are_robust(varied):
-            _warn_if_stable(model)
+        if not _stability_or_error(fixed).strongly_stable or not _have_stable_chains(varied):
+            _warn_if_not_strongly_stable(model)
             return []
         intervals = [(0.0, upto)]
         for block in varied:
-            intervals = _common(intervals, _of_block(block, index, upto))
+            intervals = _intersection(intervals, _intervals_of_block(block, index, upto))
             if not intervals:
                 break
     return intervals
 
 
-def delay_margin(model: Any, index: int | FittedDelay) -> float:
+def delay_margin(model: ModelLike, index: int | FittedDelay) -> float:
     """The value at which one delay, growing from its present value, makes a stable model unstable.
 
     Parameters
@@ -264,35 +122,28 @@ def delay_margin(model: Any, index: int | FittedDelay) -> float:
         )
     with np.errstate(all="ignore"):
         scale = present or model.delays.max() or 1 / np.abs(verdict.roots).max(initial=1e-300)
-        fixed, varied = _split(model, index, scale)
+        fixed, varied = _split_blocks(model, index, scale)
         _warn_if_shared(model, index, varied)
-        if fixed.de_smoothing or not _are_robust(varied):
+        if fixed.de_smoothing or not _have_stable_chains(varied):
             return present
-        margin = np.inf
-        for block in varied:
-            margin = min(margin, _margin_of_block(block, index, present))
-    return margin
+        return min((_margin_of_block(block, index, present) for block in varied), default=np.inf)
 
 
-def _checked_index(model: DDAE, index: Any) -> int:
+def _checked_index(model: DDAE, index: object) -> int:
     if isinstance(index, FittedDelay):
-        return _place_of(model, index)
+        return _index_of_fitted(model, index)
     count = len(model.delays)
-    if (
-        isinstance(index, bool)
-        or not isinstance(index, Integral)
-        or not -count <= int(index) < count
-    ):
-        listed = ", ".join(engineering(delay, "s") for delay in model.delays[:6])
-        raise InputError(
-            f"index is {index!r}, but must be a place in model.delays, from 0 to {count - 1}, "
-            f"or one of result.delays. The delays are {listed}{', …' if count > 6 else ''}."
-        )
-    return int(index) % count
+    if isinstance(index, Integral) and not isinstance(index, bool) and -count <= int(index) < count:
+        return int(index) % count
+    listed = listing((engineering(delay, "s") for delay in model.delays), limit=6)
+    raise InputError(
+        f"index is {index!r}, but must be a place in model.delays, from 0 to {count - 1}, "
+        f"or one of result.delays. The delays are {listed}."
+    )
 
 
-def _place_of(model: DDAE, delay: FittedDelay) -> int:
-    """Enforcing passivity may have moved the model's delay a little from the fitted value."""
+def _index_of_fitted(model: DDAE, delay: FittedDelay) -> int:
+    """The index of the nearest delay of the model, which passivity may have moved a little."""
     in_loop = np.isin(np.arange(len(model.delays)), model.A.terms) & (model.delays > 0)
     misses = np.abs(model.delays - delay.value)
     # A dead time may equal a loop's delay, or nearly so.
@@ -306,10 +157,11 @@ def _place_of(model: DDAE, delay: FittedDelay) -> int:
 
 
 def _warn_if_shared(model: DDAE, index: int, varied: list[Characteristic]) -> None:
+    """Warn if varying this delay varies several physical ones at once."""
     delay = float(model.delays[index])
     if delay in model._merged_delays:
         cause = "stands for equal delays of several connected systems, which all vary together"
-    elif delay and varied and all(block.is_open_loop for block in varied):
+    elif delay and varied and all(block.delays_cancel for block in varied):
         cause = "cancels in the loop, as in a Smith predictor whose delay varies with the plant's"
     else:
         return
@@ -321,14 +173,25 @@ def _warn_if_shared(model: DDAE, index: int, varied: list[Characteristic]) -> No
     )
 
 
-def _decided(blocks: Blocks) -> Stability:
+def _warn_if_not_strongly_stable(model: DDAE) -> None:
+    verdict = stability(model)
+    if verdict.stable and not verdict.strongly_stable:
+        warnings.warn(
+            "The model is stable at its present delays, but tiny changes of them make it unstable, "
+            "so no interval is listed.",
+            RealizeWarning,
+            stacklevel=3,
+        )
+
+
+def _stability_or_error(blocks: Blocks) -> Stability:
     verdict = stability_of_blocks(blocks)
     if verdict.bounds == (-np.inf, np.inf):
         raise AnalysisError(f"The stable delays cannot be listed. {verdict.reason}")
     return verdict
 
 
-def _split(model: DDAE, index: int, scale: float) -> tuple[Blocks, list[Characteristic]]:
+def _split_blocks(model: DDAE, index: int, scale: float) -> tuple[Blocks, list[Characteristic]]:
     """The blocks that do not depend on the delay, and those that do."""
     delays = model.delays.copy()
     others = delays[np.setdiff1d(model.A.terms, index)]
@@ -342,33 +205,22 @@ def _split(model: DDAE, index: int, scale: float) -> tuple[Blocks, list[Characte
     return blocks.without_term(index), [block for block in blocks.delayed if index in block.terms]
 
 
-def _are_robust(blocks: list[Characteristic]) -> bool:
-    return all(block.difference.is_robust for block in blocks)
+def _have_stable_chains(blocks: list[Characteristic]) -> bool:
+    return all(block.difference.is_strongly_stable for block in blocks)
 
 
-def _warn_if_stable(model: DDAE) -> None:
-    verdict = stability(model)
-    if verdict.stable and not verdict.strongly_stable:
-        warnings.warn(
-            "The model is stable at its present delays, but tiny changes of them make it unstable, "
-            "so no interval is listed.",
-            RealizeWarning,
-            stacklevel=3,
-        )
-
-
-def _common(first: Intervals, second: Intervals) -> Intervals:
+def _intersection(first: Intervals, second: Intervals) -> Intervals:
     pairs = ((max(a, c), min(b, d)) for a, b in first for c, d in second)
     return [(low, high) for low, high in pairs if low < high]
 
 
 def _unstable_roots(block: Characteristic, index: int, delay: float) -> int | None:
-    """None if a root is on the axis, or if there are too many to count."""
+    """Their number at this delay; None if a root is on the axis or they are too many to count."""
     trial = block.with_delay(index, delay)
     return count_roots(trial, 0.0, 5 * sample_limit(trial), np.zeros(0)).number
 
 
-def _searches(block: Characteristic, index: int) -> Iterator[Crossings]:
+def _ever_finer_crossings(block: Characteristic, index: int) -> Iterator[Crossings]:
     """The crossings on ever finer grids, for as long as counts of the roots contradict them."""
     loop = OpenLoop(block, index)
     for fineness in (1, 4, 16):
@@ -380,7 +232,8 @@ def _searches(block: Characteristic, index: int) -> Iterator[Crossings]:
 
 
 def _margin_of_block(block: Characteristic, index: int, present: float) -> float:
-    for crossings in _searches(block, index):
+    """The first crossing after the present delay, checked by a count just before it."""
+    for crossings in _ever_finer_crossings(block, index):
         margin = crossings.after(present)
         reach = min(
             0.99 * (margin - present), 10 * _UNRELATED * max(present, 1 / (block.rate or 1))
@@ -390,34 +243,37 @@ def _margin_of_block(block: Characteristic, index: int, present: float) -> float
     return margin
 
 
-def _of_block(block: Characteristic, index: int, upto: float) -> Intervals:
-    found = (_walk(block, index, upto, crossings) for crossings in _searches(block, index))
+def _intervals_of_block(block: Characteristic, index: int, upto: float) -> Intervals:
+    searches = _ever_finer_crossings(block, index)
+    found = (_stable_intervals(block, index, upto, crossings) for crossings in searches)
     return next(intervals for intervals in found if intervals is not None)
 
 
-def _walk(block: Characteristic, index: int, upto: float, crossings: Crossings) -> Intervals | None:
-    """Count between the crossings; None if the counts show that one was missed."""
+def _stable_intervals(
+    block: Characteristic, index: int, upto: float, crossings: Crossings
+) -> Intervals | None:
+    """The intervals between crossings that are stable; None if a crossing was missed."""
     intervals: Intervals = []
     low, last = 0.0, None
     while low < upto:
         high = min(upto, crossings.after(low * (1 + 1e-11)))
         # In a long interval, a count near its start is the cheap one.
-        inside = min(low + (high - low) / 2, 1.5 * low + 10 / (block.rate or 1 / block.span))
-        number, passed = _unstable_roots(block, index, inside), crossings.passed(inside)
+        inside = min(low + (high - low) / 2, 1.5 * low + 10 / (block.rate or 1 / block.max_delay))
+        number, crossed = _unstable_roots(block, index, inside), crossings.count_until(inside)
         if number is None:
             verdict = spectrum(block.with_delay(index, inside))
             if verdict.low <= 0 and _has_fixed_root(block, index, verdict):
                 return []
             number = 0 if verdict.high < 0 else None
-        elif last is not None and abs(number - last[0]) > 2 * (passed - last[1]):
+        elif last is not None and abs(number - last[0]) > 2 * (crossed - last[1]):
             return None
         else:
-            last = number, passed
+            last = number, crossed
         if number == 0:
             if _unstable_roots(block, index, low + 0.97 * (high - low)):
                 return None
             intervals.append((low, high))
-        if number is not None and number > crossings.largest_fall:
+        if number is not None and number > crossings.max_decrease:
             break
         low = crossings.after(inside, max(1, (number or 0) // 2))
     return intervals
@@ -426,5 +282,5 @@ def _walk(block: Characteristic, index: int, upto: float, crossings: Crossings) 
 def _has_fixed_root(block: Characteristic, index: int, found: BlockSpectrum) -> bool:
     """Whether a root on the axis stays there whatever the delay, as that of an integrator does."""
     roots = found.roots.values[np.abs(found.roots.values.real) <= found.roots.errors]
-    others = (block.with_delay(index, factor * block.span) for factor in (1.0, 0.377))
+    others = (block.with_delay(index, factor * block.max_delay) for factor in (1.0, 0.377))
     return bool(np.all([other(1j * roots.imag).noise > 1e-3 for other in others], axis=0).any())

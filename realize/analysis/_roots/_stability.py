@@ -1,21 +1,22 @@
 """The stability verdict, and the roots behind it."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from realize._core.arrays import Array, frozen
 from realize._core.checks import number
 from realize._core.text import engineering
-from realize.analysis._roots._blocks import Blocks, Determinant
+from realize.analysis._roots._blocks import Blocks, has_unbounded_roots, observer_form
 from realize.analysis._roots._characteristic import Characteristic
-from realize.analysis._roots._spectrum import BlockSpectrum, Roots, spectrum
+from realize.analysis._roots._determinant import Determinant
+from realize.analysis._roots._newton import Roots
+from realize.analysis._roots._spectrum import BlockSpectrum, spectrum
 from realize.analysis._structure._equations import Equations, RankDecisionError
-from realize.errors import AnalysisError, SingularError
-from realize.linalg.pencil import quasi_weierstrass
-from realize.linalg.ranks import RANK_TOLERANCE
-from realize.models import DDAE, as_ddae
+from realize.errors import AnalysisError
+from realize.models import as_ddae
+from realize.models.internal import ModelLike
 
 RANK_DECISION = (
     "Too close to call: the verdict rests on a rank decision. A term that is tiny beside the "
@@ -40,14 +41,14 @@ class Stability:
     abscissa : float
         The supremum of the real parts of the roots; −∞ if there are no roots.
     bounds : (float, float)
-        Between which the abscissa has been shown to lie.
+        The interval in which the abscissa has been shown to lie.
     strong_abscissa : float
         The largest abscissa that arbitrarily small changes of the delays can cause.
     strongly_stable : bool
         Stable, and still so after any small enough change of the delays.
     difference_radius : float
-        The gain of the algebraic equations' echo at the worst phases of the delays, often called
-        γ₀. Strong stability needs it below 1. It is 0 for a smoothing model.
+        γ₀, the spectral radius of the algebraic equations' delayed terms at the worst phases of
+        the delays. Strong stability needs it below 1. It is 0 for a smoothing model.
     roots : ndarray
         Rightmost first, with conjugates, and multiple roots repeated.
     line : float
@@ -87,7 +88,7 @@ class Stability:
         return "\n".join(lines)
 
 
-_WITHOUT_STRUCTURE = Stability(
+_UNDECIDED_RANK = Stability(
     stable=False,
     decided=False,
     reason=RANK_DECISION,
@@ -101,7 +102,7 @@ _WITHOUT_STRUCTURE = Stability(
 )
 
 
-def stability(model: Any, *, right_of: float | None = None) -> Stability:
+def stability(model: ModelLike, *, right_of: float | None = None) -> Stability:
     """Decide whether a model is exponentially stable, and find its rightmost roots.
 
     Parameters
@@ -139,16 +140,17 @@ def stability(model: Any, *, right_of: float | None = None) -> Stability:
     try:
         blocks = Blocks.of(as_ddae(model))
     except RankDecisionError:
-        return _WITHOUT_STRUCTURE
+        return _UNDECIDED_RANK
     with np.errstate(all="ignore"):
         return stability_of_blocks(blocks, line)
 
 
 def stability_of_blocks(blocks: Blocks, right_of: float | None = None) -> Stability:
+    """The verdict from the spectra of all blocks, withdrawn if a reduction changed the roots."""
     findings = [
-        (BlockSpectrum.complete(blocks.poles), -np.inf, 0.0),
-        *(_examine(block, right_of) for block in blocks.delayed),
-        *(_examine_advanced(part, right_of) for part in blocks.advanced),
+        _BlockResult(BlockSpectrum.complete(blocks.poles), -np.inf, 0.0),
+        *(_analyse_block(block, right_of) for block in blocks.delayed),
+        *(_analyse_advanced(part, right_of) for part in blocks.advanced),
     ]
     spectra, chains, radii = zip(*findings, strict=True)
     abscissa, low, high, line = np.max(
@@ -168,7 +170,6 @@ def stability_of_blocks(blocks: Blocks, right_of: float | None = None) -> Stabil
         roots = roots[(roots.values.real > line) | roots.is_rightmost]
     else:
         roots, line = roots[roots.values.real > right_of], right_of
-    radius = float(np.max(radii))
     return Stability(
         stable=stable,
         decided=stable or unstable,
@@ -176,8 +177,9 @@ def stability_of_blocks(blocks: Blocks, right_of: float | None = None) -> Stabil
         abscissa=float(abscissa),
         bounds=(float(low), float(high)),
         strong_abscissa=float(np.max([abscissa, *chains])),
-        strongly_stable=stable and all(block.difference.is_robust for block in blocks.delayed),
-        difference_radius=radius,
+        strongly_stable=stable
+        and all(block.difference.is_strongly_stable for block in blocks.delayed),
+        difference_radius=float(np.max(radii)),
         roots=frozen(roots.listed()),
         line=float(line),
     )
@@ -191,32 +193,37 @@ def _has_unstable_root(blocks: Blocks, roots: Roots) -> bool:
     return Determinant.of(given).has_root_near(roots.listed()[0])
 
 
-def _examine(block: Characteristic, right_of: float | None) -> tuple[BlockSpectrum, float, float]:
-    """The spectrum; and the strong abscissa and the radius of the difference equation."""
+class _BlockResult(NamedTuple):
+    """A block's spectrum, and the strong abscissa and the radius γ₀ of its difference equation."""
+
+    spectrum: BlockSpectrum
+    strong_abscissa: float
+    radius: float
+
+
+def _analyse_block(block: Characteristic, right_of: float | None) -> _BlockResult:
     difference = block.difference
-    return spectrum(block, right_of), difference.strong_abscissa, difference.radius_on_axis
+    found = spectrum(block, right_of)
+    return _BlockResult(found, difference.strong_abscissa, difference.radius_on_axis)
 
 
-def _examine_advanced(
-    part: Equations, right_of: float | None
-) -> tuple[BlockSpectrum, float, float]:
+def _analyse_advanced(part: Equations, right_of: float | None) -> _BlockResult:
     unbounded = has_unbounded_roots(part)
-    block = None if unbounded else same_determinant(part)
+    block = None if unbounded else observer_form(part)
     if block is None:
         if right_of is not None:
+            cause = "their real parts grow without bound" if unbounded else "it is too large"
             raise AnalysisError(
-                "The roots of this advanced model cannot be listed: "
-                + ("their real parts grow without bound" if unbounded else "it is too large")
-                + ". Leave out right_of."
+                f"The roots of this advanced model cannot be listed: {cause}. Leave out right_of."
             )
         value, low = (np.inf, np.inf) if unbounded else (np.nan, -np.inf)
-        return BlockSpectrum(Roots.none(), np.inf, value, low, np.inf), value, value
+        return _BlockResult(BlockSpectrum(Roots.none(), np.inf, value, low, np.inf), value, value)
     found, delays = spectrum(block, right_of), part.delays[part.delayed_terms]
     if len(delays) > 1:
         # The determinant mixes the delays, so their separate changes can no longer be followed.
-        return found, np.nan, np.nan
+        return _BlockResult(found, np.nan, np.nan)
     chain = block.difference.abscissa
-    return found, chain, float(np.exp(chain * delays[0]))
+    return _BlockResult(found, chain, float(np.exp(chain * delays[0])))
 
 
 def _reason(
@@ -244,61 +251,8 @@ def _reason(
 
 
 def root_text(root: complex) -> str:
+    """A real root, or a conjugate pair with its frequency in hertz."""
     if not root.imag:
         return f"{root.real:+.4g} /s"
     hertz = engineering(abs(root.imag) / (2 * np.pi), "Hz")
     return f"{root.real:+.4g} ± {abs(root.imag):.4g}i /s ({hertz})"
-
-
-# Blocks that differentiate delayed terms, rewritten through their determinant.
-
-
-# The most determinants that are evaluated to find the coefficients.
-_SAMPLES = 200_000
-
-
-def has_unbounded_roots(part: Equations) -> bool:
-    """Whether the delayed terms raise the degree in s, which sends roots to real part +∞."""
-    factors = np.exp(-0.731 * part.delays / part.delays[part.delayed_terms].max())
-    try:
-        generic = quasi_weierstrass(part.E, part.combined(factors).real)
-    except SingularError:
-        return False
-    return generic.order > part.regular_form.order
-
-
-def same_determinant(part: Equations) -> Characteristic | None:
-    """A block of index at most 1 with the roots of `part`; None if that is too large to find."""
-    found = _coefficients(part)
-    if found is None:
-        return None
-    coefficients, delays = found
-    d, rate = part.regular_form.order, part.joint_scaling.rate
-    # Observer form: vⱼ' = vⱼ₋₁ − aⱼ y and 0 = v_last − a_d y, where aⱼ multiplies sʲ.
-    A = np.zeros((len(delays), d + 1, d + 1))
-    A[0] = np.eye(d + 1, k=-1)
-    A[:, :, d] = -coefficients[: d + 1].T / coefficients[d, 0]
-    model = DDAE(E=np.diag(np.arange(d + 1) < d) / rate, A=A, delays=delays)
-    return Characteristic.of(Equations.of(model))
-
-
-def _coefficients(part: Equations) -> tuple[Array, Array] | None:
-    """c and delays with det Δ = Σ c[j, k] (s / rate)ʲ e^(−s·delays[k]), by Fourier transform."""
-    scaling, terms = part.joint_scaling, part.delayed_terms
-    matrices = [scaling.of_E(part.E), *(-scaling.of_A(part.dense_term(k)) for k in terms)]
-    shape = [int(np.linalg.matrix_rank(matrix)) + 1 for matrix in matrices]
-    if np.prod(shape, dtype=float) * part.size**2 > 25 * _SAMPLES:
-        return None
-    powers = np.indices(shape).reshape(len(shape), -1).T
-    pencils = np.tensordot(np.exp(2j * np.pi * powers / shape), matrices, 1)
-    values = np.linalg.det(pencils - scaling.of_A(part.undelayed))
-    table = np.fft.fftn(values.reshape(shape)).real.ravel()
-    sums = powers[:, 1:] @ part.delays[terms]
-    _, first, slots = np.unique(
-        np.round(sums / sums.max(), 13), return_index=True, return_inverse=True
-    )
-    coefficients = np.zeros((shape[0], len(first)))
-    np.add.at(coefficients, (powers[:, 0], slots), table)
-    coefficients[np.abs(coefficients) < RANK_TOLERANCE * np.abs(table).max()] = 0
-    d = part.regular_form.order
-    return (coefficients, sums[first]) if coefficients[d, 0] else None

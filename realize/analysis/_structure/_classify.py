@@ -1,17 +1,20 @@
 """Whether a model is well-posed, and how it passes on kinks and jumps."""
 
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg.lapack import dgebal
 from scipy.sparse.csgraph import connected_components
 
 from realize._core.arrays import Array
+from realize._core.text import plural
 from realize.analysis._structure._equations import Equations, generic_phases
 from realize.analysis._structure._shift import compress_and_shift, implicit_parts
 from realize.linalg.ranks import RANK_TOLERANCE, is_nilpotent
 from realize.models import as_ddae
+from realize.models.internal import ModelLike
 
 Kind = Literal["retarded", "neutral", "advanced"]
 Propagation = Literal["smoothing", "invariant", "de-smoothing"]
@@ -64,14 +67,14 @@ class Classification:
     def __str__(self) -> str:
         if self.propagation is None:
             return f"Not delay-regular: {self.meaning}."
-        after = f" after {self.shifts} shift{'s' * (self.shifts != 1)}" if self.shifts else ""
+        after = f" after {plural(self.shifts, 'shift')}" if self.shifts else ""
         return (
             f"Delay-regular{after}, index {self.index}, {self.kind}, {self.propagation}: "
             f"{self.meaning}."
         )
 
 
-def classify(model: Any) -> Classification:
+def classify(model: ModelLike) -> Classification:
     """Decide whether a model is well-posed, and find its index and type.
 
     Parameters
@@ -106,7 +109,7 @@ def classify(model: Any) -> Classification:
     if any(part.form is None for part in parts):
         shifted = compress_and_shift(model)
         parts, shifts = [Equations.of(shifted.model)], shifted.shifts
-    index, kind, propagation = np.max([(0, 0, 0), *map(_grades, parts)], axis=0)
+    index, kind, propagation = np.max([(0, 0, 0), *map(_index_and_type, parts)], axis=0)
     return Classification(True, int(index), _KINDS[kind], _PROPAGATIONS[propagation], shifts)
 
 
@@ -118,44 +121,39 @@ def is_advanced(part: Equations) -> bool:
     return any(form.algebraic_rows(term, derivative=1).any() for _, term in _merged_terms(part))
 
 
-def _grades(part: Equations) -> tuple[int, int, int]:
-    """The index, and the places of kind and propagation in their lists."""
+def _index_and_type(part: Equations) -> tuple[int, int, int]:
+    """The index, and the positions of the type in `_KINDS` and `_PROPAGATIONS`."""
     form = part.regular_form
     if is_advanced(part):
         return form.index, 2, 2
-    lags, echoes, neutral = [], [], False
-    for delay, term in _merged_terms(part) if form.index else []:
-        rows = form.algebraic_rows(term)
-        neutral = neutral or bool(rows.any())
-        lags.append(delay)
-        echoes.append(rows[:, form.order :])
-    if not neutral:
+    terms = _merged_terms(part) if form.index else []
+    rows = [form.algebraic_rows(term) for _, term in terms]
+    if not any(each.any() for each in rows):
         return form.index, 0, 0
-    return (
-        form.index,
-        1,
-        int(not is_nilpotent_sum(np.array(echoes), generic_phases(np.array(lags)))),
-    )
+    difference = np.array([each[:, form.order :] for each in rows])
+    is_smoothing = is_nilpotent_sum(difference, generic_phases(np.array([lag for lag, _ in terms])))
+    return form.index, 1, 0 if is_smoothing else 1
 
 
-def is_nilpotent_sum(echoes: Array, phases: Array) -> bool:
-    """Whether Σ phases[i, k] echoes[k] is nilpotent for every i."""
-    links = np.abs(echoes).sum(axis=0)
+def is_nilpotent_sum(terms: Array, phases: Array) -> bool:
+    """Whether Σ phases[i, k] terms[k] is nilpotent for every i."""
+    links = np.abs(terms).sum(axis=0)
     count, labels = connected_components(links > 0, connection="strong")
-    # Only cycles echo, and each is judged in its own units, however large the others are.
+    # Only cycles of the graph matter. Each is judged in its own units, whatever the others are.
     for label in range(count):
         members = np.flatnonzero(labels == label)
-        cycle = echoes[:, members[:, None], members]
+        cycle = terms[:, members[:, None], members]
         if len(members) > 1:
             scales = dgebal(links[np.ix_(members, members)], scale=1)[3]
             cycle = cycle * scales / scales[:, None]
         threshold = 10 * RANK_TOLERANCE * np.abs(cycle).max()
-        if not all(is_nilpotent(echo, threshold) for echo in np.tensordot(phases, cycle, 1)):
+        if not all(is_nilpotent(total, threshold) for total in np.tensordot(phases, cycle, 1)):
             return False
     return True
 
 
-def _merged_terms(part: Equations) -> list[tuple[float, Any]]:
+def _merged_terms(part: Equations) -> list[tuple[float, Array | sparse.csr_array]]:
+    """Each distinct positive delay, with the sum of its terms."""
     terms = part.delayed_terms
     return [
         (delay, sum(part.term(k) for k in terms[part.delays[terms] == delay]))

@@ -16,13 +16,13 @@ from realize.linalg.ranks import EPSILON, RANK_TOLERANCE, Scaling, balance
 from realize.models import DDAE, MatrixStack
 
 # Up to this size, dense matrices are quicker than SciPy's sparse ones.
-_SMALL = 60
+_MAX_DENSE_SIZE = 60
 
 
 class RankDecisionError(AnalysisError):
     """The model is delay-regular, but rank decisions contradict that or each other."""
 
-    def __init__(self, *_: object) -> None:
+    def __init__(self, *_: object) -> None:  # Unpickling passes the message back in.
         super().__init__(
             "The equations are within rounding of singular ones, so their structure cannot be "
             "decided. Look for equations that nearly repeat each other, and for tiny terms."
@@ -75,13 +75,14 @@ class Equations:
         return self._dense(self.stack.values * ~(self.is_in_E | self.is_delayed))
 
     def without_delays(self) -> "Equations":
+        """The equations of the undelayed pencil."""
         stack, kept = self.stack, ~self.is_delayed
         fields = (stack.terms, stack.rows, stack.columns, stack.values)
         return Equations(MatrixStack(stack.shape, *(field[kept] for field in fields)), self.delays)
 
     def term(self, k: int) -> Array | sparse.csr_array:
         """A[k], sparse if it is large."""
-        return self.stack.sparse(k) if self.size > _SMALL else self.dense_term(k)
+        return self.stack.sparse(k) if self.size > _MAX_DENSE_SIZE else self.dense_term(k)
 
     def dense_term(self, k: int) -> Array:
         return self._dense(self.stack.values * (self.stack.terms == k))
@@ -92,6 +93,7 @@ class Equations:
         return self._dense(values.real) + 1j * self._dense(values.imag)
 
     def _dense(self, values: Array) -> Array:
+        """The matrix that sums `values`, one for each entry of the stack, over all terms."""
         n = self.size
         sums = np.bincount(self.stack.rows * n + self.stack.columns, values, n * n)
         return sums.astype(float, copy=False).reshape(n, n)
@@ -163,7 +165,7 @@ class Equations:
 
 
 def generic_phases(delays: Array) -> Array:
-    """A few values of e^(−iω·delays), far apart. They keep the relations between the delays."""
+    """Three values of e^(−iω·delays), at frequencies where nothing cancels by chance."""
     longest = delays.max(initial=0.0) or 1.0
     return np.exp(-1j * np.outer([1.9318, 47.713, 1013.57], delays / longest))
 
@@ -176,7 +178,11 @@ def _pattern(size: int, rows: Array, columns: Array) -> sparse.csr_array:
 
 
 class Partition:
-    """Equations and variables sorted into numbered blocks. Entries between blocks are left out."""
+    """Equations and variables sorted into numbered blocks. Entries between blocks are left out.
+
+    `owners` holds the block of each entry of the stack, or −1. `row_places` and `column_places`
+    hold the position of each equation and variable within its block.
+    """
 
     def __init__(self, equations: Equations, row_labels: Array, column_labels: Array) -> None:
         self.equations, self.row_labels, self.column_labels = equations, row_labels, column_labels
@@ -185,12 +191,15 @@ class Partition:
         self.is_square = bool(
             (self.sizes == np.bincount(column_labels, minlength=self.count)).all()
         )
-        self.row_places, self.column_places = _places(row_labels), _places(column_labels)
+        self.row_places, self.column_places = (
+            _ranks_within_labels(row_labels),
+            _ranks_within_labels(column_labels),
+        )
         stack = equations.stack
         owners = row_labels[stack.rows]
         self.owners = np.where(owners == column_labels[stack.columns], owners, -1)
 
-    def tally(self, picked: Array) -> Array:
+    def count_entries(self, picked: Array) -> Array:
         """For each block, how many of the picked entries it holds."""
         return np.bincount(self.owners[picked & (self.owners >= 0)], minlength=self.count)
 
@@ -232,7 +241,7 @@ class Partition:
             yield labels, pencils[1], pencils[0]
 
 
-def _places(labels: Array) -> Array:
+def _ranks_within_labels(labels: Array) -> Array:
     """The position of each item among those with its label."""
     order = np.argsort(labels, kind="stable")
     places = np.empty(len(labels), dtype=int)

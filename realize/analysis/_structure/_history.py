@@ -1,11 +1,16 @@
-"""One-sided derivatives of the signals that a user passes as functions of time."""
+"""Whether a history can start a solution, and how smoothly the two join.
+
+The derivatives of the solution at t = 0 follow from the quasi-Weierstraß form. Those of the history
+and the input come from one-sided Chebyshev interpolants, with bounds on their errors.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 from numpy.polynomial import chebyshev
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from realize._core.arrays import Array, frozen, real
@@ -15,106 +20,17 @@ from realize.analysis._structure._shift import Constraint, Shifted, compress_and
 from realize.errors import InputError
 from realize.linalg.ranks import EPSILON
 from realize.models import as_ddae
+from realize.models.internal import ModelLike
 
-_POINTS = chebyshev.chebpts1(20)
-_TO_SERIES = np.linalg.inv(chebyshev.chebvander(_POINTS, len(_POINTS) - 1))
-
-
-@dataclass(frozen=True)
-class _Jet:
-    """Derivatives 0, 1, … along axis 0; the size of what was added up to get them; their errors."""
-
-    values: Array
-    sizes: Array
-    errors: Array
-
-    @classmethod
-    def exact(cls, values: Array) -> "_Jet":
-        return cls(values, np.abs(values), np.zeros_like(values))
-
-    def __add__(self, other: "_Jet") -> "_Jet":
-        return _Jet(
-            self.values + other.values, self.sizes + other.sizes, self.errors + other.errors
-        )
-
-    def __getitem__(self, picked: Any) -> "_Jet":
-        return _Jet(self.values[picked], self.sizes[picked], self.errors[picked])
-
-    def times(self, matrix: Any) -> "_Jet":
-        """The matrix applied to each derivative."""
-        bound = abs(matrix).T
-        return _Jet(self.values @ matrix.T, self.sizes @ bound, self.errors @ bound)
-
-    @classmethod
-    def stacked(cls, jets: "list[_Jet]") -> "_Jet":
-        return cls(*np.swapaxes([(jet.values, jet.sizes, jet.errors) for jet in jets], 0, 1))
-
-
-class _TimeFunction:
-    """A function of time, a constant, or None for zero."""
-
-    def __init__(self, given: Any, width: int, name: str) -> None:
-        self.width, self.name = width, name
-        self.function: Callable[[float], Any] | None = given if callable(given) else None
-        if self.function is None:
-            self.constant = self._checked(0.0 if given is None else given, name)
-
-    def _checked(self, value: Any, name: str) -> Array:
-        array = real(value, name)
-        if array.ndim and (array.size != self.width or np.squeeze(array).ndim > 1):
-            remedy = (
-                "" if self.function else " Derivatives are needed, so pass samples as a spline."
-            )
-            raise InputError(
-                f"{name} has shape {array.shape}, but needs {self.width} values.{remedy}"
-            )
-        return np.broadcast_to(array.ravel(), self.width)
-
-    def jet(self, time: float, reach: float, count: int) -> _Jet:
-        """From values between `time` and `time + reach`, as near to `time` as smoothness asks."""
-        if self.function is None:
-            return _Jet.exact(np.vstack([self.constant, np.zeros((count - 1, self.width))]))
-        series = self._series(time, reach)
-        amplitude = np.abs(series).max(axis=0)
-        scale, widest, best = (
-            np.where(amplitude > 0, amplitude, 1),
-            abs(reach),
-            (np.inf, series, reach),
-        )
-        for _ in range(40):
-            roughness = (np.abs(series[-3:]) / scale).max(initial=0.0)
-            best = min(best, (roughness, series, reach), key=lambda trial: trial[0])
-            if roughness < 100 * EPSILON:
-                break
-            reach /= 2
-            series = self._series(time, reach)
-        _, series, reach = best
-        noise = 4 * np.abs(series[-3:]).max(axis=0) + 8 * EPSILON * amplitude
-        series = np.where(np.abs(series) > noise, series, 0)
-        degrees = (np.arange(len(series))[:, None] * (series != 0)).max(axis=0, initial=0)
-        weights = np.array(
-            [
-                chebyshev.chebval(-1.0, chebyshev.chebder(np.eye(len(series)), k, 2 / reach))
-                for k in range(count)
-            ]
-        )
-        values = weights @ series
-        errors = np.abs(weights) @ (noise * (np.arange(len(series))[:, None] <= degrees + 2))
-        return _Jet(
-            values, np.abs(values) + amplitude / widest ** np.arange(count)[:, None], errors
-        )
-
-    def _series(self, time: float, reach: float) -> Array:
-        assert self.function is not None
-        times = (time + reach * (_POINTS + 1) / 2).tolist()
-        return _TO_SERIES @ [self._checked(self.function(t), f"{self.name}({t:g})") for t in times]
-
-
-# Whether a history can start a solution, and how smoothly the two join.
-
+# A function of time, or a constant.
+Signal: TypeAlias = Callable[[float], ArrayLike] | ArrayLike
 
 # Higher derivatives of a function cannot be estimated well enough from its values.
-_HIGHEST = 4
+_MAX_DERIVATIVE = 4
+
+_CHEBYSHEV_POINTS = chebyshev.chebpts1(20)
+
+_TO_SERIES = np.linalg.inv(chebyshev.chebvander(_CHEBYSHEV_POINTS, len(_CHEBYSHEV_POINTS) - 1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,12 +65,16 @@ class HistoryCheck:
         if not self.admissible:
             place = int(np.abs(self.jump).argmax())
             return f"Not admissible: x[{place}] jumps by {self.jump[place]:+.4g} at t = 0."
-        if self.splicing == _HIGHEST:
-            return f"Admissible: x and at least {_HIGHEST} derivatives are continuous at t = 0."
+        if self.splicing == _MAX_DERIVATIVE:
+            return (
+                f"Admissible: x and at least {_MAX_DERIVATIVE} derivatives are continuous at t = 0."
+            )
         return f"Admissible: derivative {self.splicing + 1} of x is the first to jump at t = 0."
 
 
-def check_history(model: Any, history: Any, u: Any = None, *, rtol: float = 1e-8) -> HistoryCheck:
+def check_history(
+    model: ModelLike, history: Signal, u: Signal | None = None, *, rtol: float = 1e-8
+) -> HistoryCheck:
     """Check whether a history is admissible, and up to which derivative it splices.
 
     Parameters
@@ -196,12 +116,102 @@ def check_history(model: Any, history: Any, u: Any = None, *, rtol: float = 1e-8
     shifted = compress_and_shift(model)
     past, drive = _TimeFunction(history, model.size, "history"), _TimeFunction(u, model.inputs, "u")
     if not model.size:
-        return HistoryCheck(True, _HIGHEST, frozen(np.zeros(0)), True)
+        return HistoryCheck(True, _MAX_DERIVATIVE, frozen(np.zeros(0)), True)
     start = _InitialDerivatives(shifted, past, drive)
     allowed = all(start.meets(constraint, rtol) for constraint in shifted.constraints)
     matches, jump = start.compare(rtol)
     splicing = int(np.argmin([*matches, False])) - 1 if allowed else -1
     return HistoryCheck(splicing >= 0, splicing, frozen(jump), allowed)
+
+
+@dataclass(frozen=True)
+class _Jet:
+    """Derivatives 0, 1, … along axis 0; the size of what was added up to get them; their errors."""
+
+    values: Array
+    sizes: Array
+    errors: Array
+
+    @classmethod
+    def exact(cls, values: Array) -> "_Jet":
+        return cls(values, np.abs(values), np.zeros_like(values))
+
+    def __add__(self, other: "_Jet") -> "_Jet":
+        return _Jet(
+            self.values + other.values, self.sizes + other.sizes, self.errors + other.errors
+        )
+
+    def __getitem__(self, picked: int | slice) -> "_Jet":
+        return _Jet(self.values[picked], self.sizes[picked], self.errors[picked])
+
+    def times(self, matrix: Array | sparse.sparray) -> "_Jet":
+        """The matrix applied to each derivative."""
+        bound = abs(matrix).T
+        return _Jet(self.values @ matrix.T, self.sizes @ bound, self.errors @ bound)
+
+    @classmethod
+    def stacked(cls, jets: "list[_Jet]") -> "_Jet":
+        return cls(*np.swapaxes([(jet.values, jet.sizes, jet.errors) for jet in jets], 0, 1))
+
+
+class _TimeFunction:
+    """A function of time, a constant, or None for zero."""
+
+    def __init__(self, given: Signal | None, width: int, name: str) -> None:
+        self.width, self.name = width, name
+        self.function = given if callable(given) else None
+        if not callable(given):
+            self.constant = self._checked(0.0 if given is None else given, name)
+
+    def _checked(self, value: ArrayLike, name: str) -> Array:
+        array = real(value, name)
+        if array.ndim and (array.size != self.width or np.squeeze(array).ndim > 1):
+            remedy = (
+                "" if self.function else " Derivatives are needed, so pass samples as a spline."
+            )
+            raise InputError(
+                f"{name} has shape {array.shape}, but needs {self.width} values.{remedy}"
+            )
+        return np.broadcast_to(array.ravel(), self.width)
+
+    def jet(self, time: float, reach: float, count: int) -> _Jet:
+        """The first `count` derivatives at `time`, from values between it and `time + reach`.
+
+        The interval is halved until the Chebyshev series has converged.
+        """
+        if self.function is None:
+            return _Jet.exact(np.vstack([self.constant, np.zeros((count - 1, self.width))]))
+        series = self._series(time, reach)
+        amplitude = np.abs(series).max(axis=0)
+        scale, widest = np.where(amplitude > 0, amplitude, 1), abs(reach)
+        best = np.inf, series, reach
+        for _ in range(40):
+            roughness = (np.abs(series[-3:]) / scale).max(initial=0.0)
+            best = min(best, (roughness, series, reach), key=lambda trial: trial[0])
+            if roughness < 100 * EPSILON:
+                break
+            reach /= 2
+            series = self._series(time, reach)
+        _, series, reach = best
+        noise = 4 * np.abs(series[-3:]).max(axis=0) + 8 * EPSILON * amplitude
+        series = np.where(np.abs(series) > noise, series, 0)
+        degrees = (np.arange(len(series))[:, None] * (series != 0)).max(axis=0, initial=0)
+        weights = np.array(
+            [
+                chebyshev.chebval(-1.0, chebyshev.chebder(np.eye(len(series)), k, 2 / reach))
+                for k in range(count)
+            ]
+        )
+        values = weights @ series
+        errors = np.abs(weights) @ (noise * (np.arange(len(series))[:, None] <= degrees + 2))
+        return _Jet(
+            values, np.abs(values) + amplitude / widest ** np.arange(count)[:, None], errors
+        )
+
+    def _series(self, time: float, reach: float) -> Array:
+        assert self.function is not None
+        times = (time + reach * (_CHEBYSHEV_POINTS + 1) / 2).tolist()
+        return _TO_SERIES @ [self._checked(self.function(t), f"{self.name}({t:g})") for t in times]
 
 
 class _InitialDerivatives:
@@ -231,7 +241,7 @@ class _InitialDerivatives:
         return self.drive.jet(max(time, 0.0), self.reach, count)
 
     def _forcing(self, count: int) -> _Jet:
-        """Of the delayed terms and the input, just after t = 0."""
+        """The derivatives of the delayed terms plus those of the input terms, just after t = 0."""
         model, total = self.model, _Jet.exact(np.zeros((count, self.model.size)))
         for k in np.unique(model.A.terms[model.delays[model.A.terms] > 0]).tolist():
             jet = self.past.jet(-model.delays[k], model.delays[k], count)
@@ -242,7 +252,7 @@ class _InitialDerivatives:
 
     def compare(self, rtol: float) -> tuple[list[bool], Array]:
         """For each derivative whether it is continuous at t = 0, and the jump of x itself."""
-        d, n, count = self.order, self.past.width, _HIGHEST + 1
+        d, n, count = self.order, self.past.width, _MAX_DERIVATIVE + 1
         end, forcing = self.past.jet(0.0, -self.reach, count), self._forcing(count + self.index)
         g, h = forcing.times(self.S[:d]), forcing.times(-self.S[d:])
         w = h[:count]
@@ -251,7 +261,7 @@ class _InitialDerivatives:
             w += h[k : k + count]
         E = self.S[:d] @ self.model.sparse_E
         states = [end[0].times(E[:, :n])]
-        for k in range(_HIGHEST):
+        for k in range(_MAX_DERIVATIVE):
             states.append(states[-1].times(self.J) + g[k])
         gap = _Jet.stacked(states).times(self.T[:n, :d]) + w.times(self.T[:n, d:])
         gap += _Jet(-end.values, end.sizes, end.errors)
@@ -266,13 +276,13 @@ class _InitialDerivatives:
         return matches, jump
 
     def _rounding(self, sizes: Array) -> Array | float:
-        """The change of basis spreads the rounding of each variable over all of them."""
+        """What to add to `sizes`, since the change of basis spreads rounding over all variables."""
         if self.units is None:
             return 0.0
         return 1e-4 * (sizes / self.units).max(axis=1, keepdims=True) * self.units
 
-    def _without_free_states(self, gaps: Array, allowed: Array, free: Any) -> Array:
-        """Shifting can add states for derivatives of x. They take the values that fit best."""
+    def _without_free_states(self, gaps: Array, allowed: Array, free: Array) -> Array:
+        """The gaps that remain if the states that shifting added take the values that fit best."""
         if not free.shape[1] or not self.order:
             return gaps
         powers = (np.linalg.matrix_power(self.J, k) for k in range(len(gaps)))
@@ -284,7 +294,7 @@ class _InitialDerivatives:
         return gaps - (effects @ values).reshape(gaps.shape)
 
     def meets(self, constraint: Constraint, rtol: float) -> bool:
-        """Tested at 40 instants, which crowd towards the ends of its time span."""
+        """Whether the history meets a constraint at 40 instants, which crowd towards the ends."""
         count, rows = len(constraint.A), constraint.A.shape[2]
         for time in constraint.duration * np.sin(np.arange(40) * np.pi / 80) ** 2:
             total = _Jet.exact(np.zeros(rows))

@@ -1,42 +1,51 @@
 """Relations between delays, and worst cases over the phases e^(−iω·delay) that they allow."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
 from realize._core.arrays import Array, chunks
-
-# Delays count as multiples of one step if they are so to this relative accuracy.
-_RELATION_TOLERANCE = 1e-13
+from realize.analysis._tolerances import DELAY_RELATION
 
 
-def multiples(delays: Array, limit: int, tolerance: float = _RELATION_TOLERANCE) -> Array | None:
+def integer_ratios(delays: Array, limit: int) -> Array | None:
     """The least whole numbers up to `limit` that are proportional to the delays, if any are."""
     ratios = delays / delays.max()
     candidates = np.arange(1, limit + 1)
     for ratio in ratios:
         scaled = ratio * candidates
-        candidates = candidates[np.abs(scaled - np.round(scaled)) <= tolerance * scaled]
+        candidates = candidates[np.abs(scaled - np.round(scaled)) <= DELAY_RELATION * scaled]
     return np.round(ratios * candidates[0]).astype(int) if len(candidates) else None
 
 
-def phase_map(delays: Array) -> Array:
+def phase_relations(delays: Array, max_related: float = np.inf) -> Array:
     """A matrix M such that ω·delays comes arbitrarily close to every M θ, modulo 2π.
 
-    It knows delays that are multiples of a common step, and those of the form a + b or a + b − c.
+    More than `max_related` positive delays are taken as unrelated, which allows more phases.
     """
-    if (whole := multiples(delays, 2000)) is not None:
+    independent = np.eye(len(delays))[:, delays > 0]
+    if not 0 < independent.shape[1] <= max_related:
+        return independent
+    return independent @ _relations(delays[delays > 0])
+
+
+def _relations(delays: Array) -> Array:
+    """For positive delays that are multiples of a common step, or of the form a + b − c."""
+    if (whole := integer_ratios(delays, 2000)) is not None:
         return whole[:, None].astype(float)
     order, count = np.argsort(delays), len(delays)
     # The extra row stands for a delay of zero.
     lags, rows, free = np.append(0, delays[order]), np.zeros((count + 1, count + 1)), []
     for k in range(1, count + 1):
         scaled = np.outer(lags[k] / lags[1:k], np.arange(1, 101))
-        is_whole = np.abs(scaled - np.round(scaled)) <= _RELATION_TOLERANCE * scaled
+        is_whole = np.abs(scaled - np.round(scaled)) <= DELAY_RELATION * scaled
         related = np.argwhere(is_whole & (scaled < 1e4))
         if len(related):
             other = related[0, 0] + 1
             rows[k] = rows[other] * np.round(scaled[tuple(related[0])]) / (related[0, 1] + 1)
-        elif (trio := _as_sum(lags[k], lags[:k])) is not None:
-            rows[k] = [1, 1, -1] @ rows[trio]
+        elif (summands := _as_sum(lags[k], lags[:k])) is not None:
+            rows[k] = [1, 1, -1] @ rows[summands]
         else:
             rows[k, k] = 1
             free.append(k)
@@ -44,15 +53,15 @@ def phase_map(delays: Array) -> Array:
 
 
 def _as_sum(delay: float, known: Array) -> list[int] | None:
-    """Places a, b and c in a sorted list with delay = known[a] + known[b] − known[c]."""
-    needed, tolerance = known[:, None] + known - delay, _RELATION_TOLERANCE * delay
+    """Indices a, b and c into a sorted list with delay = known[a] + known[b] − known[c]."""
+    needed, tolerance = known[:, None] + known - delay, DELAY_RELATION * delay
     places = np.minimum(np.searchsorted(known, needed - tolerance), len(known) - 1)
     found = np.argwhere(np.abs(known[places] - needed) <= tolerance)
     return [*found[0], places[tuple(found[0])]] if len(found) else None
 
 
 def companion(terms: Array, powers: Array) -> Array:
-    """C with det(I − z C) = det(I − Σ terms[..., k, :, :] z^powers[k])."""
+    """The block companion C with det(I − z C) = det(I − Σ terms[..., k, :, :] z^powers[k])."""
     q, size = terms.shape[-1], terms.shape[-1] * int(powers.max())
     lifted = np.zeros((*terms.shape[:-3], size, size), dtype=terms.dtype)
     lifted[...] = np.eye(size, k=-q)
@@ -78,35 +87,49 @@ def worst_radius(terms: Array, *, starts: int, sweeps: int) -> tuple[Array, Arra
         sums = np.einsum("tk,ikab->itab", np.exp(1j * trials), terms[part])
         ranking = np.argsort(-np.abs(np.linalg.eigvals(sums)).max(axis=2), axis=1)[:, :starts]
         repeated = np.repeat(terms[part], starts, axis=0)
-        values, angles = _ascend(repeated, trials[ranking.ravel()], sweeps)
+        radius = partial(_dominant_eigenvalue, repeated)
+        values, angles = ascend_phases(radius, trials[ranking.ravel()], sweeps, growth=1.3)
         best = values.reshape(-1, starts).argmax(axis=1) + starts * np.arange(len(ranking))
         radii[part], phases[part] = values[best], np.exp(1j * angles[best])
     return radii, phases
 
 
-def _ascend(terms: Array, angles: Array, sweeps: int) -> tuple[Array, Array]:
-    """Turn each term so that, to first order, it pushes the dominant eigenvalue outwards."""
-    radii, angles, turns = _dominant(terms, angles)
-    pace, active = np.ones(len(terms)), np.arange(len(terms))
-    for _ in range(sweeps):
-        trial = angles[active] + pace[active, None] * turns[active]
-        values, trial, next_turns = _dominant(terms[active], trial)
-        change = values - radii[active]
-        better = change > 0
-        won = active[better]
-        radii[won], angles[won], turns[won] = values[better], trial[better], next_turns[better]
-        pace[active] *= np.where(better, 1.3, 0.3)
-        active = active[np.abs(change) > 1e-14 * values]
-        if not len(active):
-            break
-    return radii, angles
-
-
-def _dominant(terms: Array, angles: Array) -> tuple[Array, Array, Array]:
-    turned = terms * np.exp(1j * angles)[..., None, None]
+def _dominant_eigenvalue(terms: Array, picked: Array, angles: Array) -> tuple[Array, Array, Array]:
+    """Its modulus, the angles that make it positive, and the steps that align each term with it."""
+    turned = terms[picked] * np.exp(1j * angles)[..., None, None]
     values, vectors = np.linalg.eig(turned.sum(axis=1))
-    items, top = np.arange(len(terms)), np.abs(values).argmax(axis=1)
+    items, top = np.arange(len(turned)), np.abs(values).argmax(axis=1)
     left, right = np.linalg.pinv(vectors)[items, top], vectors[items, :, top]
     direction = np.angle(values[items, top])[:, None]
-    shares = np.einsum("ia,ikab,ib->ik", left, turned, right) * np.exp(-1j * direction)
-    return np.abs(values[items, top]), angles - direction, -np.angle(shares)
+    contributions = np.einsum("ia,ikab,ib->ik", left, turned, right) * np.exp(-1j * direction)
+    return np.abs(values[items, top]), angles - direction, -np.angle(contributions)
+
+
+def ascend_phases(
+    objective: Callable[[Array, Array], tuple[Array, Array, Array]],
+    angles: Array,
+    sweeps: int,
+    *,
+    growth: float,
+    tolerance: Callable[[Array, Array], Array] = lambda best, latest: 1e-14 * latest,
+) -> tuple[Array, Array]:
+    """Local maxima, and their angles, by an ascent from each row of `angles`.
+
+    ``objective(rows, angles)`` returns the values, equivalent angles and uphill steps for these
+    rows. A row's step length grows by `growth` on success and shrinks on failure. The row stops
+    once its value changes by at most ``tolerance(best, latest)``.
+    """
+    lengths, active = np.ones(len(angles)), np.arange(len(angles))
+    best, angles, steps = objective(active, angles)
+    for _ in range(sweeps):
+        trial = angles[active] + lengths[active, None] * steps[active]
+        values, trial, next_steps = objective(active, trial)
+        change = values - best[active]
+        better = change > 0
+        moved = active[better]
+        best[moved], angles[moved], steps[moved] = values[better], trial[better], next_steps[better]
+        lengths[active] *= np.where(better, growth, 0.3)
+        active = active[np.abs(change) > tolerance(best[active], values)]
+        if not len(active):
+            break
+    return best, angles

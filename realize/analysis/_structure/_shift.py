@@ -1,17 +1,17 @@
 """Compress-and-shift: an equivalent model that the method of steps can solve."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from realize._core.arrays import Array
-from realize._core.text import engineering
+from realize._core.text import engineering, plural
 from realize.analysis._structure._equations import Equations, RankDecisionError
 from realize.errors import AnalysisError
 from realize.linalg.pencil import Staircase, staircase
 from realize.linalg.ranks import EPSILON, RANK_TOLERANCE, balance, echelon, split_rows
 from realize.models import DDAE, MatrixStack, as_ddae
+from realize.models.internal import ModelLike
 
 
 @dataclass(frozen=True)
@@ -58,10 +58,10 @@ class Shifted:
 
     def __str__(self) -> str:
         ahead = f"; it reads the input {engineering(self.lead, 's')} ahead" if self.lead else ""
-        return f"{self.model!r} after {self.shifts} shift{'' if self.shifts == 1 else 's'}{ahead}"
+        return f"{self.model!r} after {plural(self.shifts, 'shift')}{ahead}"
 
 
-def compress_and_shift(model: Any) -> Shifted:
+def compress_and_shift(model: ModelLike) -> Shifted:
     """Move the equations that hold only past values ahead in time, until none is left.
 
     Parameters
@@ -104,8 +104,8 @@ def compress_and_shift(model: Any) -> Shifted:
         system, columns, rate = system.balanced()
         stairs = staircase(system.E * columns, system.undelayed * columns / rate)
         if not len(stairs.surplus):
-            return system.result(model, tuple(constraints))
-        system, constraint = _shift(system, stairs, columns, rate)
+            return system.as_shifted(model, tuple(constraints))
+        system, constraint = _shift_surplus(system, stairs, columns, rate)
         constraints.append(constraint)
     raise RankDecisionError
 
@@ -146,7 +146,7 @@ class _DenseEquations:
         return self.terms[self.delays == 0, :, : len(self.E)].sum(axis=0)
 
     def merged(self) -> "_DenseEquations":
-        """Without empty terms, and with one term for delays that differ only by rounding."""
+        """The same without empty terms, and with delays merged that differ only by rounding."""
         used = np.flatnonzero(self.terms.any(axis=(1, 2)))
         used = used[np.argsort(self.delays[used])]
         rounding = 64 * EPSILON * np.abs(self.delays).max(initial=0.0)
@@ -156,14 +156,15 @@ class _DenseEquations:
         return _DenseEquations(self.E, terms, delays[starts], self.size)
 
     def balanced(self) -> tuple["_DenseEquations", Array, float]:
-        """With scaled equations; and the scales of the variables and of time."""
+        """The same with scaled equations, and the scales of the variables and of time."""
         delayed = np.abs(self.terms[self.delays != 0, :, : len(self.E)]).sum(axis=0)
         scaling = balance(self.E, self.undelayed, delayed)
         rows = scaling.rows[:, None]
         system = _DenseEquations(rows * self.E, rows * self.terms, self.delays, self.size)
         return system, scaling.columns, scaling.rate
 
-    def result(self, model: DDAE, constraints: tuple[Constraint, ...]) -> Shifted:
+    def as_shifted(self, model: DDAE, constraints: tuple[Constraint, ...]) -> Shifted:
+        """These equations with the outputs of `model`, and the input advanced to be causal."""
         n = len(self.E)
         A, B = self.terms[:, :, :n], self.terms[:, :, n:]
         lead = max(0.0, -float(self.delays[B.any(axis=(1, 2))].min(initial=0.0)))
@@ -185,7 +186,7 @@ class _DenseEquations:
         return Shifted(shifted, len(constraints), lead, constraints)
 
 
-def _shift(
+def _shift_surplus(
     system: _DenseEquations, stairs: Staircase, columns: Array, rate: float
 ) -> tuple[_DenseEquations, Constraint]:
     """Replace the surplus equations by their future selves.
@@ -196,12 +197,12 @@ def _shift(
     n, d = len(system.E), len(stairs.surplus)
     surplus = stairs.surplus / np.linalg.norm(stairs.surplus, axis=1, keepdims=True)
     E = system.E * columns @ stairs.variables.T
-    needed = _observable(surplus @ E, stairs.solved @ E)
+    needed = _observable_basis(surplus @ E, stairs.solved @ E)
     moving = np.vstack([surplus, needed @ stairs.solved])
     moving_E = moving @ E @ needed.T
     moving_E[np.abs(moving_E) < RANK_TOLERANCE * np.abs(moving).max()] = 0
 
-    past = _combined(moving, system.terms, columns)
+    past = _combine_rows(moving, system.terms, columns)
     past[system.delays == 0, :, :n] = 0
     lags = system.delays[past[:, :, :n].any(axis=(1, 2))]
     if not len(lags):
@@ -212,12 +213,12 @@ def _shift(
     kept = echelon(split_rows(np.linalg.pinv(moving)[:, :d], 0.0)[1])
     count, extra = len(system.delays), len(needed)
     terms = np.zeros((2 * count + 1, n + extra, system.terms.shape[2]))
-    terms[:count, : n - d] = _combined(kept, system.terms, columns)
+    terms[:count, : n - d] = _combine_rows(kept, system.terms, columns)
     terms[count:-1, n - d :] = past
     terms = np.insert(terms, [n] * extra, 0.0, axis=2)
     terms[-1, n:, n : n + extra] = rate * np.eye(extra)
     new_E = np.zeros((n + extra, n + extra))
-    new_E[: n - d, :n] = _combined(kept, system.E[None], columns)[0]
+    new_E[: n - d, :n] = _combine_rows(kept, system.E[None], columns)[0]
     new_E[n - d :, n:] = moving_E
     delays = np.concatenate([system.delays, system.delays - duration, [0.0]])
 
@@ -227,7 +228,7 @@ def _shift(
     return _DenseEquations(new_E, terms, delays, system.size).merged(), constraint
 
 
-def _combined(rows: Array, terms: Array, columns: Array) -> Array:
+def _combine_rows(rows: Array, terms: Array, columns: Array) -> Array:
     """Combinations of equations, with whatever cancels set to exact zero."""
     sizes = np.abs(terms).max(axis=1, keepdims=True)
     n = len(columns)
@@ -237,7 +238,7 @@ def _combined(rows: Array, terms: Array, columns: Array) -> Array:
     return np.where(np.abs(product) > RANK_TOLERANCE * reach * sizes, product, 0.0)
 
 
-def _observable(F: Array, N: Array) -> Array:
+def _observable_basis(F: Array, N: Array) -> Array:
     """An orthonormal basis of the rows of F, F N, F N², …"""
     basis, fresh = np.zeros((0, len(N))), F
     threshold = RANK_TOLERANCE * max(1.0, np.abs(N).max(initial=0.0))

@@ -1,5 +1,12 @@
-"""Linear inequalities that every passive model meets."""
+"""Least squares under the passivity constraint, by cutting planes.
 
+For fixed poles and delays, a model is passive if Re(l H(iω) r) ≤ 1 (S parameters) or Re(vᴴ H(iω) v)
+≥ 0 (immittances) for all ω and all unit vectors. Each such inequality is linear in the
+coefficients, so the problem is convex. Each round finds violated ones, adds them as cuts, and
+solves a least-distance program for the best model that meets all cuts.
+"""
+
+import logging
 from typing import NamedTuple
 
 import numpy as np
@@ -8,17 +15,13 @@ from scipy.optimize import nnls
 
 from realize._core.arrays import Array
 from realize.analysis import Passivity
-from realize.analysis.internal import (
-    Sweep,
-    Violations,
-    ViolationSearch,
-    hermitian_part,
-    passivity_verdict,
-    smooth_grid,
-)
+from realize.analysis.internal import Violations, ViolationSearch, hermitian_part
 from realize.errors import FitError
+from realize.fitting._passive._policy import POLICY
 from realize.fitting._passive._readout import FitTarget, Readout
 from realize.models import DDAE
+
+log = logging.getLogger(__name__)
 
 
 class Cuts(NamedTuple):
@@ -37,8 +40,71 @@ class Cuts(NamedTuple):
         return Cuts(*map(np.concatenate, zip(self, other, strict=True)))
 
 
-def cuts_at(points: Violations, H: Array, target: FitTarget, margins: Array) -> Cuts:
-    """One for each direction in which a response `H` at the points uses up half of the margin."""
+class PassiveSolution(NamedTuple):
+    """A passive model, its latest cuts, and what each of them adds to the squared error."""
+
+    readout: Readout
+    model: DDAE
+    error: float
+    verdict: Passivity
+    cuts: Cuts | None
+    costs: Array
+
+
+def best_passive_model(
+    readout: Readout, target: FitTarget, *, known: Cuts | None = None, ceiling: float = np.inf
+) -> PassiveSolution:
+    """The best passive model with these coefficients. `known` cuts save finding them again.
+
+    Raises `FitError` if there is none with an error below `ceiling`.
+    """
+    search = ViolationSearch.of(readout.base, target.omega[-1], target.kind)
+    if search is None:
+        raise FitError(
+            "It is not stable, or its gain grows without bound, which no change of its residues "
+            "can correct. Fit with stable=True, or with another structure."
+        )
+    residual = target.residual(readout.base)
+    error = float(np.linalg.norm(target.weights * residual))
+    error = max(error, target.violation, POLICY.least_error)
+    metric = _ErrorMetric(readout, target, residual, search.coarse_grid(), error)
+    program = _LeastDistanceProgram(len(readout))
+    y, cuts, fresh = np.zeros(len(readout)), None, known
+    for round_ in range(POLICY.max_rounds):
+        if fresh is not None and len(fresh.omega):
+            slopes = readout.slopes(1j * fresh.omega, fresh.z, fresh.left, fresh.right)
+            program.add(metric.normals(slopes), fresh.bounds - slopes @ metric.optimum)
+            y, kept = program.solve()
+            cuts = (fresh if cuts is None else cuts.joined(fresh)).picked(kept)
+        values = metric.optimum + metric.step(y)
+        response = readout.evaluator(values)
+        if ceiling < np.inf and target.error(readout.model(values)) > ceiling:
+            raise FitError(f"No passive model with these poles has an error below {ceiling:.3g}.")
+        estimate = float(np.hypot(error, np.linalg.norm(y)))
+        margin = POLICY.margin_share * min(estimate, POLICY.max_margin_error)
+        points = search(response, margin / 2)
+        worst = points.levels.max(initial=0.0)
+        log.debug("Round %d: %d cuts, worst index %.6g", round_ + 1, len(program.offsets), worst)
+        if worst <= 1:
+            model = readout.model(values)
+            if verdict := search.verify(model):
+                error = target.error(model)
+                log.info("Passive after %d rounds, with error %.4g", round_ + 1, error)
+                return PassiveSolution(readout, model, error, verdict, cuts, program.costs)
+            log.debug("The full check found a violation at %.6g rad/s", verdict.omega)
+            points = search(response, margin / 2)
+        is_far = points.omega > POLICY.far_factor * target.omega[-1]
+        doubling = np.where(is_far, POLICY.far_doubling_rounds, POLICY.doubling_rounds)
+        margins = np.minimum(margin * 2 ** (round_ / doubling), POLICY.max_margin)
+        fresh = _cuts_at(points, response.values(1j * points.omega, points.z), target, margins)
+    raise FitError(
+        f"Violations kept appearing for {POLICY.max_rounds} rounds. Fit a smaller model, with a "
+        "larger tol."
+    )
+
+
+def _cuts_at(points: Violations, H: Array, target: FitTarget, margins: Array) -> Cuts:
+    """A cut for each singular or eigenvector of `H` that is within half a margin of the bound."""
     if target.is_scattering:
         U, values, Vh = np.linalg.svd(H)
         left, right = U.conj().mT, Vh.conj()
@@ -46,43 +112,34 @@ def cuts_at(points: Violations, H: Array, target: FitTarget, margins: Array) -> 
     else:
         values, vectors = np.linalg.eigh(-hermitian_part(H))
         left, right = -vectors.conj().mT, vectors.mT
-        # An immittance has no natural size, so the data lends it one.
-        sizes = np.einsum(
-            "fka,fab,fkb->fk", np.abs(right), target.sizes(points.omega), np.abs(right)
-        )
+        # An immittance has no natural scale, so its margin is relative to the data.
+        moduli = np.abs(right)
+        sizes = np.einsum("fka,fab,fkb->fk", moduli, target.sizes(points.omega), moduli)
         bound, room = 0.0, margins[:, None] * sizes
     at, k = np.nonzero(values > bound - room / 2)
     return Cuts(points.omega[at], points.z[at], left[at, k], right[at, k], bound - room[at, k])
 
 
-# Coordinates for the coefficients in which the squared error is the squared distance.
-
-
 class _ErrorMetric:
-    """The coefficients `centre` + `step`(y) have the least squared error, plus ‖y‖².
+    """Coordinates y in which the squared error is its minimum plus ‖y‖².
 
-    `weights` and `residual` are shaped like the response. The data hardly sees some combinations
-    of coefficients, which would swing wildly outside the band; so a change whose peak anywhere on
-    `everywhere` is 1 costs an error of `stiffness`.
+    The coefficients are `optimum` + `step`(y). The data hardly sees some combinations of them,
+    which could grow large outside the band. So a ridge term charges each coefficient's change by
+    its peak gain on `whole_axis`, in proportion to `error`.
     """
 
     def __init__(
-        self,
-        readout: Readout,
-        omega: Array,
-        weights: Array,
-        residual: Array,
-        everywhere: Array,
-        stiffness: float,
+        self, readout: Readout, target: FitTarget, residual: Array, whole_axis: Array, error: float
     ) -> None:
         self.groups = readout.groups
-        grams, gradient = _normal_equations(readout, omega, weights, residual)
-        ridge = (stiffness * _peaks(readout, everywhere)[readout.signals]) ** 2
-        self.factors, self.centre = [], readout.start.copy()
+        grams, gradient = _normal_equations(readout, target.omega, target.weights, residual)
+        peaks = _peak_gains(readout, whole_axis)[readout.signals]
+        ridge = (POLICY.ridge_share * error * peaks) ** 2
+        self.factors, self.optimum = [], readout.start.copy()
         for group, gram in zip(self.groups, grams, strict=True):
             gram[np.diag_indices_from(gram)] += ridge[group] + 1e-12 * np.diag(gram) + 1e-300
             self.factors.append(cholesky(gram, lower=True))
-            self.centre[group] -= cho_solve((self.factors[-1], True), gradient[group])
+            self.optimum[group] -= cho_solve((self.factors[-1], True), gradient[group])
 
     def step(self, y: Array) -> Array:
         step = np.empty_like(y)
@@ -102,7 +159,8 @@ def _on_axis(readout: Readout, omega: Array) -> tuple[Array, Array]:
     return 1j * omega, np.exp(-1j * np.outer(omega, readout.base.delays))
 
 
-def _peaks(readout: Readout, omega: Array) -> Array:
+def _peak_gains(readout: Readout, omega: Array) -> Array:
+    """The largest gain of each signal at these frequencies."""
     parts = readout.responses(*_on_axis(readout, omega))
     return np.max([np.abs(X).max(axis=(0, 2)) for _, X in parts], axis=0)
 
@@ -110,6 +168,7 @@ def _peaks(readout: Readout, omega: Array) -> Array:
 def _normal_equations(
     readout: Readout, omega: Array, weights: Array, residual: Array
 ) -> tuple[list[Array], Array]:
+    """JᵀJ for each group of coefficients, and Jᵀr, for the weighted residual r."""
     grams = [np.zeros((len(group), len(group))) for group in readout.groups]
     gradient = np.zeros(len(readout))
     s, z = _on_axis(readout, omega)
@@ -117,25 +176,21 @@ def _normal_equations(
         for group, gram in zip(readout.groups, grams, strict=True):
             row, signals = readout.rows[group[0]], readout.signals[group]
             shifts = z[part, readout.terms[group]]
-            for column in np.flatnonzero(readout.drives[signals].any(axis=0)):
+            for column in np.flatnonzero(readout.reach[signals].any(axis=0)):
                 weight = weights[part, row, column]
-                basis = np.ascontiguousarray((X[:, signals, column] * shifts).T * weight).view(
-                    float
-                )
+                basis = (X[:, signals, column] * shifts).T * weight
+                basis = np.ascontiguousarray(basis).view(float)
                 gram += basis @ basis.T
                 gradient[group] += basis @ (weight * residual[part, row, column]).view(float)
     return grams, gradient
 
 
-# The point nearest to the origin in a polyhedron that gains and loses faces.
+class _LeastDistanceProgram:
+    """Least-distance programming: minimize ‖y‖² subject to `normals` y ≤ `offsets`.
 
-
-# A plane is forgotten once it has not been touched for this many rounds.
-_PATIENCE = 3
-
-
-class _LeastDistance:
-    """The constraints normals · y ≤ offsets. `costs` are their shares in the last ‖y‖²."""
+    The dual is a non-negative least-squares problem with one multiplier for each constraint.
+    `costs` holds the share of each constraint in the latest ‖y‖².
+    """
 
     def __init__(self, size: int) -> None:
         self.normals, self.gram = np.zeros((0, size)), np.zeros((0, 0))
@@ -148,102 +203,19 @@ class _LeastDistance:
         normals, offsets = normals / lengths[:, None], offsets / lengths
         across = self.normals @ normals.T
         self.gram = np.block([[self.gram, across], [across.T, normals @ normals.T]])
-        self.normals, self.offsets = (
-            np.vstack([self.normals, normals]),
-            np.append(self.offsets, offsets),
-        )
+        self.normals = np.vstack([self.normals, normals])
+        self.offsets = np.append(self.offsets, offsets)
         self.idle = np.append(self.idle, np.zeros(len(offsets), dtype=int))
 
-    def nearest(self) -> tuple[Array, Array]:
-        """The point, and which planes are kept. The dual problem has an unknown for each."""
+    def solve(self) -> tuple[Array, Array]:
+        """The solution y, and the indices of the constraints that are kept for the next round."""
         factor = cholesky(self.gram + 1e-11 * np.eye(len(self.gram)))
         target = -solve_triangular(factor, self.offsets, trans="T")
-        forces = nnls(factor, target, maxiter=30 * len(target))[0]
-        y = -forces @ self.normals
-        self.idle = np.where(forces > 0, 0, self.idle + 1)
-        kept = np.flatnonzero(self.idle < _PATIENCE)
+        multipliers = nnls(factor, target, maxiter=30 * len(target))[0]
+        y = -multipliers @ self.normals
+        self.idle = np.where(multipliers > 0, 0, self.idle + 1)
+        kept = np.flatnonzero(self.idle < POLICY.idle_rounds)
         self.normals, self.gram = self.normals[kept], self.gram[np.ix_(kept, kept)]
         self.offsets, self.idle = self.offsets[kept], self.idle[kept]
-        self.costs = np.maximum(-forces[kept] * self.offsets, 0)
+        self.costs = np.maximum(-multipliers[kept] * self.offsets, 0)
         return y, kept
-
-
-# Least squares under the passivity constraint, by cutting planes. The problem is convex.
-
-
-# Cuts lie inside the passive set by this share of the error, so that finitely many suffice.
-_MARGIN = 0.05
-LEAST_ERROR = 1e-7
-_STIFFNESS = 0.05
-_ROUNDS = 150
-
-
-class PassiveSolution(NamedTuple):
-    """A passive model, the cuts that it touches, and what each adds to the squared error."""
-
-    readout: Readout
-    model: DDAE
-    error: float
-    verdict: Passivity
-    cuts: Cuts | None
-    costs: Array
-
-
-def best_passive_model(
-    readout: Readout, target: FitTarget, *, known: Cuts | None = None, ceiling: float = np.inf
-) -> PassiveSolution:
-    """The best passive model with these coefficients. `known` cuts save finding them again.
-
-    Raises `FitError` if there is none with an error below `ceiling`.
-    """
-    sweep, residual = _stable_sweep(readout.base), target.residual(readout.base)
-    error = max(float(np.linalg.norm(target.weights * residual)), target.violation, LEAST_ERROR)
-    metric = _ErrorMetric(
-        readout,
-        target.omega,
-        target.weights,
-        residual,
-        smooth_grid(sweep, 0.0, 1.0),
-        _STIFFNESS * error,
-    )
-    patrol = ViolationSearch(sweep, target.omega[-1], is_scattering=target.is_scattering)
-    planes = _LeastDistance(len(readout))
-    y, cuts, fresh = np.zeros(len(readout)), None, known
-    for round_ in range(_ROUNDS):
-        if fresh is not None and len(fresh.omega):
-            slopes = readout.slopes(1j * fresh.omega, fresh.z, fresh.left, fresh.right)
-            planes.add(metric.normals(slopes), fresh.bounds - slopes @ metric.centre)
-            y, kept = planes.nearest()
-            cuts = (fresh if cuts is None else cuts.joined(fresh)).picked(kept)
-        values = metric.centre + metric.step(y)
-        transfer = readout.transfer(values)
-        if ceiling < np.inf and target.error(readout.model(values)) > ceiling:
-            raise FitError(f"No passive model with these poles has an error below {ceiling:.3g}.")
-        margin = _MARGIN * min(float(np.hypot(error, np.linalg.norm(y))), 0.1)
-        points = patrol(transfer, margin / 2)
-        if points.loads.max(initial=0.0) <= 1:
-            model = readout.model(values)
-            verdict = passivity_verdict(model, target.kind, with_eigenvalue=False)
-            if verdict.passive:
-                return PassiveSolution(
-                    readout, model, target.error(model), verdict, cuts, planes.costs
-                )
-            patrol.watch(verdict.bands, verdict.omega)
-            points = patrol(transfer, margin / 2)
-        # Far from the band a wide margin costs little, and many phases need many cuts.
-        is_far = points.omega > 1.5 * target.omega[-1]
-        margins = np.minimum(margin * 2 ** (round_ / np.where(is_far, 3, 15)), 0.05)
-        fresh = cuts_at(points, transfer.values(1j * points.omega, points.z), target, margins)
-    raise FitError(
-        f"Violations kept appearing for {_ROUNDS} rounds. Fit a smaller model, with a larger tol."
-    )
-
-
-def _stable_sweep(model: DDAE) -> Sweep:
-    sweep = Sweep.of(model)
-    if not sweep.verdict.stable or sweep.is_unbounded():
-        raise FitError(
-            "It is not stable, or its gain grows without bound, which no change of its residues "
-            "can mend. Fit with stable=True, or with another structure."
-        )
-    return sweep

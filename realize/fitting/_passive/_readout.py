@@ -1,4 +1,7 @@
-"""The data that a passive model should stay close to."""
+"""The least-squares problem of enforcement: the data, and the coefficients that may change.
+
+Those are the entries of C and D. They enter the response linearly and move no pole.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -12,11 +15,11 @@ from realize.analysis.internal import (
     DirectEvaluator,
     Equations,
     Evaluator,
-    ModalEvaluator,
+    fastest_evaluator,
     hermitian_part,
-    semi_explicit,
     transposed_stack,
 )
+from realize.fitting._passive._policy import POLICY
 from realize.fitting._problem import ResponseProblem
 from realize.linalg.blocks import diagonal_blocks
 from realize.models import DDAE, MatrixStack
@@ -24,7 +27,7 @@ from realize.models import DDAE, MatrixStack
 
 @dataclass(frozen=True, eq=False)
 class FitTarget:
-    """Values and weights with shape (samples, ports, ports); ‖weights · values‖ = 1."""
+    """The data and its weights, with shape (samples, ports, ports); ‖weights · values‖ = 1."""
 
     omega: Array
     values: Array
@@ -56,7 +59,7 @@ class FitTarget:
         """The magnitudes of the data at the nearest samples, kept away from zero."""
         sizes = np.abs(self.values)
         nearest = np.minimum(np.searchsorted(self.omega, omega), len(self.omega) - 1)
-        return np.maximum(sizes[nearest], 0.1 * np.median(sizes, axis=0))
+        return np.maximum(sizes[nearest], POLICY.least_size_share * np.median(sizes, axis=0))
 
     @cached_property
     def violation(self) -> float:
@@ -67,12 +70,8 @@ class FitTarget:
         else:
             excess, left = np.linalg.eigh(-hermitian_part(self.values))
             right = left.conj().mT
-        return float(
-            np.linalg.norm(self.weights * ((left * np.maximum(excess, 0)[:, None]) @ right))
-        )
-
-
-# The coefficients of a model that enter its response linearly: those of C and D.
+        active_part = (left * np.maximum(excess, 0)[:, None]) @ right
+        return float(np.linalg.norm(self.weights * active_part))
 
 
 def transposed(model: DDAE) -> DDAE:
@@ -109,20 +108,16 @@ class Readout:
     def __len__(self) -> int:
         return len(self.start)
 
-    def with_places(self, terms: Array, rows: Array, signals: Array) -> "Readout":
-        """With more coefficients, which start at zero. Places that are taken are skipped."""
-        places = np.array(
-            [
-                np.append(*pair)
-                for pair in [(self.terms, terms), (self.rows, rows), (self.signals, signals)]
-            ]
-        )
+    def with_coefficients(self, terms: Array, rows: Array, signals: Array) -> "Readout":
+        """The same with more coefficients, which start at zero. Those that exist are skipped."""
+        places = np.hstack([[self.terms, self.rows, self.signals], [terms, rows, signals]])
         kept = np.sort(np.unique(places, axis=1, return_index=True)[1])
         start = np.append(self.start, np.zeros(len(terms)))
         terms, rows, signals = places[:, kept]
         return Readout(self.base, terms, rows, signals, start[kept])
 
     def model(self, values: Array) -> DDAE:
+        """`base` with these values of the coefficients."""
         base, n = self.base, self.base.size
         C, D = (
             MatrixStack.from_entries(
@@ -137,18 +132,15 @@ class Readout:
             E=base.sparse_E, A=base.A, B=base.B, C=C, D=D, delays=base.delays, ports=base.ports
         )
 
-    def transfer(self, values: Array) -> Evaluator:
-        model, equations = self.model(values), self._equations
-        return ModalEvaluator.of(model, equations) or DirectEvaluator(
-            semi_explicit(model, equations), model.inputs
-        )
+    def evaluator(self, values: Array) -> Evaluator:
+        return fastest_evaluator(self.model(values), self._equations)
 
     @cached_property
     def _equations(self) -> Equations:
         return Equations.of(self.base)
 
     @cached_property
-    def drives(self) -> Array:
+    def reach(self) -> Array:
         """Whether each input reaches each signal, with shape (signals, inputs)."""
         base, E = self.base, self.base.sparse_E.tocoo()
         links = np.append(base.A.rows, E.row), np.append(base.A.columns, E.col)
@@ -162,22 +154,22 @@ class Readout:
     def groups(self) -> list[Array]:
         """Sets of coefficients that share no entry of the response with another set."""
         labels = self.rows * self.base.inputs
-        if self.drives.sum(axis=1).max() == 1:
-            labels = labels + self.drives.argmax(axis=1)[self.signals]
+        if self.reach.sum(axis=1).max() == 1:
+            labels = labels + self.reach.argmax(axis=1)[self.signals]
         return [np.flatnonzero(labels == label) for label in np.unique(labels)]
 
     @cached_property
-    def _probe(self) -> Evaluator:
+    def _signal_evaluator(self) -> Evaluator:
         base, n = self.base, self.base.size
         count = n + base.inputs
         C, D = sparse.eye_array(count, n), sparse.eye_array(count, base.inputs, k=-n)
         probe = DDAE(E=base.sparse_E, A=base.A, B=base.B, C=C, D=D, delays=base.delays)
-        return DirectEvaluator(semi_explicit(probe, self._equations), base.inputs)
+        return DirectEvaluator.of(probe, self._equations)
 
     def responses(self, s: Array, z: Array) -> Iterator[tuple[slice, Array]]:
-        """Of the signals, with shape (len(s), signals, inputs), a few frequencies at a time."""
-        for part in chunks(len(s), max(self.drives.size, len(self))):
-            yield part, self._probe.values(s[part], z[part])
+        """The responses of the signals, shaped (len(s), signals, inputs), in slices of `s`."""
+        for part in chunks(len(s), max(self.reach.size, len(self))):
+            yield part, self._signal_evaluator.values(s[part], z[part])
 
     def slopes(self, s: Array, z: Array, left: Array, right: Array) -> Array:
         """Row i takes the coefficients to Re(left[i] H(s[i], z[i]) right[i])."""
