@@ -153,7 +153,7 @@ def test_bands_agree_with_a_dense_grid(seed, kind):
 def test_bad_arguments_name_the_remedy():
     with pytest.raises(InputError, match="Give kind='S'"):
         passivity(DDAE(D=0.5))
-    with pytest.raises(InputError, match="Use one of S, Y"):
+    with pytest.raises(InputError, match="Use one of 'S', 'Y'"):
         passivity(DDAE(D=0.5), kind="scattering")
     with pytest.raises(InputError, match="hinf_norm"):
         passivity(DDAE(D=[[0.5, 0.5]]), kind="S")

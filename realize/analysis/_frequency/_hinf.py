@@ -137,13 +137,10 @@ class _PeakSearch:
     """
 
     def __init__(self, sweep: Sweep, envelope: PhaseEnvelope) -> None:
-        self.sweep, self.envelope, self.piece = (
-            sweep,
-            envelope,
-            _PANELS_PER_PIECE * sweep.panel_width,
-        )
-        self.samples = 0
-        self.value, self.omega = float(self._gains(np.zeros(1))[0]), 0.0
+        self.sweep, self.envelope, self.samples = sweep, envelope, 0
+        self.piece = _PANELS_PER_PIECE * sweep.panel_width
+        self.dc_gain = float(self._gains(np.zeros(1))[0])
+        self.value, self.omega = self.dc_gain, 0.0
         self.low = self.high = np.zeros(0)
 
     @property
@@ -162,10 +159,8 @@ class _PeakSearch:
         grid = np.unique(np.concatenate([grid[~self._covers(grid, grid)], self.low[1:], self.high]))
         # The envelope may be too loose to guide the search, so the response is tried too.
         if self._improve(grid, self._gains(grid)):
-            self._scan(
-                np.array([self.omega - sweep.panel_width]),
-                np.array([self.omega + sweep.panel_width]),
-            )
+            best = np.array([self.omega])
+            self._scan(best - sweep.panel_width, best + sweep.panel_width)
         return self._branch_and_bound(grid)
 
     def _branch_and_bound(self, grid: Array) -> float:
@@ -194,15 +189,17 @@ class _PeakSearch:
         return largest_gains(self.sweep.evaluator.on_axis(omega))
 
     def _covers(self, left: Array, right: Array) -> Array:
+        """Whether each interval lies within one that has been sampled."""
         return right <= self.high[np.searchsorted(self.low, left, side="right") - 1]
 
     def _scan(self, low: Array, high: Array) -> None:
+        """Sample these intervals in full, and refine their peaks."""
         margin = self.sweep.panel_width / 8
         omega, _, gains = self.sweep.sample(low - margin, high + margin, largest_gains)
         self.low, self.high = interval_union(np.append(self.low, low), np.append(self.high, high))
         self.samples += len(omega) + 200
-        if len(omega):
-            self._improve(omega, gains)
+        # The sample at zero brackets a peak at the first node.
+        self._improve(np.append(0, omega), np.append(self.dc_gain, gains))
 
     def _improve(self, omega: Array, gains: Array) -> bool:
         """Refine the peaks that might exceed the best gain, and return whether one does."""

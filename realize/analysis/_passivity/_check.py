@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from realize._core.arrays import Array
+from realize._core.checks import one_of
 from realize._core.ports import NETWORK_KINDS
 from realize._core.text import engineering
 from realize.analysis._frequency._sweep import Sweep
@@ -161,8 +162,7 @@ def _checked_kind(model: DDAE, kind: str | None) -> str:
             "The model does not say which network parameters it holds. Give kind='S' for "
             "scattering parameters, or kind='Z' or 'Y' for an impedance or admittance."
         )
-    if kind not in NETWORK_KINDS:
-        raise InputError(f"kind is {kind!r}. Use one of {', '.join(NETWORK_KINDS)}.")
+    kind = one_of(kind, "kind", NETWORK_KINDS)
     if model.inputs != model.outputs:
         raise InputError(
             f"A network has one input and one output for each port, but the model has "

@@ -47,7 +47,7 @@ class IndexScan:
         self.envelope = PhaseEnvelope(index, phase_relations(index.delays, MAX_RELATED_DELAYS))
         self.omega, self.levels = np.zeros(1), index.at(np.zeros(1))
         self.unsampled, self.ceiling = (np.zeros(0), np.zeros(0)), 0.0
-        # The plain gain would be swamped by rounding there.
+        # Rounding swamps the plain gain at remote frequencies; the other indices allow for it.
         self._remote = np.zeros(0) if isinstance(index, GainIndex) else sweep.rate * DECADES
         if self.envelope.relations.size:
             slow = np.append(0, self._remote[self._remote < sweep.panel_width])
@@ -60,9 +60,8 @@ class IndexScan:
     @cached_property
     def limit(self) -> float:
         """The limit superior of the index as the frequency grows."""
-        far = np.append(
-            self.sweep.high_limit, self._remote[self._remote > 1e4 * self.sweep.rate][::-2]
-        )
+        remote = self._remote[self._remote > 1e4 * self.sweep.rate]
+        far = np.append(self.sweep.high_limit, remote[::-2])
         if len(far) > 1:
             return self.envelope.maximum(far[self.envelope(far, 1.0).argmax()])
         return self.envelope.maximum(far[0])
@@ -160,10 +159,8 @@ class IndexScan:
             )
             edges = np.where(np.isfinite(found.x), found.x, edges)
         edges = np.concatenate([self.omega[:1][above[:1]], edges, self.omega[-1:][above[-1:]]])
-        low, high = (
-            np.append(edges[::2], self.unsampled[0]),
-            np.append(edges[1::2], self.unsampled[1]),
-        )
+        low = np.append(edges[::2], self.unsampled[0])
+        high = np.append(edges[1::2], self.unsampled[1])
         if self.limit > PASSIVE_LIMIT:
             low = np.append(low, high.max(initial=0) or self.omega[-1])
             high = np.append(high, np.inf)

@@ -4,27 +4,26 @@ With n differential variables and f = det Δ, it is n / 2 − (change of arg f u
 The count relies on no computed root, so it checks the search for them.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from realize._core.arrays import Array
+from realize._core.arrays import Array, frozen
 from realize.analysis._grid import inner_points, peak_slack, refine_grid, resolving_grid
 from realize.analysis._roots._characteristic import Characteristic
 from realize.analysis._roots._loop import DelayLoop, row_space, solve_each
 from realize.analysis._tolerances import COUNT_ACCURACY, COUNT_NOISE
 from realize.linalg.ranks import EPSILON
 
-# Delays belong to different time scales if the shortest long one is this many times any other.
+# Delays belong to different time scales if a ratio of at least this separates them.
 _TIME_SCALE_GAP = 20.0
 
 
-def _no_points() -> Array:
-    return np.zeros(0, dtype=complex)
+_NO_POINTS = frozen(np.zeros(0, dtype=complex))
 
 
-@dataclass(frozen=True)
-class RootCount:
+class RootCount(NamedTuple):
     """`number` is None if a root is on the line, or if the count would take too many samples.
 
     `points` and `slopes` are the samples of f' / f along the line. `peaks` are further places where
@@ -32,9 +31,9 @@ class RootCount:
     """
 
     number: int | None
-    points: Array = field(default_factory=_no_points)
-    slopes: Array = field(default_factory=_no_points)
-    peaks: Array = field(default_factory=_no_points)
+    points: Array = _NO_POINTS
+    slopes: Array = _NO_POINTS
+    peaks: Array = _NO_POINTS
     work: float = 0.0
 
 
@@ -90,7 +89,7 @@ def count_roots(block: Characteristic, line: float, limit: float, near: Array) -
         if bands is not None and bands.low_gain[-1]:
             return _count_in_bands(block, line, bands, extra, limit)
         if needed > limit:
-            peaks = _no_points() if bands is None else bands.peaks
+            peaks = _NO_POINTS if bands is None else bands.peaks
             return RootCount(None, peaks=peaks, work=limit / 4)
     return _count_to_cutoff(block, line, cutoff, extra, limit)
 
@@ -141,9 +140,8 @@ def _count_in_bands(
         turn += loop.low_gain_phase_change(starts, ends)
         if not loop.knows_poles_beyond(bands.distances(loop.poles - line)):
             turn = None
-    return RootCount(
-        _root_count(block, turn), points, slopes, bands.peaks, bands.work + len(points)
-    )
+    work = bands.work + len(points)
+    return RootCount(_root_count(block, turn), points, slopes, bands.peaks, work)
 
 
 def _root_count(block: Characteristic, turn: float | None) -> int | None:
@@ -180,15 +178,13 @@ def _refine_bands(
         highest = np.maximum(gains[:-1], gains[1:])
         low_gain, high_gain = highest + slack < 1, np.minimum(gains[:-1], gains[1:]) >= 1
         at_maximum = (highest == gains.max()) & (slack > 1e-12 * highest)
-        unsure = (
-            ~low_gain & (~high_gain | at_maximum) & (widths > np.maximum(step, 1e-13 * omega[1:]))
-        )
+        wide = widths > np.maximum(step, 1e-13 * omega[1:])
+        unsure = ~low_gain & (~high_gain | at_maximum) & wide
         if not unsure.any():
-            peak = line + 1j * omega[gains.argmax()]
-            peaks = peak + np.array([np.log(max(gains.max(), 1)) / block.max_delay, 0])
-            return GainBands(
-                omega, low_gain, peaks[: 2 * int(gains.max() >= 1)], sample_cost * len(omega)
-            )
+            # A gain g above 1 puts roots about log(g) / delay right of the line.
+            offsets = [np.log(gains.max()) / block.max_delay, 0] if gains.max() >= 1 else []
+            peaks = line + 1j * omega[gains.argmax()] + np.array(offsets)
+            return GainBands(omega, low_gain, peaks, sample_cost * len(omega))
         omega, gains = refine_grid(omega, gains, gain, unsure, 8 if sample_cost < 5 else 3)
     return None
 

@@ -79,6 +79,7 @@ class _RootSearch:
                 break
 
     def _first_guesses(self) -> Array:
+        """Guesses near the origin, the fast poles of the loop, and guesses with fewer delays."""
         block = self.block
         guesses = [self._near_origin(self.degree)]
         # Far to the right, only the shorter delays matter.
@@ -109,12 +110,9 @@ class _RootSearch:
 
     def result(self, line: float, low: float = -np.inf, high: float = -np.inf) -> BlockSpectrum:
         """The spectrum as known, given bounds on the abscissa that counts have shown."""
-        least, most = self.roots.bounds
-        error = self.block.difference.error
-        low, high = (
-            max(low, least, self._chain_lower_bound() - error),
-            max(high, most, self.chain + error),
-        )
+        (least, most), error = self.roots.bounds, self.block.difference.error
+        low = max(low, least, self._chain_lower_bound() - error)
+        high = max(high, most, self.chain + error)
         abscissa = max(self.roots.abscissa, self.chain, low)
         return BlockSpectrum(self.roots, line, abscissa if abscissa > -np.inf else high, low, high)
 
@@ -199,19 +197,15 @@ class _RootSearch:
             if count.number == 0 and line <= threshold:
                 break
             guesses = self._deflated_guesses(count)
-            self._add(
-                np.append(guesses[: int(self.limit / 20)], count.peaks), threshold - self.unit
-            )
+            starts = np.append(guesses[: int(self.limit / 20)], count.peaks)
+            self._add(starts, threshold - self.unit)
             for centre in np.append(count.peaks, guesses[:2].imag * 1j + line):
                 if self.roots.abscissa <= threshold or centre in count.peaks[:1]:
-                    self._add_near(centre, self.degree, threshold)
+                    near = self.block.loop.approximate_roots(centre, self.degree)
+                    self._add_right_of(near, threshold, slack=0.3)
             if count.number is not None or self.roots.abscissa > threshold:
                 break
         return count, work
-
-    def _add_near(self, centre: complex, degree: int, line: float) -> None:
-        guesses = self.block.loop.approximate_roots(centre, degree)
-        self._add(guesses[guesses.real > line - 0.3 * self.unit], line - self.unit)
 
     def _deflated_guesses(self, count: RootCount) -> Array:
         """Newton steps from the peaks of |f' / f| on a count's line, with known roots deflated."""
@@ -238,6 +232,7 @@ class _RootSearch:
             )
         line, count = self._countable_line(right_of)
         loop, degree, wanted = self.block.loop, self.degree, count.number or 0
+        max_degree = int(np.clip((_MAX_EIGENPROBLEM - len(loop.J)) // loop.width, 4, 120))
         self._add_right_of(self._first_guesses(), line)
         for attempt in range(12):
             if self.roots.count(line) >= wanted:
@@ -245,9 +240,7 @@ class _RootSearch:
             self._add(self._deflated_guesses(count), line - self.unit)
             if self.roots.count(line) >= wanted:
                 break
-            degree = min(
-                int(1.5 * degree), max(4, (_MAX_EIGENPROBLEM - len(loop.J)) // loop.width), 120
-            )
+            degree = min(int(1.5 * degree), max_degree)
             self._add_right_of(self._near_origin(degree), line)
             if attempt and self.roots.count(line) < wanted:
                 self._add_along_line(count, line, attempt)
@@ -258,8 +251,9 @@ class _RootSearch:
             )
         return line
 
-    def _add_right_of(self, guesses: Array, line: float) -> None:
-        self._add(guesses[guesses.real > line - 0.15 * self.unit], line - self.unit)
+    def _add_right_of(self, guesses: Array, line: float, slack: float = 0.15) -> None:
+        """Polish the guesses that lie at most `slack` units left of the line."""
+        self._add(guesses[guesses.real > line - slack * self.unit], line - self.unit)
 
     def _add_along_line(self, count: RootCount, line: float, attempt: int) -> None:
         """Guess along all of the line that the count had to follow, ever further right of it."""
@@ -281,7 +275,8 @@ class _RootSearch:
                 return line, count
             if not len(count.points):
                 break
+        delay = engineering(self.block.max_delay, "s")
         raise AnalysisError(
             f"Too many roots lie near or right of {right_of:g} to list them, with a delay of "
-            f"{engineering(self.block.max_delay, 's')}. Move right_of to the right, or leave it out."
+            f"{delay}. Move right_of to the right, or leave it out."
         )

@@ -29,7 +29,6 @@ Signal: TypeAlias = Callable[[float], ArrayLike] | ArrayLike
 _MAX_DERIVATIVE = 4
 
 _CHEBYSHEV_POINTS = chebyshev.chebpts1(20)
-
 _TO_SERIES = np.linalg.inv(chebyshev.chebvander(_CHEBYSHEV_POINTS, len(_CHEBYSHEV_POINTS) - 1))
 
 
