@@ -8,7 +8,15 @@ from realize.models._structure import as_parameter
 from realize.models._structured import Model, ModelLike, StructuredModel, model_of
 from realize.models._transfer import BlockTransfer
 
-__all__ = ["BlockTransfer", "Model", "ModelLike", "as_parameter", "model_of", "with_ports"]
+__all__ = [
+    "BlockTransfer",
+    "Model",
+    "ModelLike",
+    "as_parameter",
+    "merged_delays",
+    "model_of",
+    "with_ports",
+]
 
 
 def with_ports(model: Model, ports: Ports) -> Model:
@@ -17,3 +25,8 @@ def with_ports(model: Model, ports: Ports) -> Model:
     if isinstance(model, StructuredModel):
         return StructuredModel(model.structure, **matrices, ports=ports)
     return DDAE(E=model.sparse_E, **matrices, delays=model.delays, ports=ports)
+
+
+def merged_delays(model: DDAE) -> frozenset[float]:
+    """The delays that each stand for equal delays of several connected systems."""
+    return model._merged_delays

@@ -120,3 +120,12 @@ def test_norms_that_cannot_be_given_are_explained(norm):
         norm(DDAE(A=-1.0))
     with pytest.raises(AnalysisError, match="de-smoothing"):
         norm(one_delay(np.eye(2, k=1), np.eye(2), [[0.5, 1], [0, 0.5]]))
+
+
+@pytest.mark.parametrize("damping", [0.1, 0.7, 0.707])
+def test_the_peak_of_a_resonance_in_hertz_and_as_a_float(damping):
+    omega = 2 * np.pi * 50
+    A = omega * np.array([[0, 1], [-1, -2 * damping]])
+    norm = hinf_norm(DDAE(A=A, B=[0, omega], C=[1, 0]))
+    assert float(norm) == pytest.approx(0.5 / damping / np.sqrt(1 - damping**2), rel=1e-12)
+    assert norm.hz == pytest.approx(50 * np.sqrt(1 - 2 * damping**2), rel=1e-3)

@@ -164,3 +164,12 @@ def test_a_huge_impedance_near_0_hz_hides_no_negative_resistance():
     assert not verdict.passive
     assert verdict.value == pytest.approx(-1e-4)
     assert verdict.bands[0][0] == pytest.approx(9999**0.5, rel=1e-4)
+
+
+def test_frequencies_come_in_hertz_too():
+    # |H|² = 1 / (1 − f² + f⁴), with f in units of 50 Hz.
+    omega = 2 * np.pi * 50
+    model = DDAE(A=omega * np.array([[0, 1], [-1, -1]]), B=[0, omega], C=[1, 0])
+    verdict = passivity(model, kind="S")
+    assert verdict.hz == pytest.approx(50 / np.sqrt(2), rel=1e-4)
+    np.testing.assert_allclose(verdict.bands_hz, [[0, 50]], atol=0.01)

@@ -197,12 +197,14 @@ def test_a_passive_fit_is_left_alone_and_other_data_has_no_verdict():
         fit(measured(values, None), passive=True)
 
 
-def test_an_amplifier_is_made_passive_with_a_warning():
+def test_an_amplifier_is_made_passive_with_a_warning(caplog):
+    caplog.set_level("DEBUG", "realize.fitting")
     data = measured(2 * np.exp(-1j * OMEGA) / (1j * OMEGA + 1), "S")
     with pytest.warns(RealizeWarning) as caught:
         result = fit(data, "dead_time", tol=0.01, passive=True)
     assert (result.passive, result.converged) == (True, False)
     assert any("The data is not passive itself" in str(each.message) for each in caught)
+    assert all(text in caplog.text for text in ("Enforcing passivity", "Round 2:", "Passive after"))
 
 
 def test_a_measured_microstrip(measurements):

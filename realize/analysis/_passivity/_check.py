@@ -185,19 +185,17 @@ def _verdict(model: DDAE, kind: str, *, with_eigenvalue: bool) -> Passivity:
     if plain is not None and _is_violated(CertainGainIndex(unreduced), 1j * plain.peak):
         return _verdict_on_axis(plain, kind)
     modal = None if sweep.blocks.shifts else sweep.modal
-    response = (
-        modal if modal and modal.amplifications.max(initial=0) < MODAL_AMPLIFICATION else unreduced
-    )
+    response: Evaluator = unreduced
+    if modal is not None and modal.amplifications.max(initial=0) < MODAL_AMPLIFICATION:
+        response = modal
     roots = sweep.verdict.roots
     if kind != "S" and not is_regular:
         # An immittance may have poles on the axis and at infinity; its scattering form may not.
         sweep = Sweep.of(_scattering_form(unreduced.model, _reference_immittances(response, sweep)))
     if sweep.blocks.de_smoothing:
-        return (
-            _unbounded_verdict(kind)
-            if _is_unstable(sweep)
-            else _undecided_verdict(kind, sweep.verdict.reason)
-        )
+        if _is_unstable(sweep):
+            return _unbounded_verdict(kind)
+        return _undecided_verdict(kind, sweep.verdict.reason)
     if kind == "S" and sweep.verdict.stable and sweep.is_improper():
         return _unbounded_verdict(kind)
     index = CertainGainIndex(response) if kind == "S" else RelativeResistanceIndex(response)

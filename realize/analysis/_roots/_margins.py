@@ -21,7 +21,7 @@ from realize.analysis._roots._spectrum import BlockSpectrum, sample_limit, spect
 from realize.analysis._roots._stability import Stability, stability, stability_of_blocks
 from realize.errors import AnalysisError, InputError, RealizeWarning
 from realize.models import DDAE, as_ddae
-from realize.models.internal import ModelLike
+from realize.models.internal import ModelLike, merged_delays
 
 Intervals = list[tuple[float, float]]
 
@@ -159,7 +159,7 @@ def _index_of_fitted(model: DDAE, delay: FittedDelay) -> int:
 def _warn_if_shared(model: DDAE, index: int, varied: list[Characteristic]) -> None:
     """Warn if varying this delay varies several physical ones at once."""
     delay = float(model.delays[index])
-    if delay in model._merged_delays:
+    if delay in merged_delays(model):
         cause = "stands for equal delays of several connected systems, which all vary together"
     elif delay and varied and all(block.delays_cancel for block in varied):
         cause = "cancels in the loop, as in a Smith predictor whose delay varies with the plant's"

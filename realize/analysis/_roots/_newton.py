@@ -132,9 +132,8 @@ def _newton(block: Characteristic, s: Array, floor: float) -> Array:
         s, done = np.where(in_noise & ~small, s, s - step), in_noise | small
         converged.append(s[done & np.isfinite(s)])
         # At a multiple root the steps shrink slowly, but they do shrink.
-        going = (
-            ~done & np.isfinite(s) & (s.real > floor) & ((iteration < 10) | (size < 0.98 * last))
-        )
+        shrinking = (iteration < 10) | (size < 0.98 * last)
+        going = ~done & np.isfinite(s) & (s.real > floor) & shrinking
         s, last = s[going], size[going]
     return np.concatenate(converged)
 

@@ -191,10 +191,8 @@ class Partition:
         self.is_square = bool(
             (self.sizes == np.bincount(column_labels, minlength=self.count)).all()
         )
-        self.row_places, self.column_places = (
-            _ranks_within_labels(row_labels),
-            _ranks_within_labels(column_labels),
-        )
+        self.row_places = _ranks_within_labels(row_labels)
+        self.column_places = _ranks_within_labels(column_labels)
         stack = equations.stack
         owners = row_labels[stack.rows]
         self.owners = np.where(owners == column_labels[stack.columns], owners, -1)
