@@ -14,6 +14,7 @@ from realize.errors import InputError, SingularError
 from realize.interpolation._data import points_text
 from realize.interpolation._truncation import ACCURACY
 from realize.models import DDAE, MatrixStack, StructuredModel
+from realize.models.internal import model_of
 
 Model = DDAE | StructuredModel
 
@@ -62,11 +63,7 @@ def project(
     >>> project(model, [0, 2j], [0, 2j])
     <DDAE: 1×1, order 3, 1 delay>
     """
-    model = getattr(model, "model", model)
-    if not isinstance(model, DDAE | StructuredModel):
-        raise InputError(
-            f"A {type(model).__name__} is not a model. Pass a DDAE or StructuredModel."
-        )
+    model = model_of(model)
     if not (model.size and model.inputs and model.outputs):
         raise InputError("Projection needs a model with states, inputs and outputs. Give B and C.")
     solves = [

@@ -197,8 +197,8 @@ def model_of(source: ModelLike) -> Model:
     model = getattr(source, "model", source)
     if isinstance(model, DDAE | StructuredModel):
         return model
-    if model is not source and hasattr(model, "to_ddae"):
-        # The physical model of a nonlinear estimate, which says itself why it has no DDAE form.
+    if hasattr(model, "to_ddae"):
+        # A grey-box model, as of a nonlinear estimate. It says itself why it has no DDAE form.
         return model.to_ddae()
     raise InputError(
         f"A {type(model).__name__} is not a model. Pass a realize.DDAE, the result of "

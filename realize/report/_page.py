@@ -12,6 +12,7 @@ from realize._estimation.selection import table_cells
 from realize.errors import InputError
 from realize.fitting import FitResult
 from realize.formats.internal import REPORT, model_bytes, report_target
+from realize.models import DDAE, StructuredModel
 from realize.report._cards import cards, delay_table, details
 from realize.report._figures import data_address, sections
 from realize.report._plots._subject import fitted_records
@@ -52,6 +53,12 @@ def write_report(
         raise InputError(
             f"A {type(result).__name__} is no fit. Call write_report(result, path) with what "
             "realize.fit returns."
+        )
+    if not isinstance(result.model, DDAE | StructuredModel):
+        raise InputError(
+            "The report needs a linear model, and this estimate is of a nonlinear one. Print the "
+            "result for its figures, and pass greybox.linearize(result, u) to plots such as "
+            "plot_bode."
         )
     target = report_target(path, overwrite=overwrite)
     write_file(target, page(result, title, repeat), REPORT, overwrite=overwrite)

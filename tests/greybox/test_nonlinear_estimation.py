@@ -15,6 +15,7 @@ from realize.greybox import (
     Model,
     estimate,
     kalman_filter,
+    linearize,
     log_likelihood,
     mean_response,
     particle_filter,
@@ -68,6 +69,57 @@ def test_the_mean_removes_the_bias_of_output_error():
     assert not within(mean, "gain", 2.0 * 1.25, sigmas=8)
 
 
+@pytest.fixture(scope="module")
+def cubic():
+    model = Model(
+        lambda x, dx, u, p: dx.a == u.b - p.k * x.a**3,
+        variables="a",
+        inputs="b",
+        parameters={"k": Free(2.0, lower=0)},
+        noise=0.02,
+    )
+    t = np.arange(0, 10, 0.25)
+    return estimate(model, simulate(model, t, 1 + 0.3 * np.sign(np.sin(t))).record)
+
+
+def test_response_std_is_that_of_the_linearization_at_the_mean_input(cubic):
+    (k, std), s = cubic.parameters["k"], np.array([0, 1j, 5j])
+    # Around its equilibrium, the response is 1 / (s + rate).
+    rate = 3 * k ** (1 / 3) * cubic.data[0].u.mean() ** (2 / 3)
+    expected = std * rate / (3 * k) / np.abs(s + rate) ** 2
+    assert cubic.response_std(s).ravel() == pytest.approx(expected, 1e-5)
+    assert cubic.model.values == {"k": k}
+    assert [row.chosen for row in cubic.candidates] == [True]
+
+
+def test_what_needs_a_linear_model_names_a_remedy_that_works(cubic, tmp_path):
+    for use in (
+        realize.stability,
+        lambda model: realize.simulate(model, [0, 1], [1, 1]),
+        lambda model: realize.save(model, tmp_path / "model.json"),
+        lambda model: realize.records.compare(model, cubic.data[0]),
+    ):
+        for nonlinear in (cubic, cubic.model):
+            with pytest.raises(InputError, match=r"needs a linear model.*linearize"):
+                use(nonlinear)
+        use(linearize(cubic, 1.0))
+
+
+def test_an_estimate_without_an_equilibrium_says_why_it_has_no_response():
+    model = Model(
+        lambda x, dx, u, p: dx.a == p.k * np.arctan2(1, u.b),
+        variables="a",
+        inputs="b",
+        parameters={"k": Free(1.0)},
+        noise=0.02,
+    )
+    result = estimate(model, simulate(model, np.arange(10.0), 1.0).record)
+    with pytest.raises(AnalysisError, match=r"mean input.*No equilibrium"):
+        result.response_std(1j)
+    with pytest.raises(InputError, match="needs a linear model"):
+        realize.stability(result)
+
+
 def test_the_power_of_a_disturbance_is_estimated_with_the_rest():
     record = gusty_record(seed=1, samples=1000, swing=0.8)
     model = gusty_lag().with_values(gain=1.0, power=0.3)
@@ -91,6 +143,10 @@ def test_the_period_is_found_from_the_wrong_valley(guess, criterion):
     record = simulate(tone, np.arange(0, 20, 0.25), initial=start, seed=3).record
     result = estimate(tone.with_values(rate=guess), record, criterion=criterion, initial=start)
     assert result.parameters["rate"][0] == pytest.approx(2.0, rel=0.01)
+    winner, *losers = result.candidates
+    assert (winner.chosen, winner.score, winner.error) == (True, 0, result.error)
+    assert "from the first guesses" in [row.structure for row in losers]
+    assert all(row.score > 0 and row.error > winner.error for row in losers)
 
 
 def test_the_mean_is_smooth_in_the_parameters():
@@ -150,7 +206,8 @@ def test_an_outlier_makes_the_particles_degenerate():
     t = 0.2 * np.arange(20)
     record = TimeRecord(t=t, u=0 * t, y=30.0 * (np.arange(20) == 10))
     with pytest.warns(RealizeWarning, match="degenerate.*t = 2"):
-        particle_filter(spring(), record, initial="rest", particles=200)
+        found = particle_filter(spring(), record, initial="rest", particles=200)
+    assert "degenerate_particles" in [note.code for note in found.notes]
 
 
 def test_particles_need_a_prior_and_sensor_noise():

@@ -124,6 +124,7 @@ def test_kinds_of_delay(equations, kind):
     model = Model(equations, variables="a b")
     assert analyse(model).kind == kind
     if kind == "advanced":
+        assert "advanced" in [note.code for note in analyse(model).notes]
         with pytest.raises(RealizeError, match="advanced"):
             simulate(model, [0, 5])
 

@@ -11,7 +11,7 @@ from realize.formats._model_file._json import parse_json
 from realize.formats._read import has_measurement_suffix
 from realize.formats._source import ContentError, opened
 from realize.models import DDAE, Structure, StructuredModel
-from realize.models.internal import ModelLike
+from realize.models.internal import ModelLike, model_of
 
 _FORMAT = "realize-model"
 _VERSION = 1
@@ -46,7 +46,7 @@ def save(model: ModelLike, path: PathLike, *, overwrite: bool = False) -> None:
     ...     load(path)
     <DDAE: 1×1, order 1, 1 delay>
     """
-    saved = getattr(model, "model", model)
+    saved = model_of(model) if hasattr(model, "model") or hasattr(model, "to_ddae") else model
     if not isinstance(saved, DDAE | StructuredModel):
         raise InputError(
             f"A {type(saved).__name__} is not a model. Call save(model, path) with a DDAE, a "

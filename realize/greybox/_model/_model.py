@@ -32,9 +32,11 @@ from realize.models import DDAE
 
 NoiseLike: TypeAlias = Quantity | Mapping[str, Quantity] | ArrayLike | None
 
+# What a call such as numpy.arctan2(1, x) raises, which never asks the signal.
+_FOREIGN_OPERATIONS = (TypeError, AttributeError, NotImplementedError)
 _NEEDS_LINEAR = (
     "This needs a linear model with constant factors. greybox.linearize(result, u) gives one, from "
-    "an estimate or a model; simulate, estimate and particle_filter take the model as it is."
+    "an estimate or a model; greybox.simulate, estimate and particle_filter take it as it is."
 )
 
 
@@ -194,7 +196,14 @@ class Model:
 
         A discrete-time model becomes a difference equation with the one delay `dt`.
         """
-        return matrices_of(self).to_ddae()
+        try:
+            matrices = matrices_of(self)
+        except _FOREIGN_OPERATIONS as error:
+            if isinstance(error, RealizeError):
+                raise
+            place = source_location(error)
+            raise NotLinear(f"The model is not linear{place}. {_NEEDS_LINEAR}") from error
+        return matrices.to_ddae()
 
     def _arguments(self) -> dict[str, Any]:
         items = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
@@ -372,8 +381,7 @@ def is_linear(model: Model) -> bool:
         matrices_of(model)
     except RealizeError as error:
         return not isinstance(error, NotLinear)
-    except (TypeError, AttributeError, NotImplementedError):
-        # Such as from numpy.arctan2(1, x), which never asks the signal.
+    except _FOREIGN_OPERATIONS:
         return False
     return True
 
@@ -384,7 +392,7 @@ def _require_constant_factors(parts: dict[str, Array], labels: list[str]) -> Non
     if (second := parts["ddx"].any(axis=(0, 2))).any():
         raise NotLinear(
             f"{labels[second.argmax()]} holds a second derivative. Give the first derivative a "
-            "variable of its own."
+            "variable of its own. greybox.linearize(result, u) does so for an estimate or a model."
         )
     finite = np.all([np.isfinite(part).all(axis=(0, 2)) for part in parts.values()], axis=0)
     if not finite.all():
