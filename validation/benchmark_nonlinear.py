@@ -34,9 +34,8 @@ def drawn_disturbances(model, t, u):
         disturbed=True,
     )
     task_seed = np.random.default_rng(SEED).integers(2**63, size=1).item()
-    table = Ensemble(plan.ensemble_setup([{}], REALIZATIONS, task_seed))._draw_disturbances(
-        0, len(t) - 1
-    )[0]
+    ensemble = Ensemble(plan.ensemble_setup([{}], REALIZATIONS, task_seed))
+    table = ensemble._draw_disturbances(0, len(t) - 1)[0]
     return table.knots[1], np.moveaxis(table.coefficients[:, 0], -1, 0).tolist()
 
 

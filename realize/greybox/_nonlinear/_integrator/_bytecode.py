@@ -259,25 +259,25 @@ def _lu_factor(memory: Array, at: int, n: int) -> None:
     """LU with row pivoting, in place. The diagonal is inverted; n more rows hold the swaps."""
     members = memory.shape[1]
     for k in range(n):
-        top = at + k * n
+        pivot = at + k * n
         for i in range(members):
-            best, largest = k, abs(memory[top + k, i])
+            best, largest = k, abs(memory[pivot + k, i])
             for row in range(k + 1, n):
                 if abs(memory[at + row * n + k, i]) > largest:
                     best, largest = row, abs(memory[at + row * n + k, i])
             memory[at + n * n + k, i] = best
             for j in range(n if best != k else 0):
                 other = at + best * n + j
-                memory[top + j, i], memory[other, i] = memory[other, i], memory[top + j, i]
+                memory[pivot + j, i], memory[other, i] = memory[other, i], memory[pivot + j, i]
             # Without a pivot the unknown stays as it is, unless the equation asks for a change.
-            memory[top + k, i] = 1 / memory[top + k, i] if largest != 0 else 1.0
+            memory[pivot + k, i] = 1 / memory[pivot + k, i] if largest != 0 else 1.0
         for row in range(k + 1, n):
             own, used = at + row * n, False
             for i in range(members):
                 used |= memory[own + k, i] != 0
-                memory[own + k, i] *= memory[top + k, i]
+                memory[own + k, i] *= memory[pivot + k, i]
             for j in range(k + 1, n if used else 0):
-                _subtract_product(memory, own + j, own + k, top + j)
+                _subtract_product(memory, own + j, own + k, pivot + j)
 
 
 @inner

@@ -47,11 +47,11 @@ def disturbance_filters(
     """The filter of each disturbance at the parameters `values`, stationary if it is stable."""
     p, filters = Named(values, "parameters"), []
     for place, (name, disturbance) in enumerate(reduced.model.disturbances.items()):
-        top, bottom = shaping_filter(disturbance, p, name)
-        A, G, reading, direct = companion_form(top, bottom)
+        numerator, denominator = shaping_filter(disturbance, p, name)
+        A, G, reading, direct = companion_form(numerator, denominator)
         stationary = stationary_factor(A, G[:, None], discrete=False)
         start = 0 * A if stationary is None else _symmetric_root(stationary @ stationary.T)
-        excess, needed = len(bottom) - len(top), reduced.highest_order("w", place)
+        excess, needed = len(denominator) - len(numerator), reduced.highest_order("w", place)
         if excess:
             count = min(excess, needed + 2)
             readings = np.array([reading @ np.linalg.matrix_power(A, k) for k in range(count)])

@@ -88,9 +88,9 @@ def _breakpoints(
     reduced: ReducedDAE, inputs: PiecewiseTable, delays: Array, end: float, slack: float
 ) -> Array:
     """The times at which the delays bring back the start, or a jump or a kink of an input."""
-    top = inputs.coefficients[:, :, -1, 0]
+    leading = inputs.coefficients[:, :, -1, 0]
     changes = [
-        inputs.knots[1:][np.diff(top[:, signal]) != 0] + delay
+        inputs.knots[1:][np.diff(leading[:, signal]) != 0] + delay
         for signal, delay in zip(inputs.taps[:, 1], inputs.delays, strict=True)
     ]
     found = [_distinct(np.concatenate([[0.0], inputs.delays, *changes]), end, slack)]

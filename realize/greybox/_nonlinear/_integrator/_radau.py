@@ -96,12 +96,8 @@ class _StepAssembler:
         block("norm", 1)
         block("piece", 4 * len(reduced.delayed_keys))
         block("signals", len(reduced.reported) + reduced.equations.outputs.numel())
-        for name, order in {
-            "real": n,
-            "complex": 2 * n,
-            "highest": n,
-            "normal": constraints,
-        }.items():
+        matrices = {"real": n, "complex": 2 * n, "highest": n, "normal": constraints}
+        for name, order in matrices.items():
             self.code.matrix(name, order)
         self.rate_places, self.owners = reduced.rate_places, [key.place for key in reduced.keys]
         self.is_rate = np.array(reduced.orders) > 0

@@ -212,7 +212,7 @@ def _linear_combination(
             "constraint itself."
         )
     gone = [k for k, flag in zip(keys, is_leading | cancels & gross.any(0), strict=True) if flag]
-    # Any value does. Zero adds no rounding, unless it is out of range.
+    # The cancelled signals may take any value. Zero adds no rounding, unless it is out of range.
     at_zero = ca.substitute(total, equations.vector(gone), ca.SX.zeros(len(gone)))
     try:
         _generic_values(equations, at_zero)

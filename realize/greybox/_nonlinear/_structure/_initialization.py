@@ -58,17 +58,15 @@ class Initialization:
         self.given = dict(initial) if isinstance(initial, Mapping) else {}
         self.p, model = reduced.equations.parameters(), reduced.model
         delays = reduced.equations.delays_at(self.p)
-        reach = max(
-            (delays[key.lag] for key in reduced.forcing_keys if key.kind == "x"), default=0.0
-        )
+        reach = delays[[key.lag for key in reduced.forcing_keys if key.kind == "x"]].max(initial=0)
         self.history = History(reduced, history, float(experiment.t[0]), reach)
         self.f = self._first_forcing(delays)
         values = Named(model.values, "parameters")
         centres = {name: prior_of(each, values, name)[0] for name, each in self.given.items()}
         self.steady = EquilibriumSolver(reduced.equations) if initial == "steady" else None
         if self.steady is not None:
-            self._level = self.steady.find(*self._steady_forcing, self.p, {})
-            centres = dict(zip(reduced.names, self._resting_point(self._level), strict=True))
+            self._equilibrium = self.steady.find(*self._steady_forcing, self.p, {})
+            centres = dict(zip(reduced.names, self._resting_point(self._equilibrium), strict=True))
         ends = {n: v for n, v in self.history.last_values().items() if n not in centres}
         # A history sets the states, and the algebraic variables only if nothing else does.
         ends = dict(sorted(ends.items(), key=lambda item: -reduced.depths[reduced.place(item[0])]))
@@ -103,7 +101,7 @@ class Initialization:
             )
 
     def eigenvalues(self) -> Array:
-        """Those of the model, linearized at the start."""
+        """The eigenvalues of the model, linearized at the start."""
         return self.reduced.eigenvalues(self.start.point, self.f, self.p)
 
     @property
@@ -140,8 +138,11 @@ class Initialization:
         """
         reduced, q = self.reduced, self.start.point
         if self.steady is not None:
-            p, free = reduced.equations.parameters(values), np.ones(len(self._level), dtype=bool)
-            x, found = self.steady.solve(self._level, free, *self._steady_forcing, p)
+            p, free = (
+                reduced.equations.parameters(values),
+                np.ones(len(self._equilibrium), dtype=bool),
+            )
+            x, found = self.steady.solve(self._equilibrium, free, *self._steady_forcing, p)
             q = self._resting_point(x[0] if found[0] else np.nan * x[0])
         table, named = np.tile(q[self.start.independent], (count, 1)), Named(values, "parameters")
         for k, name in enumerate(reduced.names[place] for place in self.start.independent):
@@ -314,7 +315,9 @@ class History:
             names.index(name): self._spline(each, origin, name) for name, each in given.items()
         }
 
-    def _spline(self, given: Any, origin: float, name: str) -> Callable[..., Array]:
+    def _spline(
+        self, given: float | Callable[[float], float], origin: float, name: str
+    ) -> Callable[..., Array]:
         role = f"The history of {name!r}"
         if not callable(given):
             value = number(given, role)

@@ -64,7 +64,7 @@ def noise_faults(start: ConsistentPoint) -> NoiseFaults:
     reduced, model = start.reduced, start.reduced.model
     values = Named(model.values, "parameters")
     filters = [shaping_filter(each, values, name) for name, each in model.disturbances.items()]
-    excess = [len(bottom) - len(top) for top, bottom in filters]
+    excess = [len(denominator) - len(numerator) for numerator, denominator in filters]
     white = {
         k: key
         for k, key in enumerate(reduced.forcing_keys, 1)
