@@ -16,10 +16,7 @@ from realize._estimation.weights import sample_weights, weight_name
 from realize.errors import InputError, RealizeWarning
 from realize.formats import read
 from realize.greybox._identification._coordinates import free_parameters
-from realize.greybox._identification._linear_criteria import (
-    FrequencyCriterion,
-    InnovationsCriterion,
-)
+from realize.greybox._identification._criteria import FrequencyCriterion, InnovationsCriterion
 from realize.greybox._identification._linear_estimate import linear_estimate
 from realize.greybox._identification._result import Estimate
 from realize.greybox._model._arguments import Names

@@ -1,7 +1,7 @@
 """What an estimate minimizes. Each criterion is a Gaussian likelihood of independent errors."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 from typing import Protocol
@@ -9,10 +9,24 @@ from typing import Protocol
 import numpy as np
 
 from realize._core.arrays import Array
-from realize.greybox._model._experiment import Experiment
-from realize.greybox._model._model import Model
+from realize._estimation.intersample import spectral_factor
+from realize.errors import AnalysisError
+from realize.greybox._identification._policy import POLICY
+from realize.greybox._linear._augmented import direct_terms
+from realize.greybox._linear._canonical_form import canonical_form
+from realize.greybox._linear._kalman import filter_pass, fit_initial_state, reml_penalty
+from realize.greybox._linear._sampled import SampledSystem, sampled_system
+from realize.greybox._linear._simulation import delayed_responses, realization
+from realize.greybox._model._experiment import Experiment, Initial
+from realize.greybox._model._model import Matrices, Model, matrices_of
+from realize.greybox._model._noise import sensor_factor
+from realize.linalg.exponentials import exponential_integrals
+from realize.measurements import FrequencyResponse
+from realize.models import DDAE
 
 Values = Mapping[str, float]
+
+_RESPONSE = "the response"
 
 
 @dataclass(frozen=True)
@@ -93,3 +107,156 @@ class RecordCriterion:
         names = [*self.model.outputs] * len(self.experiments)
         ends = pairwise(np.cumsum(counts).tolist())
         return [(n, slice(a, b)) for n, (a, b) in zip(names, ends, strict=True) if a < b]
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """One record as the model predicts it. The arrays have the shape of its outputs.
+
+    `errors` are divided by their `stds`. `simulated` is the response without noise, which starts
+    from the states `initial`.
+    """
+
+    errors: Array
+    stds: Array
+    reml_penalty: float
+    leverage: Array
+    simulated: Array | None = None
+    initial: dict[str, float] | None = None
+
+
+@dataclass(frozen=True)
+class InnovationsCriterion(RecordCriterion):
+    """The innovations of the Kalman filter, which without `disturbed` are the output errors."""
+
+    initial: Initial
+    disturbed: bool
+
+    def __call__(self, values: Values) -> PredictionErrors:
+        matrices = self.matrices(values)
+        fits = [self.prediction(matrices, values, each) for each in self.experiments]
+        errors, stds, leverage, y = np.hstack(
+            [
+                [table.T[each.seen.T] for table in (fit.errors, fit.stds, fit.leverage, each.y)]
+                for fit, each in zip(fits, self.experiments, strict=True)
+            ]
+        )
+        precision = 1e-11 if matrices.has_delays else 1e-13
+        rounding = precision * float(np.linalg.norm(y / stds) + np.linalg.norm(errors))
+        penalty = sum(fit.reml_penalty for fit in fits)
+        return PredictionErrors(errors, np.log(stds), rounding, penalty, leverage)
+
+    def matrices(self, values: Values) -> Matrices:
+        """The model at `values`, without its disturbances unless it is `disturbed`."""
+        matrices = matrices_of(self.model, values)
+        if self.disturbed:
+            matrices.require_no_delays("The likelihood")
+            return matrices
+        quiet = self.model.replace(disturbances=()) if self.model.disturbances else self.model
+        return replace(matrices, model=quiet, G=matrices.G[:, :0], H=matrices.H[:, :0])
+
+    def prediction(
+        self, matrices: Matrices, values: Values, experiment: Experiment, *, full: bool = False
+    ) -> Prediction:
+        """One record at its best initial state. `simulated` and `initial` need `full`."""
+        if matrices.has_delays:
+            return self._delayed_prediction(matrices, values, experiment)
+        sampled = sampled_system(matrices, experiment, self.initial, [])
+        if not self.disturbed:
+            _require_simulable(sampled, experiment)
+        sampled = replace(sampled, sensor=self._sensor_factor(matrices, values))
+        found = filter_pass(sampled, experiment, sampled.start)
+        errors, best = fit_initial_state(found.innovations)
+        penalty = reml_penalty(found.innovations, found.stds, self.sizes)
+        if not full:
+            return Prediction(errors, found.stds, *penalty)
+        state = sampled.start.mean + sampled.start.unknown @ best
+        initial = _named_states(sampled, experiment, state)
+        return Prediction(errors, found.stds, *penalty, realization(sampled, state, None), initial)
+
+    def _delayed_prediction(
+        self, matrices: Matrices, values: Values, experiment: Experiment
+    ) -> Prediction:
+        responses = delayed_responses(matrices, experiment, self.initial)
+        stds = np.linalg.norm(self._sensor_factor(matrices, values), axis=1)
+        if not stds.all():
+            raise AnalysisError("A sensor's noise is zero. Give it some, or leave out noise=.")
+        residuals = -responses.y
+        residuals[0] += experiment.y
+        stds = np.tile(stds, (len(experiment.t), 1))
+        innovations = residuals * experiment.seen / stds
+        errors, best = fit_initial_state(innovations)
+        weights, names = np.append(1.0, best), self.model.variables
+        initial = {names[k]: float(weights @ responses.x[:, 0, k]) for k in responses.pivots}
+        penalty = reml_penalty(innovations, stds, self.sizes)
+        return Prediction(errors, stds, *penalty, np.tensordot(weights, responses.y, 1), initial)
+
+    def _sensor_factor(self, matrices: Matrices, values: Values) -> Array:
+        levels = [values.get(noise_level_name(name), 0.0) for name in self.model.outputs]
+        return sensor_factor(matrices.model, matrices.p) + np.diag(levels)
+
+
+def _require_simulable(sampled: SampledSystem, experiment: Experiment) -> None:
+    """Refuse a model whose fastest mode amplifies rounding too much over the record."""
+    poles, dt = np.linalg.eigvals(sampled.system.A), sampled.system.dt
+    rates = poles.real if dt is None else np.log(np.abs(poles) + 1e-300) / dt
+    if rates.max(initial=0.0) * np.ptp(experiment.t) > POLICY.most_growth:
+        raise AnalysisError(
+            "The model is unstable, so rounding swamps its simulation over this record. Use "
+            "criterion='likelihood' with a disturbance, or start from stable first guesses."
+        )
+
+
+def _named_states(sampled: SampledSystem, experiment: Experiment, state: Array) -> dict[str, float]:
+    """The variables that serve as states, at the first sample."""
+    system = sampled.system
+    signals = system.C @ state[: len(system.A)] + direct_terms(system.D, experiment.u[:1])[0]
+    return {system.form.names[pivot]: float(signals[pivot]) for pivot in system.form.pivots}
+
+
+@dataclass(frozen=True)
+class FrequencyCriterion:
+    """The weighted error of the frequency response.
+
+    `hold` is the step of the held inputs, if the response was estimated from such a record.
+    """
+
+    model: Model
+    data: FrequencyResponse
+    weights: Array
+    hold: float | None = None
+
+    @property
+    def levels(self) -> dict[str, float]:
+        return {noise_level_name(_RESPONSE): float(np.abs(self.weights * self.data.values).max())}
+
+    @property
+    def spans(self) -> list[tuple[str, slice]]:
+        counts = np.count_nonzero(self.weights, axis=0).ravel().tolist() * 2
+        ends = pairwise(np.cumsum([0, *counts]).tolist())
+        return [(_RESPONSE, slice(a, b)) for a, b in ends if a < b]
+
+    def __call__(self, values: Values) -> PredictionErrors:
+        level = values[noise_level_name(_RESPONSE)]
+        response = self.response(matrices_of(self.model, values))
+        used = np.moveaxis(self.weights, 0, -1) > 0
+        weights, data, fitted = (
+            np.moveaxis(each, 0, -1)[used] for each in (self.weights, self.data.values, response)
+        )
+        errors = weights / level * (data - fitted)
+        size = np.linalg.norm(weights / level * (np.abs(data) + np.abs(fitted)))
+        log_stds = np.tile(np.log(level / weights), 2)
+        return PredictionErrors(np.append(errors.real, errors.imag), log_stds, float(1e-14 * size))
+
+    def response(self, matrices: Matrices) -> Array:
+        """The response that the data estimates. With a hold, that includes the aliases."""
+        omega = self.data.omega
+        form = canonical_form(matrices) if self.hold and not matrices.has_delays else None
+        if self.hold is None or form is None or form.D[1:, form.outputs].any():
+            return matrices.to_ddae()(1j * omega)
+        (n, inputs), outputs = form.B[:, :-1].shape, form.outputs
+        F = np.block([[form.A, form.B[:, :-1]], [np.zeros((inputs, n + inputs))]])
+        step = exponential_integrals(F, np.zeros((n, n)), np.array([self.hold]))[0][0]
+        states = {"A": step[:, :n], "B": step[:, n:], "C": form.C[outputs]} if n else {}
+        sampled = DDAE(**states, D=form.D[0, outputs, :-1])(np.expm1(1j * omega * self.hold))
+        return sampled / spectral_factor(omega, self.hold, "held")[:, None, None]

@@ -10,12 +10,12 @@ from realize._core.arrays import Array, frozen
 from realize._core.notes import Note
 from realize.analysis.internal import verdicts_on_fit
 from realize.fitting import Delay
-from realize.greybox._identification._criteria import Values
-from realize.greybox._identification._fisher_scoring import Progress, fisher_scoring
-from realize.greybox._identification._linear_criteria import (
+from realize.greybox._identification._criteria import (
     FrequencyCriterion,
     InnovationsCriterion,
+    Values,
 )
+from realize.greybox._identification._fisher_scoring import Progress, fisher_scoring
 from realize.greybox._identification._problem import (
     active_parameters,
     likelihood_problem,
@@ -98,11 +98,8 @@ def _is_in_response(model: Model, values: Values) -> Array:
 
 def _record_fields(criterion: InnovationsCriterion, values: Values) -> dict[str, Any]:
     """The fields that a `RecordEstimate` has from its records and from `RecordFit`."""
-    matrices, experiments, initial = (
-        criterion.matrices(values),
-        criterion.experiments,
-        criterion.initial,
-    )
+    matrices = criterion.matrices(values)
+    experiments, initial = criterion.experiments, criterion.initial
     fits = [criterion.prediction(matrices, values, each, full=True) for each in experiments]
     tables = ([getattr(fit, name) for fit in fits] for name in ("simulated", "errors", "stds"))
     inputs, outputs = len(matrices.model.inputs), len(matrices.model.outputs)

@@ -75,20 +75,10 @@ class Estimate(FitResult):
 
     def as_json(self) -> dict[str, Any]:
         """The figures as plain values, with None for those that are not finite."""
-        return json_value(
-            super().as_json()
-            | {
-                "criterion": self.criterion,
-                "log_likelihood": self.log_likelihood,
-                "correlation": self.correlation,
-                "undetermined": self.undetermined,
-                "combinations": {
-                    name: {"value": value, "std": std}
-                    for name, (value, std) in self.combinations.items()
-                },
-                "initial": self.initial,
-            }
-        )
+        combinations = {n: {"value": v, "std": std} for n, (v, std) in self.combinations.items()}
+        names = ("criterion", "log_likelihood", "correlation", "undetermined", "initial")
+        own = {name: getattr(self, name) for name in names} | {"combinations": combinations}
+        return json_value(super().as_json() | own)
 
     def _size_text(self) -> str:
         return (

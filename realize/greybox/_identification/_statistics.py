@@ -151,8 +151,10 @@ def candidate_table(
     rows = []
     for run in sorted(runs, key=lambda run: (run is not chosen, run.errors.objective)):
         loss, (delays, error) = run.errors.objective - chosen.errors.objective, figures(run)
-        if run is chosen:
-            reason = "the highest likelihood" if runs[1:] else "the only start"
+        if len(runs) == 1:
+            reason = "the only start"
+        elif run is chosen:
+            reason = "no start has a clearly higher likelihood"
         else:
             reason = "a lower likelihood" if loss > POLICY.restart_gain else "no clear gain"
         ending = "converged" if run.converged else "did not converge"
