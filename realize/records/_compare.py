@@ -1,35 +1,42 @@
-"""Any model against any record."""
+"""Simulation of any model with a record's inputs, and the tests of its residual."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from realize._core.arrays import Array, frozen
+from realize._core.arrays import Array, chunks, frozen
 from realize._core.checks import flag, one_of
-from realize._core.text import engineering
+from realize._core.notes import Note
+from realize._core.text import engineering, plural
 from realize._estimation.ar_noise import burg
-from realize._estimation.residual_tests import input_correlation, ljung_box
+from realize._estimation.residual_tests import ErrorFigures, input_correlation, ljung_box
+from realize._estimation.selection import bic
 from realize.errors import InputError, SimulationError, SingularError
 from realize.measurements import TimeRecord
 from realize.measurements.internal import as_records
 from realize.models import DDAE, StructuredModel, as_ddae
+from realize.models.internal import Model, ModelLike, model_of
 from realize.records._comparison import Comparison
-from realize.records._frame import Regression
-from realize.records._playback import Past, forced
+from realize.records._policy import POLICY
+from realize.records._preparation._inputs import held_input
+from realize.records._preparation._records import Segment, Start, prepare, require_usable
+from realize.records._regression import Regression
 from realize.records._result import RecordFit
-from realize.records._study import Segment, prepare, require_usable
+from realize.records._state_space._laplace import FEEDTHROUGH_RATE, LaplaceGrid, past_cell_edges
+from realize.simulation import simulate
 from realize.spectra.internal import IntersampleLike, intersample_of
 
-# The past is estimated from this many early samples, and as many spread over the rest.
+# The past is estimated from so many early samples, and as many spread over the rest.
 _REGRESSED = 3000
 _LEAST_LAGS, _MOST_LAGS = 25, 2000
 # Relative to the output's variation, a residual this small is the simulation's own error.
 _NEGLIGIBLE = 1e-5
+# In choosing the start, this share of a residual counts as white, however smooth it is.
+_WHITE_SHARE = 0.1
 
 
 def compare(
-    model: Any,
+    model: ModelLike,
     record: TimeRecord,
     *,
     start: str = "auto",
@@ -74,36 +81,59 @@ def compare(
         intersample = model.intersample if intersample == "auto" else intersample
         if start == "auto" and record is model.data and set(model.start) == {"steady"}:
             start = "steady"
-    held, told = intersample_of(record, intersample)
+    hows, intersample_note = intersample_of(record, intersample)
     deviations = TimeRecord(t=record.t, u=u, y=record.y - level)
-    study, _, notes = prepare([deviations], [held], average=False)
-    playback = _Playback(system, flag(offset, "offset"), drift != 0)
-    parts = [playback.best(each, "running" if each.resumed else start) for each in study.segments]
+    data, _, notes = prepare([deviations], [hows], average=False)
+    simulator = _Simulator(system, flag(offset, "offset"), drift != 0)
+    parts = [simulator.residual(s, "running" if s.resumed else start) for s in data.segments]
     kept = np.concatenate(
         [
             np.searchsorted(record.t, segment.origin) + np.flatnonzero(part.counted)
-            for segment, part in zip(study.segments, parts, strict=True)
+            for segment, part in zip(data.segments, parts, strict=True)
         ]
     )
-    if left_out := sum(np.count_nonzero(~part.counted) for part in parts):
-        notes.append(f"{left_out} sample(s) depend on unknown earlier inputs, and are left out.")
+    if left_out := sum(int(np.sum(~part.counted)) for part in parts):
+        text = f"Left out for depending on unknown earlier inputs: {plural(left_out, 'sample')}."
+        notes.append(Note("unknown_past", text))
     if offset and drift.any():
-        notes.append("A drift is estimated too, as in the fit.")
-    residual = np.vstack([part.residual[part.counted] for part in parts])
-    lags = np.clip(2 * playback.memory / record.dt, _LEAST_LAGS, _MOST_LAGS)
+        notes.append(Note("drift_estimated", "A drift is estimated too, as in the fit."))
+
+    residual = np.vstack([part.values[part.counted] for part in parts])
+    record, u = record[kept], u[kept]
+    variation = np.maximum(record.y.std(axis=0), 1e-300)
+    figures = ErrorFigures.of(np.sqrt(np.mean(residual**2, axis=0)), variation)
+    is_exact, weights = figures.rms < _NEGLIGIBLE * variation, _quadrature_weights(record)
+    input_norm = np.sqrt(weights @ np.sum(u**2, axis=1)) or 1.0
+    wanted = np.clip(2 * simulator.memory / record.dt, _LEAST_LAGS, _MOST_LAGS)
+    lags = int(min(wanted, len(record) // 4))
+    autocorrelation, white = ljung_box(residual, lags)
+    cross, bound = input_correlation(residual, u, lags)
     return Comparison(
-        **_figures(record[kept], u[kept], residual, int(min(lags, len(kept) // 4))),
+        record=record,
+        simulated=frozen(record.y - residual),
+        residual=frozen(residual),
+        error=figures.relative,
+        fit_percent=figures.fit_percent,
+        rms=figures.rms,
+        linf_error=frozen(np.abs(residual).max(axis=0) / input_norm),
+        l2_error=frozen(np.sqrt(weights @ residual**2) / input_norm),
         offset=frozen(level + parts[0].offset),
+        lags=frozen(np.arange(-lags, lags + 1)),
+        autocorrelation=frozen(autocorrelation),
+        cross_correlation=frozen(cross),
+        cross_bound=frozen(bound),
+        white=frozen(white | is_exact),
+        independent=frozen((np.abs(cross[lags:]) <= bound).all(axis=(0, 2)) | is_exact),
         start=parts[0].start,
-        notes=(told, *notes),
+        notes=(intersample_note, *notes),
     )
 
 
-def _checked_model(model: Any, record: TimeRecord) -> DDAE | StructuredModel:
+def _checked_model(model: ModelLike, record: TimeRecord) -> Model:
     if isinstance(record, list | tuple):
         raise InputError("compare takes one record. Call it for each.")
     require_usable(as_records(record))
-    system = getattr(model, "model", model)
+    system = model_of(model)
     if not isinstance(system, StructuredModel) or system.is_ddae:
         system = as_ddae(system)
     if (system.outputs, system.inputs) != (record.outputs, record.inputs):
@@ -114,26 +144,80 @@ def _checked_model(model: Any, record: TimeRecord) -> DDAE | StructuredModel:
     return system
 
 
-@dataclass(frozen=True)
-class _Part:
-    """The residual of one segment under one assumption, and the number of values it estimates."""
+def _quadrature_weights(record: TimeRecord) -> Array:
+    """The weights of the trapezoidal rule, in which a gap counts as one step."""
+    steps = np.diff(record.t)
+    return np.convolve(np.where(steps > 3 * record.dt, record.dt, steps), [0.5, 0.5])
 
-    start: str
-    residual: Array
+
+def _forced_response(model: Model, segment: Segment, start: Start) -> Array:
+    """The response from rest to `Segment.input`, with shape (samples, outputs)."""
+    if isinstance(model, StructuredModel):
+        grid, feedthrough = LaplaceGrid(segment, 0.0), model(FEEDTHROUGH_RATE / segment.dt)[0].real
+        return grid.forced_response(model(grid.s), feedthrough, start).T
+    total = np.zeros((len(segment.at), model.outputs))
+    for column, unit in enumerate(np.eye(model.inputs)):
+        signal = segment.input(column, start)
+        if not signal.pieces.any():
+            continue
+        if signal.degree:
+            curve = signal.as_ppoly(segment.tick)
+            curve.c = curve.c[:, :, None] * unit
+            total += simulate(model, segment.t, curve, states=False).y
+        else:
+            times = np.append(signal.knots * segment.tick, segment.t[-1] + segment.dt)
+            levels = np.vstack([signal.pieces, signal.pieces[-1]]) * unit
+            total += simulate(model, segment.t, (times, levels), intersample="held", states=False).y
+    return total
+
+
+class _PastResponses:
+    """The responses within `segment` to a unit input in each cell of the time before it."""
+
+    def __init__(self, model: Model, segment: Segment, memory: float) -> None:
+        dt, self._t = segment.dt, segment.t
+        self._edges = dt * past_cell_edges(memory / dt, segment.t[-1] / dt)
+        at = np.arange(int((segment.t[-1] + self._edges[-1]) / dt) + 2)
+        self._times, self._steps = dt * at, []
+        for unit in np.eye(model.inputs):
+            inputs = tuple(held_input(at[:1], np.array([level]), dt) for level in unit)
+            step = replace(segment, tick=dt, at=at, inputs=inputs)
+            self._steps.append(_forced_response(model, step, "steady"))
+
+    def rows(self, output: int, samples: Array | slice) -> Array:
+        """Shape (inputs · cells, samples)."""
+        times = self._edges[:, None] + self._t[samples]
+        steps = [np.interp(times, self._times, step[:, output]) for step in self._steps]
+        return np.vstack([np.diff(step, axis=0) for step in steps])
+
+    def response(self, output: int, values: Array) -> Array:
+        """The response to these `values` in the cells."""
+        parts = chunks(len(self._t), len(values))
+        return np.concatenate([values @ self.rows(output, part) for part in parts])
+
+
+@dataclass(frozen=True)
+class _Residual:
+    """The residual of one segment under one assumption on its start."""
+
+    start: Start
+    values: Array
     counted: Array
     offset: Array
-    freedom: float = 0.0
+    past_parameters: float
 
     def score(self, counted: Array, spread: Array) -> float:
-        """Schwarz's criterion."""
-        pairs = zip(self.residual[counted].T, (_NEGLIGIBLE * spread) ** 2 + 1e-300, strict=True)
-        deviance = sum(burg(each, floor, 0.1).deviance for each, floor in pairs)
-        return float(deviance + self.freedom * np.log(len(counted)))
+        """The BIC on the samples `counted`, for outputs with this standard deviation."""
+        pairs = zip(self.values[counted].T, (_NEGLIGIBLE * spread) ** 2 + 1e-300, strict=True)
+        deviance = sum(burg(each, floor, _WHITE_SHARE).deviance for each, floor in pairs)
+        return bic(deviance, self.past_parameters, len(counted))
 
 
 @dataclass(frozen=True)
-class _Playback:
-    model: DDAE | StructuredModel
+class _Simulator:
+    """Simulates segments, and estimates an `offset` and for the `drifting` outputs a drift."""
+
+    model: Model
     offset: bool
     drifting: Array
 
@@ -141,78 +225,56 @@ class _Playback:
     def memory(self) -> float:
         return float(self.model.delays.max(initial=0)) if isinstance(self.model, DDAE) else 0.0
 
-    def best(self, segment: Segment, start: str) -> _Part:
+    def residual(self, segment: Segment, start: str) -> _Residual:
+        """The residual with the lowest BIC among the starts that `start` allows."""
         # An integrator has no equilibrium with most inputs, so an unknown past may join either.
-        bases = (start,) if start in ("steady", "rest") else ("steady", "rest")
+        known: tuple[Start, ...] = ("steady", "rest")
+        bases = [each for each in known if each == start or start not in known]
         bases = bases if segment.level.any() else bases[:1]
-        errors = {base: self._error(segment, base) for base in bases}
-        parts = [self._part(segment, base, error) for base, error in errors.items()]
-        if start in ("auto", "running"):
-            past = Past(self.model, segment, self.memory)
-            parts = parts if start == "auto" else []
-            parts += [self._part(segment, "running", error, past) for error in errors.values()]
+        errors = {base: self._output_error(segment, base) for base in bases}
+        parts = []
+        if start != "running":
+            parts += [self._remove_nuisance(segment, base, e) for base, e in errors.items()]
+        if start not in known:
+            past = _PastResponses(self.model, segment, self.memory)
+            parts += [self._remove_nuisance(segment, "running", e, past) for e in errors.values()]
         return min(parts, key=lambda part: part.score(parts[-1].counted, segment.y.std(axis=0)))
 
-    def _error(self, segment: Segment, base: str) -> Array:
-        error = segment.y - forced(self.model, segment, base)
+    def _output_error(self, segment: Segment, start: Start) -> Array:
+        error = segment.y - _forced_response(self.model, segment, start)
         if not np.abs(error).max() < 1e100:
             raise SimulationError(
                 f"The model's output overflows within {engineering(segment.t[-1], 's')}. "
                 "Check it with realize.stability, or compare a shorter record."
             )
-        if base == "rest" or not segment.level.any():
+        if start == "rest" or not segment.level.any():
             return error
         try:
             return error - self.model(0.0)[0].real @ segment.level
         except SingularError:
             return error
 
-    def _part(self, segment: Segment, start: str, error: Array, past: Past | None = None) -> _Part:
+    def _remove_nuisance(
+        self, segment: Segment, start: Start, error: Array, past: _PastResponses | None = None
+    ) -> _Residual:
+        """`error` less its regression on the offset, the drift and the `past`."""
         t, residual = segment.t, error.copy()
-        counted = t >= min(self.memory, 0.75 * t[-1]) * (past is not None)
-        samples, offsets, freedom = np.flatnonzero(counted), np.zeros(self.model.outputs), 0.0
+        counted = t >= (0 if past is None else min(self.memory, POLICY.most_skipped * t[-1]))
+        samples, offsets, rank = np.flatnonzero(counted), np.zeros(self.model.outputs), 0.0
         if past is not None and len(samples) > 2 * _REGRESSED:
-            spread = np.linspace(_REGRESSED, len(samples) - 1, _REGRESSED).astype(int)
-            samples = samples[np.append(np.arange(_REGRESSED), spread)]
+            later = np.linspace(_REGRESSED, len(samples) - 1, _REGRESSED).astype(int)
+            samples = samples[np.append(np.arange(_REGRESSED), later)]
         for i, own in enumerate(residual.T):
-            baseline = np.array([np.ones(len(t)), t])[: self.offset * (1 + int(self.drifting[i]))]
+            terms = 0 if not self.offset else 2 if self.drifting[i] else 1
+            baseline = np.array([np.ones(len(t)), t])[:terms]
             if past is not None:
                 regression = Regression(np.vstack([baseline[:, samples], past.rows(i, samples)]))
                 # A large offset would not survive the regression's ridge.
-                values = regression.solve(own[samples] - self.offset * own.mean())
-                own -= past.response(i, values[len(baseline) :])
-                freedom += np.sum(regression.orthonormal() ** 2) - len(baseline)
+                values = regression.solve(own[samples] - (own.mean() if self.offset else 0))
+                own -= past.response(i, values[terms:])
+                rank += regression.effective_rank() - terms
             if self.offset:
                 values = np.linalg.lstsq(baseline[:, counted].T, own[counted])[0]
                 own -= values @ baseline
                 offsets[i] = values[0]
-        return _Part(start, residual, counted, offsets, freedom)
-
-
-def _figures(record: TimeRecord, u: Array, residual: Array, lags: int) -> dict[str, Any]:
-    rms = np.sqrt(np.mean(residual**2, axis=0))
-    errors = rms / np.maximum(record.y.std(axis=0), 1e-300)
-    # The trapezoidal rule, without the gaps.
-    steps = np.diff(record.t)
-    steps[steps > 3 * record.dt] = record.dt
-    weights = np.convolve(steps, [0.5, 0.5])
-    size = np.sqrt(weights @ np.sum(u**2, axis=1)) or 1.0
-    own, white = ljung_box(residual, lags)
-    cross, bound = input_correlation(residual, u, lags)
-    exact = errors < _NEGLIGIBLE
-    arrays = {
-        "simulated": record.y - residual,
-        "residual": residual,
-        "fit_percent": 100 * (1 - errors),
-        "rms": rms,
-        "linf_error": np.abs(residual).max(axis=0) / size,
-        "l2_error": np.sqrt(weights @ residual**2) / size,
-        "lags": np.arange(-lags, lags + 1),
-        "autocorrelation": own,
-        "cross_correlation": cross,
-        "cross_bound": bound,
-        "white": white | exact,
-        "independent": (np.abs(cross[lags:]) <= bound).all(axis=(0, 2)) | exact,
-    }
-    error = float(np.sqrt(np.mean(errors**2)))
-    return {"record": record, "error": error, **{k: frozen(v) for k, v in arrays.items()}}
+        return _Residual(start, residual, counted, offsets, rank)

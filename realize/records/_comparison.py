@@ -6,17 +6,18 @@ from typing import Any
 import numpy as np
 
 from realize._core.arrays import Array
-from realize._core.summary import labelled
-from realize._core.text import percent
+from realize._core.notes import Note
+from realize._core.summary import Row, Summary, labelled
+from realize._core.text import percent, plural
 from realize.measurements import TimeRecord
 from realize.measurements.internal import signal_names
-from realize.records._result import STARTS, fit_texts
+from realize.records._result import STARTS, fit_texts, output_prefixes
 
 _FIGURES = ("fit_percent", "rms", "linf_error", "l2_error", "offset", "white", "independent")
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Comparison:
+class Comparison(Summary):
     """A model's simulation beside a record. Print it for a summary.
 
     Attributes
@@ -45,6 +46,7 @@ class Comparison:
     start : str
         The state before the record: "steady", "rest" or "running".
     notes : tuple of str
+        What was assumed and left out, each with a `code`.
     """
 
     record: TimeRecord
@@ -63,28 +65,28 @@ class Comparison:
     white: Array
     independent: Array
     start: str
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
 
     def as_json(self) -> dict[str, Any]:
         """The figures as plain values, without the signals and correlations."""
         figures = {name: getattr(self, name).tolist() for name in _FIGURES}
-        own = {"samples": len(self.record), "start": self.start, "notes": list(self.notes)}
+        own = {"samples": len(self.record), "start": self.start, "notes": [*map(str, self.notes)]}
         return {"error": self.error, **figures, **own}
 
-    def _rows(self) -> list[tuple[str, str]]:
-        names = [f"{name}: " * (self.record.outputs > 1) for name in signal_names(self.record)[1]]
+    def _rows(self) -> list[Row]:
+        names = output_prefixes(self.record)
         norms = zip(names, self.linf_error, self.l2_error, strict=True)
         return labelled(
             {
                 "Fit": fit_texts(self.record, self.fit_percent, self.rms),
                 "Norms": [f"{n}L∞ {a:.3g}, L₂ {b:.3g}, over the input's L₂" for n, a, b in norms],
-                "Residual": [name + self._verdict(i) for i, name in enumerate(names)],
+                "Residual": [name + self._residual_text(i) for i, name in enumerate(names)],
                 "Start": [STARTS[self.start]],
                 "Note": list(self.notes),
             }
         )
 
-    def _verdict(self, output: int) -> str:
+    def _residual_text(self, output: int) -> str:
         if self.independent[output]:
             colour = "white" if self.white[output] else "coloured, as by a disturbance,"
             return f"{colour} and independent of the input"
@@ -94,11 +96,8 @@ class Comparison:
         )
         return (
             f"correlates by {causal[lag, column]:.2f} with {signal_names(self.record)[0][column]} "
-            f"{lag} sample(s) earlier, so the model misses some dynamics"
+            f"{plural(lag, 'sample')} earlier, so the model misses some dynamics"
         )
-
-    def __str__(self) -> str:
-        return "\n".join(f"{label:<10}{text}" for label, text in self._rows())
 
     def __repr__(self) -> str:
         return f"<Comparison: {len(self.record)} samples, error {percent(self.error)}>"

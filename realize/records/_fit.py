@@ -1,42 +1,38 @@
 """From time records and the user's options to a result."""
 
+import logging
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from realize._core.arrays import Array, frozen
 from realize._core.checks import flag
-from realize._estimation.options import FitOptions, Progress, call_text
+from realize._core.notes import Note, find_note
+from realize._estimation.options import DelaysLike, Progress, call_text
+from realize._estimation.selection import CandidateRow
 from realize.analysis.internal import verdicts_on_fit
 from realize.errors import InputError, RealizeWarning
 from realize.measurements import TimeRecord
 from realize.measurements.internal import as_records
 from realize.models import Structure
-from realize.models.internal import with_ports
-from realize.records._caveats import caveats, shortfall
-from realize.records._choice import choose
-from realize.records._frame import PRECISION
-from realize.records._glitches import without_glitches
-from realize.records._outcome import Outcome
-from realize.records._request import Request
+from realize.models.internal import Model, with_ports
+from realize.records._fitted_model import FittedModel
+from realize.records._glitches import fit_without_glitches
+from realize.records._notes import convergence_note, input_notes, model_notes, residual_notes
+from realize.records._options import RecordOptions
+from realize.records._policy import POLICY
+from realize.records._preparation._records import prepare, require_usable
 from realize.records._result import RecordFit
-from realize.records._study import prepare, require_usable
+from realize.records._selection import Choice, candidate_table
+from realize.records._stages import Stages
 from realize.spectra import estimate_response
 from realize.spectra.internal import IntersampleLike, intersample_of, require_independent
 
-# In samples: a dead time this near to half a sample is what a hold would cause.
-_HALF_SAMPLE_SLACK = 0.1
-# A hold may raise the error by this factor.
-_HOLD_SACRIFICE = 1.05
-_HOLD_NOTE = (
-    "The input is smooth, but it is taken as held between samples, which needs a smaller model. "
-    "With intersample='band_limited', the hold's half sample counts as a lag of the plant."
-)
+logger = logging.getLogger(__name__)
 
 
 def fit_record(
@@ -45,7 +41,7 @@ def fit_record(
     *,
     tol: float | None = None,
     order: int | None = None,
-    delays: Any = None,
+    delays: DelaysLike | None = None,
     weight: str | None = None,
     stable: bool = True,
     robust: bool = False,
@@ -71,7 +67,7 @@ def fit_record(
     robust : bool
         Replace output samples that lie far off the model. The result's `data` is the mended record.
     intersample : {"auto", "held", "linear", "band_limited"}, or one for each input
-        What the input does between samples. The first of the result's notes says what was taken.
+        What the input does between samples. A note of the result says what was taken.
 
     Returns
     -------
@@ -86,30 +82,19 @@ def fit_record(
     >>> np.round([process.gain, *process.time_constants, process.dead_time], 6).tolist()
     [3.0, 12.0, 4.4]
     """
-    records = _usable(as_records(record))
-    options = FitOptions.checked(
+    records = as_records(record)
+    require_usable(records)
+    _require_excitation(records)
+    options = RecordOptions.checked(
         structure, tol=tol, order=order, delays=delays, stable=stable, progress=progress
     )
-    request = Request(
-        structure=options.structure,
-        tol=options.tol,
-        order=options.order,
-        delays=options.delays,
-        stable=options.stable,
-        weight=_checked_weight(weight, tol),
-    )
+    options = replace(options, weight=_checked_weight(weight, tol))
     options.require_samples(sum(each.y.size for each in records))
-    if progress is not None:
-        request = replace(request, report=progress)
-    fit = partial(_fit, request, intersample, isinstance(record, TimeRecord))
+    fit = partial(_fit, options, intersample, single=isinstance(record, TimeRecord))
     with threadpool_limits(1, user_api="blas"):
-        if flag(robust, "robust"):
-            result, notes = without_glitches(records, fit)
-            result = replace(result, notes=(*result.notes, *notes))
-        else:
-            result = fit(records)
-    if tol is not None and not result.converged:
-        warnings.warn(result.notes[0], RealizeWarning, stacklevel=3)
+        result = fit_without_glitches(records, fit) if flag(robust, "robust") else fit(records)
+    if missed := find_note(result.notes, "tol_missed"):
+        warnings.warn(str(missed), RealizeWarning, stacklevel=3)
     call = call_text(
         structure,
         tol=tol,
@@ -123,7 +108,7 @@ def fit_record(
     return replace(result, _call=call)
 
 
-def _checked_weight(weight: Any, tol: float | None) -> str | None:
+def _checked_weight(weight: str | None, tol: float | None) -> str | None:
     if weight is not None and not (
         isinstance(weight, str) and weight in ("uncertainty", "absolute")
     ):
@@ -134,8 +119,8 @@ def _checked_weight(weight: Any, tol: float | None) -> str | None:
     return "absolute" if weight is None and tol is not None else weight
 
 
-def _usable(records: list[TimeRecord]) -> list[TimeRecord]:
-    require_usable(records)
+def _require_excitation(records: list[TimeRecord]) -> None:
+    """Refuse inputs whose effects cannot be told apart."""
     inputs = np.vstack([record.u - record.u[0] for record in records])
     moving = inputs.any(axis=0)
     if moving.any():
@@ -146,92 +131,113 @@ def _usable(records: list[TimeRecord]) -> list[TimeRecord]:
         raise InputError(
             "The inputs are constant, so their effects cannot be told apart. Move them."
         )
-    return records
 
 
-def _fitted(
-    records: list[TimeRecord], request: Request, intersample: IntersampleLike
-) -> tuple[Outcome, list[str]]:
-    held, told = zip(*(intersample_of(record, intersample) for record in records), strict=True)
-    study, excerpt, notes = prepare(records, held)
-    outcome, more = choose(
-        study, excerpt, request, lambda: estimate_response(records, intersample=intersample)
-    )
-    # Records at several rates would repeat the note with other times.
-    told = tuple(dict(zip(held, told, strict=True)).values())
-    return outcome, list(dict.fromkeys([*told, *notes, *more]))
+def _search(
+    records: list[TimeRecord], options: RecordOptions, intersample: IntersampleLike
+) -> tuple[FittedModel, list[Note], list[CandidateRow]]:
+    """The best model under one assumption on the input between samples, notes and table rows."""
+    assumed = [intersample_of(record, intersample) for record in records]
+    data, excerpt, notes = prepare(records, [hows for hows, _ in assumed])
+    logger.info("Searching %d of %d samples", excerpt.y.shape[1], data.y.shape[1])
+    stages = Stages(data, excerpt, options)
+    fitted = stages.run(partial(estimate_response, records, intersample=intersample))
+    # One note for each assumption: records at several rates would repeat it with other times.
+    notes = [*dict(assumed).values(), *notes, *stages.notes]
+    return fitted, list(dict.fromkeys(notes)), stages.rows
 
 
 def _fit(
-    request: Request, intersample: IntersampleLike, single: bool, records: list[TimeRecord]
+    options: RecordOptions, intersample: IntersampleLike, records: list[TimeRecord], *, single: bool
 ) -> RecordFit:
-    outcome, notes = _fitted(records, request, intersample)
-    if intersample == "auto" and _may_show_a_hold(outcome):
-        held, told = _fitted(records, request, "held")
+    """Search, and search again with held inputs if the model suggests that they were held."""
+    fitted, notes, rows = _search(records, options, intersample)
+    if intersample == "auto" and _may_show_a_hold(fitted):
+        logger.info("The model may show a hold, so the search is repeated with held inputs")
+        held, held_notes, held_rows = _search(records, options, "held")
+        choice = Choice("Band-limited against held inputs", options)
+        is_smaller = held.candidate.parameter_count < fitted.candidate.parameter_count
         if (
-            held.parameter_count < outcome.parameter_count
-            and (held.errors <= _HOLD_SACRIFICE * outcome.errors + PRECISION).all()
+            is_smaller
+            and (held.errors <= POLICY.hold_loss * fitted.errors + POLICY.precision).all()
         ):
-            outcome, notes = held, [_HOLD_NOTE, *told[1:]]
-    return _result(outcome, request, notes, single=single)
+            choice.reject(fitted.candidate, "With band-limited inputs it needs more parameters.")
+            reason = "With held inputs it needs fewer parameters for about the same error."
+            text = (
+                "The input is smooth, but it is taken as held between samples, which needs a "
+                "smaller model. With intersample='band_limited', the hold's half sample counts as "
+                "a lag of the plant."
+            )
+            others = (note for note in held_notes if note.code != "intersample")
+            fitted, notes, rows = held, [Note("intersample", text), *others], held_rows
+        else:
+            fault = "has a larger error" if is_smaller else "is no smaller"
+            choice.reject(held.candidate, f"With held inputs it {fault}.")
+            reason = "It takes the inputs as band-limited, as their samples suggest."
+        rows = rows + choice.rows(fitted.candidate, reason)
+    return _result(fitted, options, notes, rows, single=single)
 
 
-def _may_show_a_hold(outcome: Outcome) -> bool:
+def _may_show_a_hold(fitted: FittedModel) -> bool:
     """Whether inputs taken as band-limited pass a delay of half a sample, or a lag under one."""
-    study = outcome.frames[0].study
-    if any("held" in hows for hows in study.held):
+    if any("held" in hows for hows in fitted.data.intersample):
         return False
-    dt = study.records[0].dt
-    times = [time for each in outcome.processes for time in (*each.time_constants, *each.leads)]
-    lags = [delay for delay in outcome.delays if delay.kind == "path" and delay.std]
+    dt, (samples, sigmas) = fitted.data.records[0].dt, POLICY.hold_slack
+    times = [time for each in fitted.processes for time in (*each.time_constants, *each.leads)]
     return any(abs(time) < dt for time in times) or any(
-        abs(lag.value - dt / 2) < min(_HALF_SAMPLE_SLACK * dt + 2 * lag.std, dt / 2) for lag in lags
+        abs(delay.value - dt / 2) < min(samples * dt + sigmas * delay.std, dt / 2)
+        for delay in fitted.delays
+        if delay.kind == "path" and delay.std
     )
 
 
-def _result(outcome: Outcome, request: Request, notes: list[str], *, single: bool) -> RecordFit:
-    records, pairs = (
-        outcome.frames[0].study.records,
-        list(zip(outcome.frames, outcome.residuals, strict=True)),
-    )
-    errors = outcome.errors
-    rms = np.array([np.sqrt(np.mean(residual[frame.kept] ** 2)) for frame, residual in pairs])
-    unpredictable = [np.mean([c.variance for c in frame.colours_of(e)]) for frame, e in pairs]
-    error = float(np.sqrt(np.mean(errors**2)))
-    shares = np.minimum(unpredictable / np.maximum(rms**2, 1e-300), 1)
-    noise = float(np.sqrt(np.mean(errors**2 * shares)))
-    missed = shortfall(outcome, request, error, noise)
-    notes = [*filter(None, [missed]), *notes, *caveats(outcome, request)]
-    model = with_ports(outcome.model, records[0].ports)
-    classification, verdict, unknown = verdicts_on_fit(model, np.pi / records[0].dt)
-    notes += unknown
-    levels: list[Array] = [
+def _result(
+    fitted: FittedModel,
+    options: RecordOptions,
+    notes: list[Note],
+    rows: list[CandidateRow],
+    *,
+    single: bool,
+) -> RecordFit:
+    records, missed = fitted.data.records, convergence_note(fitted, options)
+    model = with_ports(fitted.model, records[0].ports)
+    classification, stability, analysis_notes = verdicts_on_fit(model, np.pi / records[0].dt)
+    notes = [missed, *notes] if missed else [*notes]
+    notes += [*input_notes(fitted), *model_notes(fitted, options), *residual_notes(fitted)]
+    input_offset, output_offset, drift = (
         frozen(np.array(each[0] if single else each))
-        for each in zip(*map(outcome.levels, range(len(records))), strict=True)
-    ]
-    delays = outcome.delays
-    if request.delays is None:
+        for each in zip(*map(fitted.operating_point, range(len(records))), strict=True)
+    )
+    delays = fitted.delays
+    if options.delays is None:
         delays = sorted(delays, key=lambda delay: (delay.kind == "loop", -(delay.share or 0)))
     return RecordFit(
         model=model,
-        error=error,
-        parameter_count=outcome.parameter_count,
+        error=fitted.figures.relative,
+        parameter_count=fitted.candidate.parameter_count,
         converged=missed is None,
         delays=tuple(delays),
-        parameters=outcome.parameters,
-        structure=outcome.structure,
-        weight="uncertainty" if any(frame.colours for frame in outcome.frames) else "absolute",
-        noise=noise,
+        parameters=fitted.parameters,
+        structure=fitted.candidate.structure,
+        weight="uncertainty" if any(each.noise for each in fitted.nuisances) else "absolute",
+        noise=fitted.noise_level,
         classification=classification,
-        stability=verdict,
-        notes=tuple(notes),
+        stability=stability,
+        notes=(*notes, *analysis_notes),
+        candidates=candidate_table(rows, options),
         data=records[0] if single else tuple(records),
-        input_offset=levels[0],
-        output_offset=levels[1],
-        drift=levels[2],
-        fit_percent=frozen(100 * (1 - errors)),
-        rms=frozen(rms),
-        start=tuple(frame.start for frame in outcome.frames),
-        intersample=tuple(outcome.frames[0].study.held[0]),
-        processes=tuple(outcome.processes),
+        input_offset=input_offset,
+        output_offset=output_offset,
+        drift=drift,
+        fit_percent=fitted.figures.fit_percent,
+        rms=fitted.figures.rms,
+        start=tuple(each.start for each in fitted.nuisances),
+        intersample=fitted.data.intersample[0],
+        processes=tuple(fitted.processes),
+        _response_std=partial(_response_std, model, fitted.response_std),
     )
+
+
+def _response_std(model: Model, std: Callable[[Array], Array], s: Array) -> Array:
+    model(s)  # At a pole, this raises the model's own error.
+    return std(s)

@@ -1,12 +1,13 @@
 """What a fit to time records returns."""
 
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
 
 from realize._core.arrays import Array
-from realize._core.summary import labelled
+from realize._core.summary import Row, labelled
 from realize._core.text import json_value, percent
 from realize.fitting import FitResult
 from realize.measurements import TimeRecord
@@ -25,7 +26,7 @@ STARTS = {
 class RecordFit(FitResult):
     """A `FitResult` for time records.
 
-    It says y ≈ output_offset + drift·(t − t[0]) + model(u − input_offset).
+    The fit is y ≈ output_offset + drift·(t − t[0]) + model(u − input_offset).
     `error` is ‖y − simulated‖ / ‖y − mean(y)‖, as the root mean square over the outputs, and
     `noise` the part of it that not even earlier residuals predict. `parameter_count` is that of
     the model, without offsets, drift and initial states.
@@ -42,7 +43,7 @@ class RecordFit(FitResult):
         For each output, the state before the record: "steady" at the first input sample, at "rest"
         with no input, "free" in an estimated state, or "running" with unknown inputs too.
     intersample : tuple of str
-        For each input, "held" or "band_limited", as it was taken in the first record.
+        For each input, "held", "linear" or "band_limited", as it was taken in the first record.
     processes : tuple of Process
         Gain, time constants and dead time of each entry that has at most three poles.
     data : TimeRecord or tuple of TimeRecord
@@ -66,23 +67,19 @@ class RecordFit(FitResult):
             **{name: getattr(self, name).tolist() for name in arrays},
             "start": list(self.start),
             "intersample": list(self.intersample),
-            "processes": [
-                {name: json_value(value) for name, value in asdict(process).items()}
-                for process in self.processes
-            ],
+            "processes": json_value([asdict(process) for process in self.processes]),
         }
 
     def _error_text(self) -> str:
         return f"{percent(self.error)} of the output's variation"
 
-    def _rows(self) -> list[tuple[str, str]]:
+    def _rows(self) -> list[Row]:
         record = self.data if isinstance(self.data, TimeRecord) else self.data[0]
         inputs, outputs = signal_names(record)
         input_units = record.ports.input_units or [""] * record.inputs
         units = record.ports.output_units or [""] * record.outputs
-        several = record.inputs * record.outputs > 1
         processes = [
-            f"{each.entry}: " * several
+            (f"{each.entry}: " if record.inputs * record.outputs > 1 else "")
             + each.describe(_ratio(units[each.output], input_units[each.input]))
             for each in self.processes
         ]
@@ -113,22 +110,23 @@ class RecordFit(FitResult):
         return rows[:2] + labelled(groups) + rows[2:]
 
 
-def fit_texts(record: TimeRecord, percentages: Array, errors: Array) -> list[str]:
-    """One for each output."""
+def output_prefixes(record: TimeRecord) -> list[str]:
+    """What goes before a text on each output: its name, if there are several."""
+    return [f"{name}: " for name in signal_names(record)[1]] if record.outputs > 1 else [""]
+
+
+def fit_texts(record: TimeRecord, fit_percent: Array, rms: Array) -> list[str]:
+    """The fit and the rms error of each output, as a line of a summary."""
     units = record.ports.output_units or [""] * record.outputs
-    return [
-        f"{name}: " * (record.outputs > 1) + f"{fit:.2f}%, rms error {rms:.3g} {unit}".strip()
-        for name, fit, rms, unit in zip(
-            signal_names(record)[1], percentages, errors, units, strict=True
-        )
-    ]
+    lines = zip(output_prefixes(record), fit_percent, rms, units, strict=True)
+    return [f"{name}{fit:.2f}%, rms error {e:.3g} {unit}".strip() for name, fit, e, unit in lines]
 
 
 def _ratio(above: str, below: str) -> str:
     return f"{above or 1}/{below}" if below else above
 
 
-def _values(names: Any, values: Array, units: Any) -> list[str]:
+def _values(names: Sequence[str], values: Array, units: Sequence[str]) -> list[str]:
     return [
         f"{n} = {v:.6g} {unit}".strip() for n, v, unit in zip(names, values, units, strict=True)
     ]

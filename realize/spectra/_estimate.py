@@ -209,7 +209,7 @@ class _EstimateCollector:
                 own = np.searchsorted(at_lines.omega, lines.omega, "right") - 1
                 at_lines.variance[own] = with_alias_variance(at_lines[own], dt, hows).variance
             estimates.append(at_lines)
-            if silent := np.count_nonzero(~np.isfinite(at_lines.variance).any(axis=(1, 2))):
+            if silent := int(np.sum(~np.isfinite(at_lines.variance).any(axis=(1, 2)))):
                 text = f"Left out for lack of an independent input: {plural(silent, 'line')}."
                 self.notes.append(Note("not_excited", text))
         estimate = merged_estimate(estimates) if estimates else None

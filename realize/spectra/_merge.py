@@ -34,7 +34,7 @@ def with_alias_variance(
     Above the band, the gain is taken to fall as 1/ω.
     """
     omega, variance, rate = estimate.omega, estimate.variance.copy(), 2 * np.pi / dt
-    has_images = [how in _IMAGE_SUMS for how in hows]
+    has_images = np.array([how in _IMAGE_SUMS for how in hows])
     for i, j in np.argwhere(np.isfinite(variance).any(axis=0) & has_images):
         n = DEGREES[hows[j]] + 1
         nearest = (rate - omega) ** (-1.0 - n) + (rate + omega) ** (-1.0 - n)
@@ -70,7 +70,7 @@ def merged_estimate(estimates: list[SpectralEstimate]) -> SpectralEstimate:
     known = precision > 0
     divisor = np.where(known, precision, 1.0)
     estimate = SpectralEstimate(omega, total / divisor, np.where(known, 1 / divisor, np.inf))
-    return estimate[known.any(axis=(1, 2))]
+    return estimate[np.flatnonzero(known.any(axis=(1, 2)))]
 
 
 def completed_estimate(estimate: SpectralEstimate) -> tuple[SpectralEstimate, int]:

@@ -1,7 +1,7 @@
 """How a record was sampled: its gaps, its jitter, and what its inputs do between samples."""
 
 from collections.abc import Sequence
-from itertools import pairwise, repeat
+from itertools import pairwise
 from typing import TypeAlias, cast
 
 import numpy as np
@@ -77,7 +77,9 @@ def resampled(t: Array, signals: Array, dt: float, hows: Sequence[Intersample] =
         line = np.interp(grid, t, signal)
         return line if how == "linear" else np.where(in_gap, line, CubicSpline(t, signal)(grid))
 
-    return np.column_stack(list(map(column, signals.T, hows or repeat("band_limited"))))
+    return np.column_stack(
+        [column(x, hows[j] if hows else "band_limited") for j, x in enumerate(signals.T)]
+    )
 
 
 def even_record(record: TimeRecord, hows: Sequence[Intersample]) -> tuple[TimeRecord, list[Note]]:

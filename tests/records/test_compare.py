@@ -52,7 +52,8 @@ def test_the_start_and_the_offset_are_found():
         assert found.offset == pytest.approx(offset, abs=1e-5)
         assert found.white.all() and found.independent.all()  # noqa: PT018
     assert len(found.record) == 396
-    assert "4 sample(s) depend on unknown earlier inputs" in found.notes[-1]
+    assert found.notes[-1].code == "unknown_past"
+    assert "unknown earlier inputs: 4 samples" in found.notes[-1]
 
 
 def test_a_gap_is_not_simulated_through():

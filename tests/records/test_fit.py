@@ -183,7 +183,7 @@ def test_glitches_are_named_and_mended_on_request(stepped):
     assert said(realize.fit(record, "dead_time"), "--robust")
     result = realize.fit(record, "dead_time", robust=True)
     assert figures(result) == pytest.approx(figures(stepped), rel=0.005)
-    assert said(result, "3 glitch(es) are replaced by the model's values: at 45 s, 200 s, 201 s.")
+    assert said(result, "The model's values replace 3 glitches, at 45 s, 200 s and 201 s.")
     assert realize.fit(stepped.data, robust=True).notes == stepped.notes
 
 
@@ -284,7 +284,7 @@ def test_an_output_that_ignores_the_input_is_no_success():
 
 def test_one_steady_sine_is_called_too_little():
     record = TimeRecord(t=T, u=np.sin(0.4 * T), y=noisy(np.sin(0.4 * T - 2), 0.02))
-    assert said(realize.fit(record), "only 1 sine(s)")
+    assert said(realize.fit(record), "only 1 sine and")
 
 
 def test_a_comparison_with_the_fitted_record_repeats_the_fit(stepped):

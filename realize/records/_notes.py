@@ -1,0 +1,118 @@
+"""What the user should know before trusting a fit to records, each note with a remedy."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from realize._core.notes import Note
+from realize._core.text import engineering, listing, percent, plural
+from realize._estimation.intersample import is_even
+from realize.measurements.internal import signal_names
+from realize.records._fitted_model import LEAK, FittedModel
+from realize.records._glitches import glitch_sizes
+from realize.records._options import RecordOptions
+from realize.records._policy import POLICY
+from realize.records._preparation._nuisance import autocorrelation
+from realize.spectra.internal import find_lines
+
+
+def convergence_note(fitted: FittedModel, options: RecordOptions) -> Note | None:
+    """Why the fit did not converge, or None if it did."""
+    error = fitted.figures.relative
+    if options.tol is not None and error > options.tol:
+        return Note(
+            "tol_missed",
+            f"The error {percent(error)} misses tol = {percent(options.tol)}; the noise is about "
+            f"{percent(fitted.noise_level)}. Raise tol, or leave out order and structure.",
+        )
+    if options.tol is None and options.order is None and error > POLICY.poor_error:
+        return Note(
+            "poor_fit",
+            f"The model leaves {percent(error)} of the output's variation unexplained. Check which "
+            "columns are inputs and outputs; else the noise is strong or the plant is nonlinear.",
+        )
+    return None
+
+
+def input_notes(fitted: FittedModel) -> Iterator[Note]:
+    """On inputs that cannot determine the model."""
+    data, record = fitted.data, fitted.data.records[0]
+    if not data.input_varies.any():
+        yield Note(
+            "constant_input",
+            "The input is constant, so it is taken to have stepped from 0 at the first sample. "
+            "If it did not, include samples from before the step.",
+        )
+    if idle := [n for j, n in enumerate(signal_names(record)[0]) if j not in data.usable_inputs]:
+        text = f"The effect of {listing(idle)} is unknown and set to zero: move it in some record."
+        yield Note("unused_input", text)
+    has_onset = any(each.start in ("steady", "rest") for each in fitted.nuisances)
+    if len(data.records) > 1 or has_onset or not is_even(record.t):
+        return
+    lines, count = find_lines(record.u, record.dt), fitted.candidate.parameter_count
+    # The steady response to a sine gives two numbers for each output.
+    if lines is not None and 0 < 2 * len(lines) * record.outputs <= count + 1:
+        yield Note(
+            "few_lines",
+            f"The input holds only {plural(len(lines), 'sine')} and the record lacks the onset, so "
+            "other models fit as well, and delays are known only up to whole periods. "
+            "Use more lines.",
+        )
+
+
+def model_notes(fitted: FittedModel, options: RecordOptions) -> Iterator[Note]:
+    """On the order, the slow dynamics and the delays."""
+    duration, order = fitted.data.duration, fitted.model.order
+    if options.order is not None and order != options.order:
+        text = (
+            f"No model with {plural(options.order, 'state')} suits the data. This one has {order}."
+        )
+        yield Note("order_missed", text)
+    if fitted.ramp_gain.any() and options.stable:
+        yield Note(
+            "leaky_integrator",
+            "The plant integrates. To be stable, the model leaks with a time constant of "
+            f"{engineering(duration / LEAK, 's', 2)}. With stable=False the integrator is exact.",
+        )
+    for process in fitted.processes:
+        if max(process.time_constants, default=0) > duration:
+            yield Note(
+                "slow_time_constant",
+                f"A time constant of {process.entry} is longer than the record, so it and the gain "
+                "are poorly known. Record for longer; if the plant is unstable, fit with "
+                "stable=False.",
+            )
+    bounds = {bound for p in options.delays or () if not p.fixed for bound in p.bounds}
+    for delay in fitted.delays:
+        value = engineering(delay.value, "s")
+        if any(abs(delay.value - bound) < POLICY.at_bound * delay.std for bound in bounds):
+            text = f"The delay {value} is at one of its bounds. Widen them, or fix it there."
+            yield Note("at_bound", text)
+        elif delay.std > POLICY.uncertain_delay * delay.value:
+            yield Note(
+                "uncertain_delay",
+                f"The delay {value} trades off against lags: its standard error is "
+                f"{engineering(delay.std, 's', 2)}. Use a faster input, or fix the order.",
+            )
+
+
+def residual_notes(fitted: FittedModel) -> Iterator[Note]:
+    """On slow errors and glitches, for each output."""
+    data = fitted.data
+    for i, name in enumerate(signal_names(data.records[0])[1]):
+        is_slow = autocorrelation(fitted.noise[i]) == 1 and fitted.errors[i] > POLICY.slight_error
+        if is_slow and data.has_few_changes.all():
+            yield Note(
+                "autocorrelated_residual",
+                f"The error of {name} is strongly autocorrelated, as from a disturbance or a "
+                "nonlinearity. The input changes too seldom to average that out, so the model may "
+                "be biased. Compare it with another record.",
+            )
+        kept = fitted.nuisances[i].kept
+        sizes = glitch_sizes(fitted.residuals[i][kept], data.y[i, kept], data.quantum[i])
+        if count := int(np.count_nonzero(sizes)):
+            yield Note(
+                "glitches",
+                f"{name} lies far off the model at {plural(count, 'sample')}. If the sensor or the "
+                "logger failed there, fit with robust=True (--robust).",
+            )

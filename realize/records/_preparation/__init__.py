@@ -1,0 +1,1 @@
+"""Prepared records, their inputs in continuous time, and the nuisance parameters of a fit."""
