@@ -1,14 +1,16 @@
 """Fits to time records: measured ones, and synthetic ones with known truth.
 
-    REALIZE_MEASUREMENTS=FOLDER python validation/time_records.py [measured] [mimo] [survey] [long]
+    REALIZE_MEASUREMENTS=FOLDER python validation/time_records.py [PART ...]
 
-Without names, all four parts run. The exit status is 1 if a figure is missed.
+The parts are measured, mimo, survey, coverage and long. Without names, all run.
+The exit status is 1 if a figure is missed.
 """
 
 import os
 import sys
 import time
 import tracemalloc
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -21,6 +23,8 @@ from realize.records import compare
 from realize.spectra import multisine
 
 MIMO_SEEDS, SURVEY_SEEDS = 10, 2
+# No threshold of the fit was set with these.
+COVERAGE_SEEDS = range(8800, 8804)
 
 
 def timed(function, *arguments):
@@ -118,6 +122,37 @@ def survey():
     return {"nine in ten step responses within 10%": close >= 0.9}
 
 
+def coverage():
+    print("Share of the true values within two standard errors")
+    print(f"{'plant':17}{'fits':>6}{'response':>10}{'delays':>10}")
+    s, responses, delays = 1j * np.geomspace(0.005, 0.5, 12), [], []
+    for plant in plants.PLANTS:
+        own_responses, own_delays = [], []
+        for test, seed in product((plants.step, plants.prbs, plants.mid_run), COVERAGE_SEEDS):
+            truth = plants.experiment(plant, test, seed)
+            result = realize.fit(truth.record)
+            errors = np.abs(result.model(s) - truth.plant(s))
+            own_responses.append(np.mean(errors <= 2 * result.response_std(s)))
+            if (result.model.order, len(result.delays)) == (truth.plant.order, len(truth.delays)):
+                pairs = zip(result.delays, truth.delays, strict=True)
+                own_delays += [abs(found.value - true) <= 2 * found.std for found, true in pairs]
+        print(
+            f"{plant.__name__:17}{len(own_responses):6}{np.mean(own_responses):10.1%}"
+            f"{f'{sum(own_delays)}/{len(own_delays)}':>10}",
+            flush=True,
+        )
+        responses += own_responses
+        delays += own_delays
+    print(
+        f"{len(responses)} fits: {np.mean(responses):.1%} of the responses. {len(delays)} fits "
+        f"with a delay and the true size: {np.mean(delays):.1%} of the delays."
+    )
+    return {
+        "responses covered in 90 to 99%": 0.9 <= np.mean(responses) <= 0.99,
+        "delays covered in 90 to 99%": 0.9 <= np.mean(delays) <= 0.99,
+    }
+
+
 def long():
     print(f"{'samples':>9}{'lsTFE, s':>10}{'MB':>6}{'fit, s':>8}{'error of the delay':>20}")
     rng, errors = np.random.default_rng(0), []
@@ -141,4 +176,4 @@ def long():
 
 
 if __name__ == "__main__":
-    sys.exit(run_parts((measured, mimo, survey, long), __doc__))
+    sys.exit(run_parts((measured, mimo, survey, coverage, long), __doc__))

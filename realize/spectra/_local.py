@@ -114,7 +114,7 @@ def _regressions(others: list[Array], inputs: Array, output: Array) -> tuple[Arr
     norms[norms == 0] = 1.0
     # A trace of ridge, since exact data of low order leaves the polynomials a common factor.
     ridge = np.broadcast_to(1e-13 * np.eye(columns), (count, columns, columns))
-    R: Array = np.linalg.qr(np.concatenate([table / norms[:, None], ridge], axis=1), mode="r")
+    R = np.asarray(np.linalg.qr(np.concatenate([table / norms[:, None], ridge], axis=1), mode="r"))
     inverse = np.linalg.inv(R[:, -m - 1 : -1, -m - 1 : -1]) / norms[:, -m - 1 : -1, None]
     values = (inverse @ R[:, -m - 1 : -1, -1:])[:, :, 0] * norms[:, -1:]
     noise = np.abs(R[:, -1, -1] * norms[:, -1]) ** 2 / (width - columns + 1)

@@ -1,6 +1,8 @@
 """`fit(record)` against closed-form responses."""
 
 import json
+import logging
+import pickle
 import re
 
 import numpy as np
@@ -8,7 +10,7 @@ import pytest
 
 import realize
 from realize import TimeRecord
-from realize.errors import InputError, RealizeWarning
+from realize.errors import InputError, RealizeWarning, SingularError
 from realize.records import compare
 from tests.spectra.plants import Plant, lags, noisy, prbs
 
@@ -29,6 +31,23 @@ def figures(result):
 
 def said(result, text):
     return any(text in note for note in result.notes)
+
+
+def outcomes(result, group):
+    """The rows of the one group of candidates whose name holds this text."""
+    rows = [row for row in result.candidates if group in row.group]
+    assert [row.chosen for row in rows] == [True] + [False] * (len(rows) - 1)
+    return rows
+
+
+def cramer_rao(simulate, respond, truth, sigma):
+    """The least standard error of `respond`, for white noise on `simulate` and an offset."""
+    steps = 1e-6 * np.eye(len(truth))
+    J, G = (
+        np.array([(f(*(truth + step)) - f(*(truth - step))) / 2e-6 for step in steps])
+        for f in (simulate, respond)
+    )
+    return sigma * np.sqrt(np.sum(G.conj() * np.linalg.solve(np.cov(J) * J.shape[1], G), 0).real)
 
 
 @pytest.fixture(scope="module")
@@ -61,6 +80,31 @@ def test_the_result_is_told_in_the_terms_of_process_control(stepped):
     written = json.loads(json.dumps(stepped.as_json(), allow_nan=False))
     assert written["processes"][0]["dead_time"] == written["delays"][0]["value"]
     assert written["start"] == ["steady"]
+
+
+def test_the_candidates_say_why_they_lost(stepped):
+    winner, *losers = outcomes(stepped, "Process models of y1")
+    assert (winner.structure, winner.order, winner.parameter_count) == ("dead_time", 1, 3)
+    assert winner.delays == pytest.approx([7.3], abs=0.1)
+    assert all(row.score > 0 for row in losers)
+    # A needless zero fits no better, and costs log N.
+    zero = next(row for row in losers if (row.order, row.parameter_count) == (1, 4))
+    assert zero.score == pytest.approx(np.log(len(T)), abs=0.5)
+    assert "It pays 5.7 more in penalties, above all for basic parameters" in zero.reason
+    (alone,) = outcomes(stepped, "against state-space")
+    assert "No state-space model" in alone.reason
+
+
+def test_the_standard_error_of_the_response_is_the_cramer_rao_bound(stepped):
+    s = 1j * np.array([0, 0.01, 0.05, 0.3])
+    bound = cramer_rao(
+        lambda gain, lag, delay: 10 * lags(gain, lag, delay=delay).step(T - 20),
+        lambda gain, lag, delay: lags(gain, lag, delay=delay)(s),
+        np.array([2, 30, 7.3]),
+        stepped.rms[0],
+    )
+    restored = pickle.loads(pickle.dumps(stepped))
+    assert restored.response_std(s)[:, 0, 0] == pytest.approx(bound, rel=0.25)
 
 
 @pytest.mark.parametrize("unit", [1e-9, 3600.0])
@@ -101,6 +145,9 @@ def test_an_integrator_reveals_its_point_of_balance(stable):
     assert result.processes[0].integrating
     assert [*figures(result), *result.input_offset] == pytest.approx([0.05, 6.4, 49], rel=0.02)
     assert result.stable == said(result, "leaks") == stable
+    if not stable:
+        with pytest.raises(SingularError):
+            result.response_std(0.0)
 
 
 def test_an_unstable_plant():
@@ -227,6 +274,10 @@ def test_four_dead_times_of_a_two_by_two_plant():
     assert found == pytest.approx([1.4, 12.7, 7.25, 4.55], abs=0.1)
     truth = np.array([[plant(0.1j) for plant in row] for row in rows])
     assert result.model(0.1j)[0] == pytest.approx(truth, abs=0.02)
+    assert (np.abs(result.model(0.1j) - truth) < 3 * result.response_std(0.1j)).all()
+    assert sorted(outcomes(result, "models of y2")[0].delays) == pytest.approx(
+        [4.55, 7.25], abs=0.1
+    )
 
 
 def test_an_input_that_never_moves_is_named():
@@ -234,20 +285,34 @@ def test_an_input_that_never_moves_is_named():
     result = realize.fit(TimeRecord(t=T, u=np.column_stack([0 * T + 1, record.u]), y=record.y))
     assert result.model(0.0).ravel() == pytest.approx([0, 2], abs=0.01)
     assert said(result, "The effect of u1 is unknown")
+    assert np.isfinite(result.response_std(0.0)).ravel().tolist() == [False, True]
 
 
-def test_a_delay_in_a_loop():
+def test_a_delay_in_a_loop(caplog):
     # 1 / (5 s + 1 − 0.6 e^(−31.4 s)) by its Fourier series, for a periodic input.
     lines = 2 * np.pi * np.arange(1, 90) / 400
     phasors = np.exp(
         1j * (np.outer(np.arange(400), lines) + np.random.default_rng(0).uniform(0, 7, 89))
     )
-    gains = 1 / (5j * lines + 1 - 0.6 * np.exp(-31.4j * lines))
+
+    def response(gain, lag, feedback, delay):
+        return gain / (1j * lag * lines + 1 - feedback * np.exp(-1j * delay * lines))
+
+    truth = np.array([1, 5, 0.6, 31.4])
+    gains = response(*truth)
     record = TimeRecord(dt=1, u=phasors.real.sum(axis=1), y=noisy((phasors @ gains).real, 0.02))
-    result = realize.fit(record)
+    with caplog.at_level(logging.INFO, "realize.records"):
+        result = realize.fit(record)
     assert [(d.kind, d.value) for d in result.delays] == [("loop", pytest.approx(31.4, abs=0.1))]
     assert result.model(1j * lines).ravel() == pytest.approx(gains, abs=0.05)
     assert result.stable
+    assert "Chosen: State-space model, loop, 1 state" in caplog.text
+    loop, process, *_ = outcomes(result, "against state-space")
+    assert (loop.structure, loop.error) == ("loop", result.error)
+    assert process.reason.startswith("Process model. It fits worse")
+    # The fit also estimates the past, which the bound takes as known.
+    bound = cramer_rao(lambda *p: (phasors @ response(*p)).real, response, truth, result.rms[0])
+    assert result.response_std(1j * lines).ravel() / bound == pytest.approx(1.1, abs=0.35)
 
 
 def test_fixed_and_bounded_delays():
@@ -265,6 +330,8 @@ def test_order_structure_and_progress():
     assert 12.3 < reduced.delays[0].value < 17.3
     assert reduced.model.order == 1
     assert calls
+    overruled = outcomes(reduced, "Process models of y1")[1]
+    assert (overruled.order, overruled.score < 0, "order=1" in overruled.reason) == (2, True, True)
     assert not said(reduced, "far off")
     assert not realize.fit(record, "rational").delays
 

@@ -202,10 +202,8 @@ def longest_delay(paths: Sequence[Path]) -> float:
 def _rate_limits(count: int, data: PreparedRecords, *, stable: bool) -> tuple[Array, Array]:
     """Lower and upper limits. An oscillation above half the sample rate would be an alias."""
     least = POLICY.slowest_decay if stable else -POLICY.fastest_growth
-    lower, upper = (
-        np.full(count, least / data.duration),
-        np.full(count, POLICY.fastest_rate / data.dt),
-    )
+    lower = np.full(count, least / data.duration)
+    upper = np.full(count, POLICY.fastest_rate / data.dt)
     upper[1::2] = np.pi / data.dt
     if not stable:
         lower[1::2] = -upper[1::2]

@@ -140,11 +140,8 @@ class StateSpaceFit:
     @cached_property
     def candidate(self) -> Candidate:
         """The fit as the criterion sees it."""
-        model, data, outputs = (
-            self.model,
-            self.data,
-            list(zip(self.nuisances, self.noise, strict=True)),
-        )
+        model, data = self.model, self.data
+        outputs = list(zip(self.nuisances, self.noise, strict=True))
         delays = tuple(float(model.p[k]) for k in model.delays)
         entries = len(outputs) * len(data.usable_inputs)
         extra = max(model.parameter_count - POLICY.basic_parameters * entries, 0)

@@ -185,10 +185,8 @@ class StateSpaceSearch:
 
     def _add_state(self, fit: StateSpaceFit) -> StateSpaceFit | None:
         """A better fit with a copy of a state that has delayed feedback, if there is one."""
-        model, enough = (
-            fit.model,
-            self.options.tol or POLICY.exact_margin * fit.nuisances[0].precision,
-        )
+        model = fit.model
+        enough = self.options.tol or POLICY.exact_margin * fit.nuisances[0].precision
         is_promising = enough <= fit.error <= POLICY.growth_error * self.rival_error
         if model.size >= POLICY.most_loop_states or not is_promising:
             return None
