@@ -49,6 +49,21 @@ def coverage():
     return {"coverage": ((shares >= 0.9) & (shares <= 0.99)).all()}
 
 
+def path_coverage():
+    """Hits of 95% intervals: two echoes of 1/(s + 4), with noise that rises with ω, 200 draws."""
+    s, delays, hits = 1j * np.linspace(0.05, 12, 200), [2, 7], []
+    clean = 4 * (np.exp(-2 * s) + 0.6 * np.exp(-7 * s)) / (s + 4)
+    for seed in range(200):
+        noise = np.random.default_rng(seed).normal(size=(len(s), 2)) @ [1, 1j]
+        data = realize.FrequencyResponse(clean + 0.01 * (s.imag / 12) ** 2 * noise, omega=s.imag)
+        result = realize.fit(data, "paths", order=1, delays=[(1, 3), (6, 8)])
+        pairs = zip(result.delays, delays, strict=True)
+        hits.append([abs(delay.value - truth) < 1.96 * delay.std for delay, truth in pairs])
+    shares = np.mean(hits, axis=0)
+    print("First path {:.1%}, second path {:.1%}.".format(*shares))
+    return {"path coverage": ((shares >= 0.9) & (shares <= 0.99)).all()}
+
+
 def stability():
     """200 noisy fits of random systems: "auto" on half, and each named structure on the rest."""
     named = [
@@ -79,4 +94,4 @@ def stability():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", realize.errors.RealizeWarning)
-    sys.exit(run_parts((thesis, coverage, stability), __doc__))
+    sys.exit(run_parts((thesis, coverage, path_coverage, stability), __doc__))

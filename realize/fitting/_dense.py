@@ -1,7 +1,7 @@
 """Models small enough for a dense Jacobian: their descent, standard errors and stabilization."""
 
 from abc import abstractmethod
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from operator import attrgetter
@@ -57,13 +57,8 @@ class DenseFit(Candidate):
         return rows @ rows.T, rows @ self.residual.view(float).ravel()
 
     def finite_at(self, x: Array) -> Self | None:
-        """`at`, or None where the model has a pole on the grid or overflows."""
-        try:
-            with np.errstate(all="ignore"):
-                trial = self.at(x)
-                return trial if np.isfinite(trial.cost) else None
-        except np.linalg.LinAlgError:
-            return None
+        """`at`, or None where the model is not finite."""
+        return if_finite(lambda: self.at(x))
 
     def refine(self, descent: Descent = DESCENT.full) -> Self:
         """The fit after Levenberg-Marquardt steps in `x`."""
@@ -116,6 +111,16 @@ class DenseFit(Candidate):
 
 
 DenseFitT = TypeVar("DenseFitT", bound=DenseFit)
+
+
+def if_finite(build: Callable[[], DenseFitT]) -> DenseFitT | None:
+    """The fit that `build` returns, or None if it has a pole on the grid or overflows."""
+    try:
+        with np.errstate(all="ignore"):
+            fit = build()
+            return fit if np.isfinite(fit.cost) else None
+    except np.linalg.LinAlgError:
+        return None
 
 
 def refine_best(starts: Iterable[DenseFitT | None], count: int) -> DenseFitT | None:

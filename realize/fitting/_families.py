@@ -33,8 +33,9 @@ PATH_STRUCTURES = ("auto", "rational", "dead_time", "paths")
 class CandidatePool:
     """Collects candidates: each `add` method fits some and appends them.
 
-    `candidates` are those that may win. `tried` also has those of too high an order, and the
-    `unreliable` ones. Cheap families go first, and their best model bounds the size of the others.
+    `candidates` are those that may win. `tried` also has those of too high an order, the
+    `unreliable` ones, and path models that were outgrown. Cheap families go first, and their best
+    model bounds the size of the others.
     """
 
     problem: ResponseProblem
@@ -101,10 +102,12 @@ class CandidatePool:
             search = self._path_search("paths" if name == "auto" else name, [])
             fits += self._add([search.run()])
             self._front += (with_delays := search.history)
+            self.tried += search.outgrown
         if name == "rational" or delays == () or (name == "auto" and delays is None):
             search = self._path_search("rational", with_delays)
             fits += self._add([grown := search.run()])
             self._front += search.history
+            self.tried += search.outgrown
             if (start := self._vector_fitting_start(grown)) is not None:
                 fits += self._add([search.run(start.layout)])
         return fits

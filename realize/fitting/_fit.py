@@ -67,7 +67,7 @@ def fit(
         winner, model, table = selection.winner, selection.winner.model(), selection.table
         logger.info("The winner is %s", winner)
         if robust and (count := int(glitches.sum())):
-            table = with_later_step(table, f"all without {plural(count, 'glitch', 'glitches')}")
+            table = with_later_step(table, f"{plural(count, 'glitch', 'glitches')} left out")
 
         if dc_value is not None:
             table = with_later_step(table, f"refitted to dc, from {percent(winner.error)}")
@@ -104,7 +104,7 @@ def fit(
         structure=goal.structure_name(winner),
         order=model.order,
         parameter_count=network.parameter_count,
-        delays=tuple(delay.value for delay, _ in found),
+        delays=tuple(sorted(delay.value for delay, _ in found)),
         error=error,
     )
     name = weight_name(response, weight)

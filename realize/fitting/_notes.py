@@ -85,12 +85,6 @@ def caveats(
                 yield from _precision_notes(delay, found)
     if has_few_delays:
         yield from _rival_notes(selection.rivals, [found for _, found in delays])
-        if winner.status is Status.ITERATION_LIMIT:
-            yield Note(
-                "iteration_limit",
-                "The last refinement ended at its iteration limit, so the parameters may not be at "
-                "their best values. Ask for a lower order, or bound the delays.",
-            )
 
 
 def _stability_notes(winner: Candidate, unstable: Candidate) -> Iterator[Note]:
@@ -119,12 +113,19 @@ def _residual_notes(winner: Candidate) -> Iterator[Note]:
             f"{engineering(worst / (2 * np.pi), 'Hz')}. Measure there in finer steps, or ask for "
             "a smaller model.",
         )
-    exceeds_noise = winner.cost > max(NOTES.not_noise * winner.noise.cost, 1e-14)
-    if exceeds_noise and not winner.leaves_only_noise:
+    if winner.cost <= NOTES.negligible_cost:
+        return
+    if winner.cost > NOTES.not_noise * winner.noise.cost and not winner.leaves_only_noise:
         yield Note(
             "residual_not_noise",
             "The residual is not noise: the data has detail that the model leaves out, so the "
             "standard errors are too small. A lower tol takes in more of it.",
+        )
+    elif winner.status is Status.ITERATION_LIMIT and winner.free_delay_count:
+        yield Note(
+            "iteration_limit",
+            "The last refinement ended at its iteration limit, so the delays may be further off "
+            "than their standard errors say. Ask for a lower order, or fix the delays you know.",
         )
 
 

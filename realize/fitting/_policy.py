@@ -223,6 +223,7 @@ class QuotientProposalPolicy:
     level_ratio: int = 8  # each with this multiple of the step.
     low_end: float = 0.25  # A grid whose median frequency is higher has no low end,
     without_low_end: int = 16  # and its scan is this many times as long.
+    least_overlap: float = 0.01  # Under this, shifted and fixed rows count as orthogonal.
     fresh_order: int = 3  # Up to this order, delays are scanned without a model to start from.
     dead_times: int = 4  # The minima taken from such a scan of the dead time,
     dead_times_with_loop: int = 2  # or if a loop is to follow,
@@ -349,6 +350,7 @@ class NotePolicy:
     notable_size: float = 1.5  # and a size by this one.
     near_limit: float = 0.8  # Of the size limit.
     unexplained: float = 0.5  # With this error, a fit has not converged even if the rest is noise.
+    negligible_cost: float = 1e-14  # A smaller residual gets no note.
     not_noise: float = 1.5  # A residual with this multiple of the noise's cost is reported.
     between_samples: float = 2  # So is this multiple of the cost between the samples,
     leave_one_out: float = 9  # as leave-one-out has it if that is this many times higher.

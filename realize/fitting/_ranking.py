@@ -177,7 +177,7 @@ def candidate_table(
             rows.append(row)
     criterion = (
         "The score is the Bayesian information criterion, counted in parameters, less that of the "
-        f"winner. A delay counts as {1 + RANKING.delay_surcharge:g} parameters. "
+        f"winner as selected. A delay counts as {1 + RANKING.delay_surcharge:g} parameters. "
     )
     if goal.tol is None:
         criterion += (

@@ -2,6 +2,7 @@
 
 import json
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ import pytest
 import realize
 from realize import FrequencyResponse
 from realize.errors import InputError
+from realize.fitting._policy import DESCENT, Descent
 from tests.fitting.systems import System, random_grid, random_system
 
 OMEGA = np.linspace(0.05, 12, 200)
@@ -49,9 +51,35 @@ def test_errors_of_a_pure_delay_match_the_closed_form():
     np.testing.assert_allclose(result.response_std(1j * omega).ravel(), expected, rtol=0.12)
 
 
+def test_errors_of_path_delays_allow_for_uneven_noise():
+    s, delays, gains = 1j * OMEGA, np.array([2.0, 7.0]), np.array([1.0, 0.6])
+    echoes, sizes = np.exp(-np.outer(s, delays)), 0.03 * (OMEGA / OMEGA[-1]) ** 3
+    noise = sizes * (np.random.default_rng(0).normal(size=(len(s), 2)) @ [1, 1j])
+    data = FrequencyResponse(echoes @ gains + noise, omega=OMEGA)
+    result = realize.fit(data, "paths", order=0, delays=[(1, 3), (6, 8)])
+    slopes = np.hstack([-s[:, None] * gains * echoes, echoes])
+    influence = np.linalg.pinv(np.vstack([slopes.real, slopes.imag]))[:2]
+    expected = np.sqrt(influence**2 @ np.tile(sizes**2, 2))
+    # The classical estimate is 30% lower.
+    assert [delay.std for delay in result.delays] == pytest.approx(expected, rel=0.15)
+
+
+def test_a_refinement_that_is_cut_short_is_reported(monkeypatch):
+    hasty = replace(DESCENT, polish=Descent(0, 0.0), polish_paths=Descent(0, 0.0))
+    for module in ("_dense", "_paths._solution"):
+        monkeypatch.setattr(f"realize.fitting.{module}.DESCENT", hasty)
+    data = System(lambda s: np.exp(-2 * s), []).sampled(OMEGA, 0.02)
+    assert [note.code for note in realize.fit(data, "dead_time").notes] == ["iteration_limit"]
+
+
 @pytest.mark.parametrize(
     ("kind", "structure"),
-    [("paths", "paths"), ("loop", "loop"), ("rational_2x2", "rational")],
+    [
+        ("paths", "paths"),
+        ("loop", "loop"),
+        ("rational_2x2", "rational"),
+        ("dead_time_2x2", "dead_time"),
+    ],
 )
 def test_the_band_adds_up_to_the_noise_of_all_parameters(kind, structure):
     """In any least-squares fit, the variances of the fitted values sum to k σ²."""
@@ -63,6 +91,7 @@ def test_the_band_adds_up_to_the_noise_of_all_parameters(kind, structure):
     assert np.sum(std**2) == pytest.approx(result.parameter_count * variance, rel=0.15)
     truth = system.response(1j * omega).reshape(std.shape)
     assert np.mean(np.abs(result.model(1j * omega) - truth) < 2.5 * std) > 0.9
+    assert len(pickle.dumps(result)) < len(pickle.dumps(data)) + 12_000
 
 
 def test_the_band_is_for_the_imaginary_axis():
@@ -120,7 +149,7 @@ def test_paths_that_alias_on_a_coarse_segment_are_flagged(measurements):
     result, held_out = realize.fit(data[::2], "paths", tol=0.005), data[1::2]
     misfit = np.linalg.norm(result.model(1j * held_out.omega) - held_out.values)
     error = misfit / np.linalg.norm(held_out.values)
-    (note,) = (note for note in result.notes if note.startswith("Between the samples"))
+    (note,) = (note for note in result.notes if note.code == "between_samples")
     foreseen = float(note.partition("may reach ")[2].partition("%")[0]) / 100
     assert 2 * result.error < error
     assert error / 3 < foreseen < 3 * error

@@ -44,7 +44,7 @@ class ScaledStructure:
     @cached_property
     def is_delay(self) -> Array:
         flags = [parameter.is_delay for parameter in self.structure.parameters]
-        return np.array(flags + [True] * (self.dead_time is not None), dtype=bool)
+        return np.array(flags if self.dead_time is None else [*flags, True], dtype=bool)
 
     @cached_property
     def units(self) -> Array:
@@ -56,6 +56,10 @@ class ScaledStructure:
         own = np.reshape([parameter.bounds for parameter in self.structure.parameters], (-1, 2))
         own = own / self.units[: len(own), None]
         return own if self.dead_time is None else np.vstack([own, self.dead_time])
+
+    @cached_property
+    def is_free(self) -> Array:
+        return self.bounds[:, 0] < self.bounds[:, 1]
 
     @property
     def states_each(self) -> int:
@@ -69,6 +73,7 @@ class ScaledStructure:
         return np.clip((p * self.units)[: len(own)], lower, upper)
 
     def terms(self, s: Array, p: Array) -> Array:
+        """The functions hₖ(s, p), one in each column."""
         return self.structure(s * self.omega_unit, self.values(p)) / self.sizes
 
     def gradient(self, s: Array, p: Array) -> Array:
@@ -76,6 +81,7 @@ class ScaledStructure:
         return gradient * self.units[: gradient.shape[2]] / self.sizes[:, None]
 
     def lag(self, s: Array, p: Array) -> Array:
+        """The factor e^(−sθ) of the dead time θ."""
         return np.ones_like(s) if self.dead_time is None else np.exp(-p[-1] * s)
 
 
@@ -145,9 +151,8 @@ class MatrixFit(DenseFit):
     def at(self, x: Array) -> "MatrixFit":
         layers, count = self.matrices.layers.copy(), len(x) - len(self.p)
         layers[self._free] = x[:count]
-        return MatrixFit(
-            self.problem, self.scaled, replace(self.matrices, layers=layers), x[count:]
-        )
+        matrices = replace(self.matrices, layers=layers)
+        return MatrixFit(self.problem, self.scaled, matrices, x[count:])
 
     def constructor(self) -> Callable[[ResponseProblem], "MatrixFit"]:
         return partial(MatrixFit, scaled=self.scaled, matrices=self.matrices, p=self.p)
@@ -186,9 +191,8 @@ class MatrixFit(DenseFit):
         rows = lefts[:, :, None] * rights[:, None]
         changes = np.tensordot(self.scaled.gradient(problem.s, self.p), A, (1, 0))
         by_parameter = (costates[:, None] @ changes @ self._states[:, None]).transpose(1, 2, 3, 0)
-        rows = (
-            np.concatenate([rows, by_parameter]).reshape(-1, problem.entries, count) * self._scaling
-        )
+        rows = np.concatenate([rows, by_parameter]).reshape(-1, problem.entries, count)
+        rows *= self._scaling
         if self.scaled.dead_time is not None:
             rows = np.concatenate([rows, [-problem.s * self.fitted]])
         return np.ascontiguousarray(rows).view(float).reshape(len(rows), -1)
@@ -228,14 +232,12 @@ class MatrixFit(DenseFit):
     @property
     def parameter_count(self) -> int:
         """The free entries, less the changes of basis that leave the response as it is."""
-        fixed = np.count_nonzero(np.ptp(self.scaled.bounds, axis=1) == 0)
-        return len(self.x) - int(fixed) - sum(size**2 for size in self.matrices.blocks)
+        fixed = int(np.count_nonzero(~self.scaled.is_free))
+        return len(self.x) - fixed - sum(size**2 for size in self.matrices.blocks)
 
     @property
     def free_delay_count(self) -> int:
-        return int(
-            np.count_nonzero(self.scaled.is_delay & (np.ptp(self.scaled.bounds, axis=1) > 0))
-        )
+        return int(np.count_nonzero(self.scaled.is_delay & self.scaled.is_free))
 
     @property
     def order(self) -> int:
@@ -254,11 +256,9 @@ class MatrixFit(DenseFit):
         if structure.name not in _DELAY_STRUCTURES:
             return model
         ddae = model.to_ddae()
-        return (
-            ddae
-            if scaled.dead_time is None
-            else _behind_dead_time(ddae, self.p[-1] / scaled.omega_unit)
-        )
+        if scaled.dead_time is None:
+            return ddae
+        return _behind_dead_time(ddae, self.p[-1] / scaled.omega_unit)
 
     def delays(self) -> list[FoundDelay]:
         errors, scaled = self.standard_errors[len(self.x) - len(self.p) :], self.scaled
@@ -266,9 +266,8 @@ class MatrixFit(DenseFit):
         for k in np.flatnonzero(scaled.is_delay):
             is_path = k == len(scaled.structure.parameters) or scaled.structure.name == "dead_time"
             paths = dict(enumerate(self.fitted)) if is_path else None
-            found.append(
-                FoundDelay(float(self.p[k]), float(errors[k]), tuple(scaled.bounds[k]), paths)
-            )
+            bounds = tuple(scaled.bounds[k])
+            found.append(FoundDelay(float(self.p[k]), float(errors[k]), bounds, paths))
         return found
 
     def parameters(self) -> dict[str, tuple[float, float]]:

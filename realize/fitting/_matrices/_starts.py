@@ -8,6 +8,7 @@ from scipy.linalg import block_diag, cdf2rdf
 
 from realize._core.arrays import Array
 from realize.errors import RealizeError
+from realize.fitting._dense import if_finite
 from realize.fitting._matrices._solution import Matrices, MatrixFit, ScaledStructure
 from realize.fitting._policy import MATRICES
 from realize.fitting._problem import ResponseProblem
@@ -28,10 +29,8 @@ def scalar_mode(
     for _ in range(MATRICES.mode_passes):
         matrix, target = terms * (series * emphasis)[:, None], weights * emphasis + 0j
         if real:
-            matrix, target = (
-                np.vstack([matrix.real, matrix.imag]),
-                np.append(target.real, target.imag),
-            )
+            matrix = np.vstack([matrix.real, matrix.imag])
+            target = np.append(target.real, target.imag)
         scale = np.linalg.norm(matrix, axis=0) + 1e-300
         coefficients = np.linalg.lstsq(matrix / scale, target)[0] / scale
         denominator = terms @ coefficients
@@ -63,14 +62,11 @@ def with_mode(
     residual = problem.target if base is None else base.residual
     with np.errstate(all="ignore"):
         shapes = problem.weights * scaled.lag(s, p) / (scaled.terms(s, p) @ mode)
-        residues = (shapes.conj() * residual).sum(axis=1) / (
-            (np.abs(shapes) ** 2).sum(axis=1) + 1e-300
-        )
+        norms = (np.abs(shapes) ** 2).sum(axis=1) + 1e-300
+        residues = ((shapes.conj() * residual).sum(axis=1) / norms).reshape(problem.shape)
     if not np.isfinite(residues).all():
         return None
-    left, sizes, right = np.linalg.svd(
-        (residues if is_pair else residues.real).reshape(problem.shape)
-    )
+    left, sizes, right = np.linalg.svd(residues if is_pair else residues.real)
     c, b = left[:, :1] * np.sqrt(sizes[0]), right[:1] * np.sqrt(sizes[0])
     A = mode[:, None, None]
     if is_pair:
@@ -87,13 +83,7 @@ def with_mode(
 def finite_fit(
     problem: ResponseProblem, scaled: ScaledStructure, matrices: Matrices, p: Array
 ) -> MatrixFit | None:
-    """The fit, or None if it has a pole on the grid."""
-    try:
-        with np.errstate(all="ignore"):
-            fit = MatrixFit(problem, scaled, matrices, p)
-            return fit if np.isfinite(fit.cost) else None
-    except np.linalg.LinAlgError:
-        return None
+    return if_finite(lambda: MatrixFit(problem, scaled, matrices, p))
 
 
 def new_modes(
@@ -139,13 +129,13 @@ def loewner_start(
 
 
 def _modal_form(scaled: ScaledStructure, A: Array, B: Array, C: Array) -> Matrices:
-    """In blocks of one or two where a single matrix is free, since that loses nothing."""
+    """The matrices, in blocks of one or two if only one Aₖ is free: that loses nothing."""
     full = Matrices.of(A, B, C, None, (len(B),))
     return (_in_modes_of(full, A[1 - scaled.pivot]) if len(A) == 2 else None) or full
 
 
 def _in_modes_of(matrices: Matrices, square: Array) -> Matrices | None:
-    """In the real eigenbasis of `square`, without what couples its modes."""
+    """The matrices in the real eigenbasis of `square`, without what couples its modes."""
     eigenvalues, vectors = np.linalg.eig(square)
     if np.linalg.cond(vectors) > 1e6:
         return None

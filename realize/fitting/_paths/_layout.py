@@ -56,7 +56,7 @@ class Layout:
 
     @classmethod
     def empty(cls, fixed_delays: Sequence[float] = ()) -> "Layout":
-        """A layout with no terms."""
+        """A layout with no terms, and with these delays in place."""
         one, delays, terms = np.ones(1), np.array([0.0, *fixed_delays]), np.zeros((0, 3), int)
         bounds = np.column_stack([delays, delays])
         return cls(np.zeros(1, int), one, one, delays, bounds, terms, len(delays))

@@ -1,6 +1,7 @@
 """The search for a path model: growth until the goal is met, pruning, and a local search."""
 
 import logging
+from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 
@@ -47,7 +48,8 @@ class PathSearch:
     """Searches the `structure` "rational", "dead_time" or "paths", up to `most_parameters`.
 
     A model far above `size_bound` cannot win, and gets no local search. `is_losing` ends growth.
-    Each round appends its parameter count and expected cost to `history`.
+    Each round appends its parameter count and expected cost to `history`, and `run` appends to
+    `outgrown` the model that led before the last successful round.
     """
 
     problem: ResponseProblem
@@ -57,6 +59,7 @@ class PathSearch:
     size_bound: float = np.inf
     is_losing: Callable[[PathFit], bool] = lambda fit: False
     history: Front = field(default_factory=list)
+    outgrown: list[PathFit] = field(default_factory=list)
 
     def run(self, start: Layout | None = None) -> PathFit:
         """The best model found from `start`, or from nothing."""
@@ -70,7 +73,9 @@ class PathSearch:
         fit = fit.with_layout(start).refine()
         if slots and UNBOUNDED in slots and self.structure == "paths":
             fit = self._place_delays(fit, growth, slots)
-        fit = self.prune(self._grow(fit, growth))
+        *before, fit = deque(self._leaders(fit, growth, PATHS.rounds), maxlen=2)
+        self.outgrown += [each for each in before if each.parameter_count]
+        fit = self.prune(fit)
         if not self.is_losing(fit) and fit.parameter_count < PATHS.hopeless_size * self.size_bound:
             fit = self._exchange_terms(self._rearrange_delays(fit, growth), growth)
         return self._fill_order(fit, growth)
@@ -80,7 +85,12 @@ class PathSearch:
 
     def _grow(self, fit: PathFit, growth: Growth, rounds: int = PATHS.rounds) -> PathFit:
         """The best model of up to so many rounds of growth."""
+        return deque(self._leaders(fit, growth, rounds), maxlen=1)[0]
+
+    def _leaders(self, fit: PathFit, growth: Growth, rounds: int) -> Iterator[PathFit]:
+        """`fit`, and each model of the rounds of growth that beats all before it."""
         best, failures = fit, 0
+        yield best
         for _ in range(rounds):
             room = self.most_parameters - fit.parameter_count
             done = self.goal.tol is not None and self.goal.is_met_by(fit)
@@ -94,9 +104,9 @@ class PathSearch:
             self.history.append((fit.parameter_count, fit.expected_cost))
             if fit.cost < PATHS.progress * best.cost and self._beats(fit, best):
                 best, failures = fit, 0
+                yield best
             else:
                 failures += 1 if fit.parameter_count < PATHS.trusted_size else 2
-        return best
 
     def prune(self, fit: PathFit) -> PathFit:
         """Backward elimination of the terms that gain less than their penalty, with refinement."""

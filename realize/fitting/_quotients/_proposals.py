@@ -226,7 +226,7 @@ def _gains(grid: DelayGrid, target: Array, fixed: Array, shifted: Array) -> Arra
     sums = grid.sums(products.reshape(-1, len(target)).T).real.reshape(-1, *products.shape[:2])
     slopes, overlaps = sums[:, 0], sums[:, 1:]
     gains = (slopes**2).sum(axis=1)
-    close = np.flatnonzero((overlaps**2).sum(axis=(1, 2)) > 0.01)
+    close = np.flatnonzero((overlaps**2).sum(axis=(1, 2)) > POLICY.least_overlap)
     grams = (1 + 1e-6) * np.eye(len(moving)) - overlaps[close].transpose(0, 2, 1) @ overlaps[close]
     steps = np.linalg.solve(grams, slopes[close, :, None])[..., 0]
     gains[close] = (steps * slopes[close]).sum(axis=1)
