@@ -34,6 +34,7 @@ def fitted(case):
     return realize.fit(data, "dead_time", **options)
 
 
+@pytest.mark.filterwarnings("ignore:Enforcing passivity")
 @pytest.mark.parametrize(
     ("case", "reason"),
     [

@@ -69,7 +69,8 @@ def test_a_refinement_that_is_cut_short_is_reported(monkeypatch):
     for module in ("_dense", "_paths._solution"):
         monkeypatch.setattr(f"realize.fitting.{module}.DESCENT", hasty)
     data = System(lambda s: np.exp(-2 * s), []).sampled(OMEGA, 0.02)
-    assert [note.code for note in realize.fit(data, "dead_time").notes] == ["iteration_limit"]
+    result = realize.fit(data, "dead_time", order=0)
+    assert [note.code for note in result.notes] == ["iteration_limit"]
 
 
 @pytest.mark.parametrize(
