@@ -3,6 +3,8 @@
 from collections.abc import Iterable
 from typing import Self
 
+from realize.errors import RealizeWarning
+
 
 class Note(str):
     """A string with a `code`. The wording may improve; the codes in docs/notes.md stay.
@@ -21,6 +23,10 @@ class Note(str):
 
     def __reduce__(self) -> tuple[type[Self], tuple[str, str]]:
         return type(self), (self.code, str(self))
+
+
+class MissedTolWarning(RealizeWarning):
+    """A fit missed `tol`. A note says the same, so whoever prints the notes may ignore this."""
 
 
 def as_notes(texts: Iterable[str]) -> tuple[Note, ...]:

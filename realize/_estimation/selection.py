@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import groupby
 
-from realize._core.summary import html_table
+from realize._core.summary import html_table, text_table
 from realize._core.text import engineering, listing, percent
 
 _LISTED_DELAYS = 3
@@ -85,11 +85,7 @@ class CandidateTable:
         return self.rows[index]
 
     def __str__(self) -> str:
-        blocks = []
-        for group, lines in table_cells(self):
-            widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-            rows = ("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
-            blocks.append("\n".join(filter(None, [group, *rows])))
+        blocks = [f"{group}\n{text_table(rows)}".lstrip("\n") for group, rows in table_cells(self)]
         return "\n\n".join([*blocks, self.criterion]) if self else "No candidates were compared."
 
     def __repr__(self) -> str:

@@ -12,11 +12,12 @@ from pathlib import Path
 from typing import Any
 
 from realize._core.files import PathLike, made_folder, write_file
+from realize._core.notes import MissedTolWarning, find_note
 from realize._entry import fit
 from realize._estimation.options import FitOptions
 from realize.batch._batch import Batch, BatchInterrupted, BatchItem
 from realize.batch._sources import Source
-from realize.batch._workers import ignore_missed_tol, workers
+from realize.batch._workers import workers
 from realize.errors import FitError, InputError, RealizeError
 from realize.fitting import FitResult
 from realize.formats import read, save
@@ -57,7 +58,7 @@ class BatchRun:
         self._check_arguments()
         self._items = [BatchItem(name=source.name) for source in self.sources]
         with workers(executor, jobs, len(self.sources)) as pool, warnings.catch_warnings():
-            ignore_missed_tol()
+            warnings.simplefilter("ignore", MissedTolWarning)
             for folder in (self.models, self.reports):
                 if folder is not None:
                     made_folder(folder)
@@ -136,10 +137,8 @@ class BatchRun:
 
     def _keep_fit(self, index: int, result: FitResult, executor: Executor | None) -> None:
         source = self.sources[index]
-        if self.options.get("tol") is None or result.converged:
-            self._update(index, result=result, status="fitted")
-        else:
-            self._update(index, result=result, status="missed", message=result.notes[0])
+        missed = find_note(result.notes, "tol_missed", "passivity_misses_tol") or ""
+        self._update(index, result=result, status="missed" if missed else "fitted", message=missed)
         if path := source.result_path(self.models, ".json"):
             save(result, path, overwrite=self.overwrite)
             self._update(index, model_file=path)

@@ -12,7 +12,8 @@ from multiprocessing.connection import Connection
 from typing import Any
 
 from realize._core.executors import chosen_executor
-from realize.errors import FitError, RealizeWarning
+from realize._core.notes import MissedTolWarning
+from realize.errors import FitError
 
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
@@ -76,14 +77,9 @@ class _IsolatedProcesses(ThreadPoolExecutor):
         self._watched.close()
 
 
-def ignore_missed_tol() -> None:
-    """For callers that show a result's notes, which have the same sentence."""
-    warnings.filterwarnings("ignore", "The .*error .* misses tol", RealizeWarning)
-
-
 def _start_worker(parent: Connection) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    ignore_missed_tol()
+    warnings.simplefilter("ignore", MissedTolWarning)
     threading.Thread(target=_exit_with_parent, args=(parent,), daemon=True).start()
 
 

@@ -3,7 +3,6 @@
 from realize.batch._batch import SUMMARY, failure_lines, grouped_names, status_counts, table_text
 from realize.batch._run import BatchRun
 from realize.batch._sources import as_sources
-from realize.batch._workers import ignore_missed_tol
 
 __all__ = [
     "SUMMARY",
@@ -11,7 +10,6 @@ __all__ = [
     "as_sources",
     "failure_lines",
     "grouped_names",
-    "ignore_missed_tol",
     "status_counts",
     "table_text",
 ]

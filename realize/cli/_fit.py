@@ -10,6 +10,7 @@ import typer
 
 import realize
 from realize._core.files import as_path, made_folder, require_distinct
+from realize._core.notes import MissedTolWarning
 from realize._core.summary import labelled, summary_rows
 from realize._core.text import engineering, span
 from realize.cli import _quantities
@@ -190,7 +191,6 @@ def _fit_and_show(
     overwrite: bool,
 ) -> "realize.FitResult":
     """Fit `data`, write the `model` and the report's `page`, and print the summary."""
-    from realize.batch.internal import ignore_missed_tol
     from realize.formats.internal import model_target, report_target
 
     if model is not None:
@@ -198,7 +198,7 @@ def _fit_and_show(
     if page is not None:
         report_target(page, overwrite=overwrite)
     with fit_progress() as progress, warnings.catch_warnings():
-        ignore_missed_tol()
+        warnings.simplefilter("ignore", MissedTolWarning)
         result = realize.fit(data, progress=progress, **options)
     rows = labelled({"Data": [f"{name}: {_extent(data)}", *data.notes]}) + summary_rows(result)
     try:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from realize._core.checks import flag
-from realize._core.notes import Note, as_notes
+from realize._core.notes import MissedTolWarning, Note, as_notes
 from realize._core.text import percent, plural
 from realize._estimation.options import DelaysLike, Progress, call_text
 from realize._estimation.weights import weight_name
@@ -96,7 +96,7 @@ def fit(
         classification, verdict, unknown = verdicts_on_fit(model, problem.omega_unit)
 
     if missed is not None and tol is not None:
-        warnings.warn(missed, RealizeWarning, stacklevel=3)
+        warnings.warn(missed, MissedTolWarning, stacklevel=3)
     if network.failure is not None:
         warnings.warn(network.failure, RealizeWarning, stacklevel=3)
     chosen = replace(

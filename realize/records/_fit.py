@@ -11,11 +11,11 @@ from threadpoolctl import threadpool_limits
 
 from realize._core.arrays import Array, frozen
 from realize._core.checks import flag
-from realize._core.notes import Note, find_note
+from realize._core.notes import MissedTolWarning, Note, find_note
 from realize._estimation.options import DelaysLike, Progress, call_text
 from realize._estimation.selection import CandidateRow
 from realize.analysis.internal import verdicts_on_fit
-from realize.errors import InputError, RealizeWarning
+from realize.errors import InputError
 from realize.measurements import TimeRecord
 from realize.measurements.internal import as_records
 from realize.models import Structure
@@ -94,7 +94,7 @@ def fit_record(
     with threadpool_limits(1, user_api="blas"):
         result = fit_without_glitches(records, fit) if flag(robust, "robust") else fit(records)
     if missed := find_note(result.notes, "tol_missed"):
-        warnings.warn(str(missed), RealizeWarning, stacklevel=3)
+        warnings.warn(str(missed), MissedTolWarning, stacklevel=3)
     call = call_text(
         structure,
         tol=tol,

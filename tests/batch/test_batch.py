@@ -127,6 +127,7 @@ def test_a_model_that_cannot_be_saved_stays_in_the_batch(tmp_path):
         batch = fit_batch(sources, executor=executor, models=tmp_path, tol=1e-9, **QUICK)
         assert executor.submit(int).result() == 0
     assert [item.status for item in batch] == ["failed", "missed"]
+    assert batch[1].message.code == "tol_missed"
     assert list(batch.results) == ["a", "b"]
 
 

@@ -54,10 +54,24 @@ def test_the_summary_is_in_engineering_units(run, line):
     assert " ns ± " in out
 
 
+def test_verbose_logs_the_search_and_lists_the_candidates(run, line):
+    words = ["fit", line, "--structure", "dead_time", "--order", "1"]
+    _, out, err = run(*words, "--verbose")
+    assert "* dead_time" in out.partition("Saved")[2]
+    assert "dead_time" in err
+    figures = json.loads(run(*words, "--verbose", "--json")[1])
+    (chosen,) = (row for row in figures["candidates"] if row["chosen"])
+    assert chosen["delays"] == pytest.approx([2e-9], rel=1e-3)
+    batch = json.loads(run(*words, "--verbose", "--json", "--jobs", "1")[1])
+    assert batch["files"][0]["candidates"] == figures["candidates"]
+    _, out, err = run(*words, "--json")
+    assert ("candidates" in json.loads(out), err) == (False, "")
+
+
 def test_a_missed_tolerance_has_status_1_and_keeps_the_model(run, line, tmp_path):
     model = tmp_path / "model.json"
-    status, out, _ = run("fit", line, "--structure", "dead_time", "--tol", "0.01%", "-o", model)
-    assert status == 1
+    status, out, err = run("fit", line, "--structure", "dead_time", "--tol", "0.01%", "-o", model)
+    assert (status, err) == (1, "")
     assert "misses tol" in out
     assert realize.load(model).order == 1
 

@@ -162,7 +162,7 @@ class DataTable:
 
     def note_unit(self, column: DataColumn, unit: str, remedy: str) -> None:
         """Note that `column` is read in `unit`, and which option changes that."""
-        text = f"{column} names no unit, and was read as {unit}. If that is wrong, give {remedy}."
+        text = f"With no unit given, {column} was read as {unit}. To change that, give {remedy}."
         # A matrix of traces would repeat it for every column.
         if sum(note.code == "unit_assumed" for note in self.notes) < _MOST_UNIT_NOTES:
             self.notes.append(Note("unit_assumed", text))
