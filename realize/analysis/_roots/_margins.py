@@ -19,6 +19,7 @@ from realize.analysis._roots._count import count_roots
 from realize.analysis._roots._crossings import Crossings, OpenLoop
 from realize.analysis._roots._spectrum import BlockSpectrum, sample_limit, spectrum
 from realize.analysis._roots._stability import Stability, stability, stability_of_blocks
+from realize.analysis._tolerances import ROOT_NOISE
 from realize.errors import AnalysisError, InputError, RealizeWarning
 from realize.models import DDAE, as_ddae
 from realize.models.internal import ModelLike, merged_delays
@@ -185,6 +186,7 @@ def _warn_if_not_strongly_stable(model: DDAE) -> None:
 
 
 def _stability_or_error(blocks: Blocks) -> Stability:
+    """The verdict on these blocks. Raises if it does not bound the abscissa at all."""
     verdict = stability_of_blocks(blocks)
     if verdict.bounds == (-np.inf, np.inf):
         raise AnalysisError(f"The stable delays cannot be listed. {verdict.reason}")
@@ -283,4 +285,6 @@ def _has_fixed_root(block: Characteristic, index: int, found: BlockSpectrum) -> 
     """Whether a root on the axis stays there whatever the delay, as that of an integrator does."""
     roots = found.roots.values[np.abs(found.roots.values.real) <= found.roots.errors]
     others = (block.with_delay(index, factor * block.max_delay) for factor in (1.0, 0.377))
-    return bool(np.all([other(1j * roots.imag).noise > 1e-3 for other in others], axis=0).any())
+    return bool(
+        np.all([other(1j * roots.imag).noise > ROOT_NOISE for other in others], axis=0).any()
+    )

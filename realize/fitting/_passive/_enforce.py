@@ -166,31 +166,35 @@ def _enforce(
     is_transposed = len(model.B.values) > len(model.C.values) and not keep_form
     if is_transposed:
         model, target = transposed(model), target.transposed()
-    best, move, poles = None, 0.0, 0
     related = None if keep_form or goal.delays is not None else with_related_delays(model, target)
-    if related is not None:
-        log.info("Trying related delays, moved by up to %.3g s", related[1])
-        with suppress(FitError, AnalysisError):
-            best, move = (
-                best_passive_model(_free_coefficients(related[0], target), target),
-                related[1],
-            )
-    try:
-        # The delays as fitted are given up as soon as they are sure to cost more.
-        ceiling = np.inf if best is None else max(enough, best.error / POLICY.worthwhile_ratio)
-        best, move = (
-            best_passive_model(_free_coefficients(model, target), target, ceiling=ceiling),
-            0.0,
-        )
-    except FitError:
-        if best is None:
-            raise
-    own = len(Readout.of(related[0] if related and move else model))
+    best, move = _with_better_delays(model, related, target, enough)
+    own, poles = len(Readout.of(best.readout.base)), 0
     if not keep_form and goal.order is None:
         best, poles = _with_more_poles(best, target, enough)
     passive = transposed(best.model) if is_transposed else best.model
     verdict = best.verdict if target.is_scattering else passivity(best.model, kind=target.kind)
     return _Enforcement(passive, verdict, len(best.readout) - own + poles, move)
+
+
+def _with_better_delays(
+    model: DDAE, related: tuple[DDAE, float] | None, target: FitTarget, enough: float
+) -> tuple[PassiveSolution, float]:
+    """The solution with the delays as fitted, or with `related` ones if that is clearly better.
+
+    It comes with the largest move of a delay.
+    """
+    moved, ceiling = None, np.inf
+    if related is not None:
+        log.info("Trying related delays, moved by up to %.3g s", related[1])
+        with suppress(FitError, AnalysisError):
+            moved = best_passive_model(_free_coefficients(related[0], target), target), related[1]
+            ceiling = max(enough, moved[0].error / POLICY.worthwhile_ratio)
+    try:
+        return best_passive_model(_free_coefficients(model, target), target, ceiling=ceiling), 0.0
+    except FitError:
+        if moved is None:
+            raise
+        return moved
 
 
 def _free_coefficients(model: DDAE, target: FitTarget) -> Readout:
@@ -221,11 +225,9 @@ def _with_more_poles(
             latest = best_passive_model(readout, target, known=latest.cuts)
         except FitError:
             break
+        ratio = POLICY.later_stage_ratio if stage else POLICY.first_stage_ratio
         if latest.error <= max(enough, POLICY.worthwhile_ratio * best.error):
             best, kept = latest, poles
-        elif (
-            latest.error
-            > (POLICY.later_stage_ratio if stage else POLICY.first_stage_ratio) * before
-        ):
+        elif latest.error > ratio * before:
             break
     return best, kept
