@@ -1,6 +1,6 @@
 """`check`: whether a model's noise is well defined."""
 
-from realize.greybox._linear._well_posedness import WellPosedness, linear_verdict
+from realize.greybox._linear._canonical_form import WellPosedness, linear_verdict
 from realize.greybox._model._arguments import Names, indices_of
 from realize.greybox._model._model import GreyBox, as_model, is_linear
 from realize.greybox._nonlinear._analyse import noise_verdict

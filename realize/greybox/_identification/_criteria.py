@@ -12,10 +12,9 @@ from realize._core.arrays import Array
 from realize._estimation.intersample import spectral_factor
 from realize.errors import AnalysisError
 from realize.greybox._identification._policy import POLICY
-from realize.greybox._linear._augmented import direct_terms
 from realize.greybox._linear._canonical_form import canonical_form
 from realize.greybox._linear._kalman import filter_pass, fit_initial_state, reml_penalty
-from realize.greybox._linear._sampled import SampledSystem, sampled_system
+from realize.greybox._linear._sampled import SampledSystem, direct_terms, sampled_system
 from realize.greybox._linear._simulation import delayed_responses, realization
 from realize.greybox._model._experiment import Experiment, Initial
 from realize.greybox._model._model import Matrices, Model, matrices_of

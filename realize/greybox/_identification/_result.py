@@ -1,15 +1,23 @@
-"""What an estimation returns."""
+"""What an estimation returns, and the figures and notes in it, for linear and nonlinear models."""
 
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from realize._core.arrays import Array
+import numpy as np
+
+from realize._core.arrays import Array, frozen
+from realize._core.notes import Note
 from realize._core.summary import Row, labelled
-from realize._core.text import json_value, percent, plural, plus_minus
-from realize.fitting import FitResult
+from realize._core.text import json_value, listing, percent, plural, plus_minus
+from realize._estimation.residual_tests import ErrorFigures
+from realize._estimation.selection import CandidateRow, CandidateTable
+from realize.fitting import Delay, FitResult
+from realize.greybox._identification._criteria import RecordCriterion, Values, noise_level_name
 from realize.greybox._identification._policy import POLICY
-from realize.greybox._model._declarations import Free
-from realize.greybox._model._model import Model
+from realize.greybox._identification._search import Coordinates, LikelihoodProblem, ScoringRun
+from realize.greybox._identification._uncertainty import Uncertainty, delta_method, indeterminacy_of
+from realize.greybox._model._model import Free, Model
 from realize.measurements import FrequencyResponse, TimeRecord
 from realize.models import DDAE
 from realize.records import Process, RecordFit
@@ -129,3 +137,154 @@ class RecordEstimate(Estimate, RecordFit):
         fits = fit_texts(self.data[0], self.fit_percent, self.rms)
         shown = fits if self.error < POLICY.diverged_error else []
         return labelled({"Fit": shown}) + super()._parameter_rows()
+
+
+def estimated_model(model: Model, values: Values, shown: list[str]) -> Model:
+    """The model with the estimated parameters, and with those noise levels that are `shown`."""
+    physical = model.with_values(**{n: v for n, v in values.items() if n in model.parameters})
+    levels = {n: values[noise_level_name(n)] for n in model.outputs if noise_level_name(n) in shown}
+    return physical.replace(noise={**(model.noise or {}), **levels}) if levels else physical
+
+
+def parameter_fields(
+    problem: LikelihoodProblem, run: ScoringRun, found: Uncertainty, shown: list[str]
+) -> dict[str, Any]:
+    """The fields of `Estimate` that say how well the parameters `shown` are known."""
+    coordinates, levels = problem.coordinates, problem.criterion.levels
+    values, slopes = coordinates.values(run.z), coordinates.derivatives(run.z)
+    covariance, is_flat = found.covariance * np.outer(slopes, slopes), found.flat.any(axis=0)
+    stds = np.where(is_flat, np.nan, np.sqrt(np.diag(covariance)))
+    correlation, stds = covariance / np.outer(stds, stds), np.where(is_flat, np.inf, stds)
+    for k, (name, value) in enumerate(values.items()):
+        if name in levels and value / 2 < stds[k] < np.inf:
+            # Near zero it is a noise level's square whose error is normal.
+            stds[k] = np.sqrt(value**2 + 2 * value * stds[k]) - value
+    flat = indeterminacy_of(problem, run.z, run.errors, found, shown)
+    notes = [*flat.notes, *_precision_notes(coordinates, values, levels, stds, correlation)]
+    if not run.converged:
+        text = (
+            "The search did not converge. Estimate again from this result, or from better first "
+            "guesses; for a linear model, starting_values finds some."
+        )
+        notes.insert(0, Note("not_converged", text))
+    if found.misfit_signals:
+        text = (
+            f"The errors of {listing(found.misfit_signals)} are correlated, or larger than the "
+            "stated noise. The standard errors allow for that, but not for a wrong model or a "
+            "local minimum. Look for a missing effect or disturbance, or try other first guesses."
+        )
+        notes.append(Note("residual_misfit", text))
+    places = [coordinates.names.index(name) for name in shown]
+    return {
+        "structure": "grey-box",
+        "parameter_count": len(shown),
+        "converged": run.converged,
+        "parameters": {n: (values[n], float(stds[k])) for n, k in zip(shown, places, strict=True)},
+        "correlation": frozen(correlation[np.ix_(places, places)]),
+        "undetermined": flat.undetermined,
+        "combinations": flat.combinations,
+        "log_likelihood": run.errors.log_likelihood,
+        "notes": notes,
+    }
+
+
+def _precision_notes(
+    coordinates: Coordinates, values: Values, levels: Values, stds: Array, correlation: Array
+) -> Iterator[Note]:
+    """Notes on the parameters that are determined, but badly."""
+    for k, (name, free) in enumerate(coordinates.free.items()):
+        value, std = values[name], stds[k]
+        if not np.isfinite(std):
+            continue
+        if name in levels:
+            if std > POLICY.poor_noise_level * value:
+                text = f"The {name} cannot be told from zero. If you know it, give noise=."
+                yield Note("noise_near_zero", text)
+        elif min(value - free.lower, free.upper - value) < POLICY.at_bound * std:
+            text = f"{name} is at a bound, where its standard error is only a guide."
+            yield Note("at_bound", f"{text} Fix it there, or widen the bound.")
+        elif coordinates.logarithmic[k] and std > POLICY.poor_parameter * abs(value):
+            text = f"{name} is poorly determined: its standard error is over half its value."
+            yield Note("poorly_determined", f"{text} Fix it, or excite the system more.")
+    names, is_strong = coordinates.names, np.abs(correlation) > POLICY.strong_correlation
+    if len(pairs := np.argwhere(np.triu(is_strong, 1))):
+        listed = "; ".join(
+            f"{names[a]} and {names[b]} ({correlation[a, b]:+.4f})" for a, b in pairs
+        )
+        text = f"These estimates are strongly correlated, so use them together: {listed}."
+        yield Note("correlated_parameters", text)
+
+
+def error_fields(
+    criterion: RecordCriterion, simulated: list[Array], errors: list[Array], stds: list[Array]
+) -> dict[str, Any]:
+    """The fields of `Estimate` that say how well the records are fitted.
+
+    Each record gives its simulated outputs, its normalized prediction errors and their `stds`.
+    """
+    experiments = criterion.experiments
+    y, seen = np.vstack([e.y for e in experiments]), np.vstack([e.seen for e in experiments])
+    counts = np.maximum(seen.sum(axis=0), 1)
+
+    def rms(errors: Array) -> Array:
+        with np.errstate(over="ignore"):
+            squares = np.sum(errors**2, axis=0, where=seen)
+        return np.sqrt(np.where(np.isnan(squares), np.inf, squares) / counts)
+
+    variation = rms(y - y.sum(axis=0) / counts)
+    variation = np.where(variation > 0, variation, criterion.sizes)
+    figures = ErrorFigures.of(rms(y - np.vstack(simulated)), variation)
+    return {
+        "error": figures.relative,
+        "noise": ErrorFigures.of(rms(np.vstack(errors) * np.vstack(stds)), variation).relative,
+        "rms": figures.rms,
+        "fit_percent": figures.fit_percent,
+        "simulated": tuple(map(frozen, simulated)),
+        "innovations": tuple(
+            frozen(np.where(each.seen, own, np.nan))
+            for own, each in zip(errors, experiments, strict=True)
+        ),
+    }
+
+
+def delays_with_errors(
+    delays: Array, slopes: Array, in_loop: Iterable[bool], covariance: Array, flat: Array
+) -> tuple[Delay, ...]:
+    """The delays after the first, which is zero, with standard errors from their `slopes`."""
+    stds = delta_method(slopes, covariance, flat)
+    return tuple(
+        Delay(float(delay), float(std), "loop" if is_loop else "path")
+        for delay, std, is_loop in zip(delays, stds, in_loop, strict=True)
+    )[1:]
+
+
+def candidate_table(
+    runs: Sequence[ScoringRun],
+    chosen: ScoringRun,
+    order: int,
+    parameter_count: int,
+    figures: Callable[[ScoringRun], tuple[Iterable[float], float]],
+) -> CandidateTable:
+    """One row for each start. `figures` gives the delays and the relative error of a run."""
+    rows = []
+    for run in sorted(runs, key=lambda run: (run is not chosen, run.errors.objective)):
+        loss, (delays, error) = run.errors.objective - chosen.errors.objective, figures(run)
+        if len(runs) == 1:
+            reason = "the only start"
+        elif run is chosen:
+            reason = "no start has a clearly higher likelihood"
+        else:
+            reason = "a lower likelihood" if loss > POLICY.restart_gain else "no clear gain"
+        ending = "converged" if run.converged else "did not converge"
+        row = CandidateRow(
+            structure=f"from {run.start}",
+            order=order,
+            parameter_count=parameter_count,
+            delays=tuple(map(float, delays)),
+            error=error,
+            score=2 * loss,
+            chosen=run is chosen,
+            reason=f"{reason}; {ending} in {plural(run.iterations, 'iteration')}",
+        )
+        rows.append(row)
+    return CandidateTable(tuple(rows), "The score is −2 log likelihood, less that of the winner.")

@@ -10,9 +10,8 @@ from scipy import linalg
 from realize._core.arrays import Array, frozen
 from realize._core.notes import Note
 from realize.errors import AnalysisError, InputError, RealizeWarning
-from realize.greybox._linear._augmented import InitialDistribution
 from realize.greybox._linear._kernels import run_filter, run_smoother
-from realize.greybox._linear._sampled import SampledSystem, sampled_system
+from realize.greybox._linear._sampled import InitialDistribution, SampledSystem, sampled_system
 from realize.greybox._model._arguments import Names, indices_of
 from realize.greybox._model._experiment import (
     Experiment,

@@ -9,12 +9,12 @@ from realize._core.arrays import Array, frozen
 from realize._core.checks import number
 from realize._core.text import plural
 from realize.errors import AnalysisError, InputError
-from realize.greybox._linear._augmented import augmented_system
 from realize.greybox._linear._canonical_form import (
     CanonicalForm,
     canonical_form,
     highest_derivative,
 )
+from realize.greybox._linear._sampled import augmented_system
 from realize.greybox._model._model import GreyBox, as_model, matrices_of
 from realize.linalg.exponentials import exponential_integrals
 

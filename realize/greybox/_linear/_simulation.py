@@ -9,10 +9,15 @@ from scipy.special import factorial
 
 from realize._core.arrays import Array
 from realize.errors import InputError, SimulationError
-from realize.greybox._linear._augmented import augmented_system, initial_distribution
 from realize.greybox._linear._canonical_form import canonical_form
 from realize.greybox._linear._kernels import propagate
-from realize.greybox._linear._sampled import SampledSystem, sampled_system, stepwise
+from realize.greybox._linear._sampled import (
+    SampledSystem,
+    augmented_system,
+    initial_distribution,
+    sampled_system,
+    stepwise,
+)
 from realize.greybox._model._experiment import Experiment, Initial
 from realize.greybox._model._model import Matrices, Model, matrices_of
 from realize.greybox._model._trajectory import Signals

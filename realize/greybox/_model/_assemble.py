@@ -13,8 +13,14 @@ from realize.greybox._model._arguments import (
     named_equations,
     value_of,
 )
-from realize.greybox._model._declarations import Disturbance, Free
-from realize.greybox._model._model import GreyBox, Model, as_model, checked_disturbances
+from realize.greybox._model._model import (
+    Disturbance,
+    Free,
+    GreyBox,
+    Model,
+    as_model,
+    checked_disturbances,
+)
 
 _SIGNALS = ("x", "dx", "ddx", "u", "w", "p", "t")
 

@@ -10,8 +10,7 @@ from realize._core.arrays import Array, real
 from realize._core.checks import number
 from realize.errors import InputError
 from realize.greybox._model._arguments import Named, value_of
-from realize.greybox._model._declarations import Disturbance
-from realize.greybox._model._model import Model
+from realize.greybox._model._model import Disturbance, Model
 
 
 def nonnegative_value(quantity: object, p: Named, name: str) -> float:

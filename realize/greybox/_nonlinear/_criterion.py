@@ -11,17 +11,16 @@ import numpy as np
 
 from realize._core.arrays import Array
 from realize.errors import AnalysisError, RealizeError
-from realize.greybox._identification._coordinates import Coordinates
 from realize.greybox._identification._criteria import (
     PredictionErrors,
     RecordCriterion,
     Values,
     noise_level_name,
 )
-from realize.greybox._identification._problem import LikelihoodProblem
+from realize.greybox._identification._search import Coordinates, LikelihoodProblem
 from realize.greybox._model._arguments import Named
-from realize.greybox._model._declarations import Free
 from realize.greybox._model._experiment import Initial
+from realize.greybox._model._model import Free
 from realize.greybox._model._noise import sensor_factor
 from realize.greybox._nonlinear._monte_carlo import MonteCarlo, mean_of, realizations_of
 from realize.greybox._nonlinear._policy import SIMULATION_POLICY

@@ -12,27 +12,27 @@ from realize._core.notes import Note
 from realize._core.summary import Row, labelled
 from realize.errors import AnalysisError
 from realize.fitting import Delay
-from realize.greybox._identification._coordinates import Coordinates
 from realize.greybox._identification._criteria import Values
-from realize.greybox._identification._fisher_scoring import Progress, ScoringRun
-from realize.greybox._identification._problem import (
-    LikelihoodProblem,
-    active_parameters,
-    likelihood_problem,
-    with_resolvable_scales,
-)
-from realize.greybox._identification._result import Estimate
-from realize.greybox._identification._statistics import (
+from realize.greybox._identification._result import (
+    Estimate,
     candidate_table,
     delays_with_errors,
     error_fields,
     estimated_model,
     parameter_fields,
 )
+from realize.greybox._identification._search import (
+    Coordinates,
+    LikelihoodProblem,
+    Progress,
+    ScoringRun,
+    active_parameters,
+    likelihood_problem,
+    with_resolvable_scales,
+)
 from realize.greybox._identification._uncertainty import ResponseStd, Uncertainty, uncertainty_of
-from realize.greybox._model._declarations import Free
 from realize.greybox._model._experiment import Experiment, Initial
-from realize.greybox._model._model import Model, is_linear
+from realize.greybox._model._model import Free, Model, is_linear
 from realize.greybox._nonlinear._criterion import (
     SimulatedCriterion,
     criterion_of,

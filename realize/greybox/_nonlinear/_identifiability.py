@@ -9,16 +9,20 @@ from realize._core.arrays import Array
 from realize._core.executors import Serial
 from realize._core.notes import Note
 from realize.errors import InputError
-from realize.greybox._identification._coordinates import Coordinates, free_parameters
 from realize.greybox._identification._criteria import PredictionErrors
-from realize.greybox._identification._indeterminacy import indeterminacy_of
 from realize.greybox._identification._policy import POLICY
-from realize.greybox._identification._problem import (
+from realize.greybox._identification._search import (
+    Coordinates,
     LikelihoodProblem,
+    free_parameters,
     unit_columns,
     with_resolvable_scales,
 )
-from realize.greybox._identification._uncertainty import Uncertainty, uncertainty_of
+from realize.greybox._identification._uncertainty import (
+    Uncertainty,
+    indeterminacy_of,
+    uncertainty_of,
+)
 from realize.greybox._model._arguments import Names
 from realize.greybox._model._experiment import (
     Experiment,

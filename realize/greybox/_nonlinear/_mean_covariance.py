@@ -13,8 +13,7 @@ from scipy import linalg
 from realize._core.arrays import Array
 from realize._core.notes import Note
 from realize.greybox._identification._criteria import Values
-from realize.greybox._identification._fisher_scoring import ScoringRun
-from realize.greybox._identification._problem import LikelihoodProblem, unit_columns
+from realize.greybox._identification._search import LikelihoodProblem, ScoringRun, unit_columns
 from realize.greybox._identification._uncertainty import Uncertainty
 from realize.greybox._model._noise import sensor_factor
 from realize.greybox._nonlinear._criterion import SimulatedCriterion

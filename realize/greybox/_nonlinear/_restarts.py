@@ -7,9 +7,13 @@ import numpy as np
 
 from realize._core.arrays import Array
 from realize.greybox._identification._criteria import PredictionErrors
-from realize.greybox._identification._fisher_scoring import Progress, ScoringRun, fisher_scoring
 from realize.greybox._identification._policy import POLICY
-from realize.greybox._identification._problem import LikelihoodProblem
+from realize.greybox._identification._search import (
+    LikelihoodProblem,
+    Progress,
+    ScoringRun,
+    fisher_scoring,
+)
 from realize.greybox._identification._uncertainty import fails_residual_tests
 from realize.greybox._nonlinear._criterion import SimulatedCriterion
 from realize.greybox._nonlinear._policy import SIMULATION_POLICY

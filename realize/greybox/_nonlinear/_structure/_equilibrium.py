@@ -9,9 +9,8 @@ from realize._core.arrays import Array
 from realize._core.ports import Ports
 from realize.errors import AnalysisError
 from realize.greybox._model._arguments import unknown_name
-from realize.greybox._model._declarations import checked_values
 from realize.greybox._model._experiment import input_samples
-from realize.greybox._model._model import GreyBox, as_model
+from realize.greybox._model._model import GreyBox, as_model, checked_values
 from realize.greybox._nonlinear._structure._casadi import BatchedFunction, Expression, ca, column
 from realize.greybox._nonlinear._structure._equations import Equations, Key, first_order_form
 from realize.greybox._nonlinear._structure._newton import NewtonSolver, warn_if_ambiguous
