@@ -1,5 +1,6 @@
-"""Interpolation of every sample: Algorithms 3 and 4, for any number of samples."""
+"""Interpolation of every sample: Algorithms 3 and 4 (section 7.5), for any number of samples."""
 
+import logging
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -8,9 +9,9 @@ import numpy as np
 
 from realize._core.arrays import Array
 from realize.errors import InputError, RealizeWarning, SingularError
+from realize.interpolation._auxiliary import AuxiliaryPoints
 from realize.interpolation._data import LEFT, RIGHT, Condition, DataSet, LoewnerProblem, points_text
 from realize.interpolation._loewner import (
-    AuxiliaryPoints,
     HaarBlock,
     assemble,
     count_equations,
@@ -18,9 +19,8 @@ from realize.interpolation._loewner import (
     haar_block,
     pack_conditions,
 )
+from realize.interpolation._policy import POLICY
 from realize.interpolation._truncation import (
-    ACCURACY,
-    AffinePencil,
     CheckedPencil,
     even_indices,
     first_exact,
@@ -28,11 +28,9 @@ from realize.interpolation._truncation import (
     smallest_truncation,
 )
 
-# Checking a model of size n at its n or more points costs n⁴.
-_MAX_SIZE = 512
-_TRIAL_SIZES = (32, 64, 128, 256, _MAX_SIZE)
-# The conditioning depends much on which conditions share a block, so a miss is tried again.
-_SHUFFLES = 6
+logger = logging.getLogger(__name__)
+
+_Blocks = tuple[list[HaarBlock], list[HaarBlock]]  # The left ones and the right ones.
 _REMEDY = "Pass tol= or order= to interpolate a chosen few, or use realize.fit for noisy data."
 
 
@@ -45,26 +43,31 @@ class _Partition:
 
 
 def interpolate_all(problem: LoewnerProblem) -> CheckedPencil:
-    """The smallest realization found that meets every condition."""
-    datasets = tuple(_with_real_values(dataset) for dataset in problem.datasets)
-    problem = replace(problem, datasets=datasets)
+    """The smallest realization found that meets every condition.
+
+    Raises InputError if the data contradicts itself or is too much, and otherwise SingularError.
+    """
+    datasets = tuple(_real_on_real_axis(dataset) for dataset in problem.datasets)
     if len(datasets) == 2 and len(problem.structure) == 2:
-        problem = replace(problem, datasets=_with_projectors(*datasets))
-    best = first_exact(_attempts(problem))
+        # A derivative then counts only as ℓᵀH′r, at a point that both sides have: (6.12b).
+        datasets = _with_projectors(*datasets), _with_projectors(*datasets[::-1])
+    problem = replace(problem, datasets=datasets)
+    best = first_exact(_candidates(problem))
+    logger.debug("All samples: size %d, error %.1e.", best.pencil.size, best.worst_relative)
     if best.is_acceptable:
         return best
     for dataset in problem.datasets:
         _refuse_conflicts(dataset)
-    if _size_needed(problem) > _MAX_SIZE:
+    if (needed := _size_needed(problem)) > POLICY.max_size:
         raise InputError(
-            f"Interpolating all samples takes a model of size {_size_needed(problem):.0f}, since "
-            f"they are not redundant to {ACCURACY:g}; the limit is {_MAX_SIZE}. {_REMEDY}"
+            f"Interpolating all samples takes a model of size {needed:.0f}, since they are not "
+            f"redundant to {POLICY.accuracy:g}; the limit is {POLICY.max_size}. {_REMEDY}"
         )
     raise best.failure(_REMEDY if len(datasets) == 1 else "Choose other points or directions.")
 
 
 def _size_needed(problem: LoewnerProblem) -> float:
-    """About; a whole sample may go to either side."""
+    """The size that all samples take without redundancy; roughly, as their sides may be open."""
     total = sum(
         (len(dataset) + dataset.paired.sum())
         * (min(problem.shape) if len(problem.datasets) == 1 else dataset.values.shape[1])
@@ -74,18 +77,20 @@ def _size_needed(problem: LoewnerProblem) -> float:
     return float(total / (len(problem.structure) if problem.shape[0] == problem.shape[1] else 2))
 
 
-def _attempts(problem: LoewnerProblem) -> Iterator[CheckedPencil]:
-    """Redundant data is met by a model of a few of its samples, which is far cheaper to find."""
-    needed, failures, succeeded = _size_needed(problem), [], False
-    shares = [size / needed for size in _TRIAL_SIZES if min(2 * size, _MAX_SIZE) < needed]
-    shares = [share for share in shares if share <= 0.5 or needed > _MAX_SIZE]
-    for share in shares + [1.0] * (needed <= _MAX_SIZE):
+def _candidates(problem: LoewnerProblem) -> Iterator[CheckedPencil]:
+    """Realizations from growing subsets of the samples, each checked against all of them."""
+    needed, limit = _size_needed(problem), POLICY.max_size
+    failures, succeeded = [], False
+    shares = [size / needed for size in POLICY.trial_sizes if min(2 * size, limit) < needed]
+    if needed <= limit:
+        shares = [*(share for share in shares if share <= 0.5), 1.0]
+    for share in shares:
         datasets = [
             dataset.take(even_indices(len(dataset), max(round(share * len(dataset)), 2))).distinct()
             for dataset in problem.datasets
         ]
         try:
-            for checked in _attempts_on(problem, datasets, is_last=share == 1):
+            for checked in _candidates_from(problem, datasets, is_last=share == 1):
                 succeeded = True
                 yield checked
         except SingularError as error:
@@ -94,45 +99,45 @@ def _attempts(problem: LoewnerProblem) -> Iterator[CheckedPencil]:
         raise failures[-1] if failures else InputError(f"There are too many channels. {_REMEDY}")
 
 
-def _attempts_on(
+def _candidates_from(
     problem: LoewnerProblem, datasets: list[DataSet], *, is_last: bool
 ) -> Iterator[CheckedPencil]:
-    """First without the samples that do not fill a block: fillers would hide any redundancy."""
-    partition = (
-        _alternating_partition(problem, datasets[0])
-        if len(datasets) == 1
-        else _given_partition(problem, *datasets)
-    )
+    """Realizations from one subset. The further ways are tried only if it is the last subset."""
+
+    def checked(left: list[HaarBlock], right: list[HaarBlock]) -> CheckedPencil:
+        return smallest_truncation(assemble(left, right, real=problem.real), problem.datasets)
+
+    if len(datasets) == 2:
+        partition = _given_partition(problem, *datasets)
+    else:
+        partition = _alternating_partition(problem, datasets[0])
+    # Auxiliary conditions would hide any redundancy, so blocks that are not full wait.
     left, right = _full_blocks(partition)
-    guide = None
-    if left and right:
-        guide = smallest_truncation(assemble(left, right, real=problem.real), problem.datasets)
+    guide = checked(left, right) if left and right else None
+    if guide is not None:
         yield guide
     if not is_last or (guide is not None and guide.is_acceptable):
         return
-    if _shares_a_pair(problem, left, right):
-        yield smallest_truncation(
-            _with_shared_pair(problem, datasets[0], left, right), problem.datasets
-        )
+    if _needs_split_pair(problem, left, right):
+        yield checked(*_odd_order_blocks(problem, datasets[0], left, right))
     if len(datasets) == 1:
         partition = _alternating_partition(problem, datasets[0], all_derivatives=True)
-    jitter = 1.0 if guide is None else min(guide.worst_relative, 0.3)
+    jitter = 1.0 if guide is None else min(guide.worst_relative, POLICY.max_jitter)
     auxiliary = AuxiliaryPoints(problem, None if guide is None else guide.pencil, jitter)
-    for attempt in range(_SHUFFLES + 1):
-        blocks = _completed_blocks(
-            _shuffled_partition(partition, attempt) if attempt else partition, auxiliary
-        )
-        checked = smallest_truncation(assemble(*blocks, real=problem.real), problem.datasets)
-        yield checked
-        if checked.is_acceptable or checked.pencil.size > _TRIAL_SIZES[2]:
+    # The conditioning depends much on which conditions share a block.
+    for seed in range(POLICY.shuffles + 1):
+        shuffled = _shuffled_partition(partition, seed) if seed else partition
+        yield (result := checked(*_completed_blocks(shuffled, auxiliary)))
+        if result.is_acceptable or result.pencil.size > POLICY.max_shuffled_size:
             return
     # Values that span more directions than there are states cannot be met without more states.
-    blocks = _completed_blocks(partition, auxiliary, shared=False)
-    if max(partition.groups) > 1 and count_states(blocks[0]) <= _MAX_SIZE:
-        yield smallest_truncation(assemble(*blocks, real=problem.real), problem.datasets)
+    left, right = _completed_blocks(partition, auxiliary, shared=False)
+    if max(partition.groups) > 1 and count_states(left) <= POLICY.max_size:
+        yield checked(left, right)
 
 
-def _full_blocks(partition: _Partition) -> tuple[list[HaarBlock], list[HaarBlock]]:
+def _full_blocks(partition: _Partition) -> _Blocks:
+    """The blocks that the conditions fill. Conditions that are left over are dropped."""
     left, right = (
         [
             haar_block(group, capacity)
@@ -146,30 +151,31 @@ def _full_blocks(partition: _Partition) -> tuple[list[HaarBlock], list[HaarBlock
 
 def _completed_blocks(
     partition: _Partition, auxiliary: AuxiliaryPoints, *, shared: bool = True
-) -> tuple[list[HaarBlock], list[HaarBlock]]:
-    sides: tuple[list[HaarBlock], list[HaarBlock]] = ([], [])
+) -> _Blocks:
+    """Blocks for all conditions, with auxiliary ones added until the matrices are square.
+
+    Without `shared`, each condition of the partition gets a block of its own.
+    """
+    sides: _Blocks = ([], [])
     for side, capacity in enumerate(partition.groups):
         conditions = partition.conditions[side]
-        groups = (
-            pack_conditions(conditions, capacity, whole=True)
-            if shared
-            else [[c] for c in conditions]
-        )
-        for group in groups:
+        singles = [[condition] for condition in conditions]
+        for group in pack_conditions(conditions, capacity, whole=True) if shared else singles:
             gap = capacity - count_equations(group)
             added = [auxiliary.take(side, paired=group[0].paired) for _ in range(gap)]
             sides[side].append(haar_block(group + added, capacity))
     size, has_pairs = max(map(count_states, sides)), any(s.paired for s in sides[0] + sides[1])
     for side, capacity in enumerate(partition.groups):
         while missing := size - count_states(sides[side]):
-            added = [
-                auxiliary.take(side, paired=has_pairs and missing > 1) for _ in range(capacity)
-            ]
+            paired = has_pairs and missing > 1
+            added = [auxiliary.take(side, paired=paired) for _ in range(capacity)]
             sides[side].append(haar_block(added, capacity))
     return sides
 
 
-def _shares_a_pair(problem: LoewnerProblem, left: list[HaarBlock], right: list[HaarBlock]) -> bool:
+def _needs_split_pair(
+    problem: LoewnerProblem, left: list[HaarBlock], right: list[HaarBlock]
+) -> bool:
     """Whether the sides would be equal with a point on one and its conjugate on the other."""
     dataset = problem.datasets[0]
     plain = len(problem.datasets) == 1 and dataset.dvalues is None and problem.shape == (1, 1)
@@ -177,10 +183,13 @@ def _shares_a_pair(problem: LoewnerProblem, left: list[HaarBlock], right: list[H
     return plain and len(problem.structure) == 2 and uneven and left[0].paired
 
 
-def _with_shared_pair(
+def _odd_order_blocks(
     problem: LoewnerProblem, dataset: DataSet, left: list[HaarBlock], right: list[HaarBlock]
-) -> AffinePencil:
-    """The interpolant of odd order: being unique, it follows from fillers of its complex form."""
+) -> _Blocks:
+    """Blocks for the real interpolant of odd order.
+
+    It is unique, so two real samples of its complex realization can replace one conjugate pair.
+    """
     h, values = dataset.h[dataset.paired], dataset.values[dataset.paired]
     closed = replace(
         dataset,
@@ -190,44 +199,37 @@ def _with_shared_pair(
         real=False,
     )
     rows = np.argsort(closed.s.imag, kind="stable")
-    sides = (
-        [
-            haar_block([condition], 1)
-            for condition in closed.seen_from(side).conditions(rows[side::2])
-        ]
-        for side in (LEFT, RIGHT)
-    )
+    conditions = (closed.on_side(side).conditions(rows[side::2]) for side in (LEFT, RIGHT))
+    sides = ([haar_block([condition], 1) for condition in side] for side in conditions)
     auxiliary = AuxiliaryPoints(problem, assemble(*sides, real=False), jitter=0.0)
     one, other = (haar_block([auxiliary.take(side, paired=False)], 1) for side in (LEFT, RIGHT))
-    return assemble([*left[1:], one], [*right, other], real=True)
+    return [*left[1:], one], [*right, other]
 
 
-def _with_real_values(dataset: DataSet) -> DataSet:
-    """A real model is real at 0 Hz, whatever noise the measurement has there."""
+def _real_on_real_axis(dataset: DataSet) -> DataSet:
+    """The samples without imaginary parts at real points, such as 0 Hz, if the model is real."""
     on_axis = dataset.real & ~dataset.paired & (dataset.s.imag == 0)
-    complex_there = on_axis & (frobenius_norms(dataset.values.imag) > ACCURACY)
+    complex_there = on_axis & (frobenius_norms(dataset.values.imag) > POLICY.accuracy)
     if complex_there.any():
         warnings.warn(
-            f"The data is complex at {points_text(dataset.s[complex_there])}, where a real model "
-            "is real, so only its real part is interpolated. "
-            "Pass real=False for complex matrices.",
+            f"The data is complex at {points_text(dataset.s[complex_there])}, so only its real "
+            "part is interpolated there. Pass real=False for a model with complex matrices.",
             RealizeWarning,
             stacklevel=5,
         )
-    return replace(
-        dataset, values=np.where(on_axis[:, None, None], dataset.values.real, dataset.values)
-    )
+    values = np.where(on_axis[:, None, None], dataset.values.real, dataset.values)
+    return replace(dataset, values=values)
 
 
 def _refuse_conflicts(dataset: DataSet) -> None:
-    """Name a point that is given twice, itself or as its conjugate, with values that differ."""
+    """Raise InputError if a point, or it and its conjugate, has two values that differ."""
     if dataset.directions is not None:
         return
     flip = dataset.real & (dataset.s.imag < 0)
     points = np.where(flip, dataset.s.conj(), dataset.s)
     values = np.where(flip[:, None, None], dataset.values.conj(), dataset.values)
     _, first, inverse = np.unique(points, return_index=True, return_inverse=True)
-    differs = frobenius_norms(values - values[first[inverse]]) > ACCURACY
+    differs = frobenius_norms(values - values[first[inverse]]) > POLICY.accuracy
     if differs.any():
         remedy = "Pass real=False if the system is complex." if flip.any() else "Average them."
         raise InputError(
@@ -236,30 +238,27 @@ def _refuse_conflicts(dataset: DataSet) -> None:
         )
 
 
-# Which conditions go to the left side, and which to the right.
-
-
 def _alternating_partition(
     problem: LoewnerProblem, dataset: DataSet, *, all_derivatives: bool = False
 ) -> _Partition:
-    """Deal whole samples in turn, so that both sides span the band and fill equally many states.
+    """Whole samples given to the sides in turn, so both span the band and fill as many states.
 
     A side with one group has no room for derivatives. With `all_derivatives` it gets no sample.
     """
-    groups, views = problem.groups, [dataset.seen_from(side) for side in (LEFT, RIGHT)]
+    groups, views = problem.groups, [dataset.on_side(side) for side in (LEFT, RIGHT)]
     rows = np.lexsort((np.abs(dataset.s), ~dataset.paired))
     hermite = dataset.dvalues is not None
     if hermite and groups == (1, 1):
         return _Partition((views[LEFT].conditions(rows), views[RIGHT].conditions(rows)), groups)
     open_sides = [side for side in (LEFT, RIGHT) if groups[side] > (hermite and all_derivatives)]
-    dealt: tuple[list[int], list[int]] = ([], [])
+    assigned: tuple[list[int], list[int]] = ([], [])
     states = [0.0, 0.0]
     for row in rows:
         side = min(open_sides, key=lambda side: round(states[side], 6))
-        dealt[side].append(row)
+        assigned[side].append(row)
         equations = min(1 + hermite, groups[side]) * (1 + int(dataset.paired[row]))
         states[side] += equations * problem.shape[side] / groups[side]
-    left, right = (view.conditions(picked) for view, picked in zip(views, dealt, strict=True))
+    left, right = (view.conditions(picked) for view, picked in zip(views, assigned, strict=True))
     return _Partition((left, right), groups)
 
 
@@ -273,7 +272,7 @@ def _shuffled_partition(partition: _Partition, seed: int) -> _Partition:
 
 
 def _given_partition(problem: LoewnerProblem, left: DataSet, right: DataSet) -> _Partition:
-    """Keep the user's sides, and share out the K groups in proportion to their equations."""
+    """The user's sides, with the K groups shared out in proportion to their equations."""
     terms, datasets = len(problem.structure), (left, right)
     one, other = (dataset.conditions(range(len(dataset))) for dataset in datasets)
     counts = [sum(count_equations([c]) * (1 + c.paired) for c in side) for side in (one, other)]
@@ -287,12 +286,8 @@ def _given_partition(problem: LoewnerProblem, left: DataSet, right: DataSet) -> 
     return _Partition((one, other), (groups, terms - groups))
 
 
-def _with_projectors(left: DataSet, right: DataSet) -> tuple[DataSet, DataSet]:
-    """For K = 2, a derivative counts only as ℓᵀH′r at a point that both sides have: (6.12b)."""
-    return _projectors(left, right), _projectors(right, left)
-
-
-def _projectors(dataset: DataSet, other: DataSet) -> DataSet:
+def _with_projectors(dataset: DataSet, other: DataSet) -> DataSet:
+    """`dataset` with the projectors onto the directions that `other` has at the same points."""
     if dataset.dvalues is None:
         return dataset
     width = dataset.values.shape[2]

@@ -1,19 +1,24 @@
-"""Interpolation data at arbitrary complex points."""
+"""Interpolation data (6.5): as users give it, and scaled, as the conditions that it sets."""
 
 import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import TypeAlias, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from realize._core.arrays import Array, frozen, laplace_points, numeric
 from realize._core.ports import Ports
+from realize._core.text import listing
 from realize.errors import InputError, RealizeWarning
+from realize.interpolation._policy import POLICY
 from realize.measurements import as_response
+from realize.measurements.internal import ResponseLike
 from realize.models import Structure
+
+LEFT, RIGHT = 0, 1
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -91,9 +96,12 @@ class Samples:
         return len(self.s)
 
     def __repr__(self) -> str:
-        side = "left " * (self.left is not None) + "right " * (self.right is not None)
+        side = "left " if self.left is not None else "right " if self.right is not None else ""
         more = "" if self.derivatives is None else ", with derivatives"
         return f"<Samples: {self.outputs}×{self.inputs}, {len(self)} {side}points{more}>"
+
+
+SamplesLike: TypeAlias = Samples | ResponseLike
 
 
 def _per_point(value: ArrayLike, name: str, count: int, dimensions: int) -> Array:
@@ -107,7 +115,7 @@ def _per_point(value: ArrayLike, name: str, count: int, dimensions: int) -> Arra
     return frozen(given.reshape(count, *[1] * (dimensions - 1)) if given.ndim == 1 else given)
 
 
-def as_samples(data: Any) -> tuple[Samples, Ports | None]:
+def _as_samples(data: SamplesLike) -> tuple[Samples, Ports | None]:
     """`data`, or the samples and ports of anything that `as_response` takes."""
     if isinstance(data, Samples):
         return data, None
@@ -115,9 +123,9 @@ def as_samples(data: Any) -> tuple[Samples, Ports | None]:
     return Samples(1j * response.omega, response.values), response.ports
 
 
-def as_whole_samples(data: Any) -> tuple[Samples, Ports | None]:
-    """Like `as_samples`, for data without tangential directions."""
-    samples, ports = as_samples(data)
+def as_whole_samples(data: SamplesLike) -> tuple[Samples, Ports | None]:
+    """The samples and ports of data that has no tangential directions."""
+    samples, ports = _as_samples(data)
     if samples.left is not None or samples.right is not None:
         raise InputError(
             "Tangential data needs both sides. Pass the pair "
@@ -126,12 +134,12 @@ def as_whole_samples(data: Any) -> tuple[Samples, Ports | None]:
     return samples, ports
 
 
-def as_sides(data: Any) -> tuple[list[Samples], Ports | None]:
+def as_sides(data: SamplesLike | Sequence[SamplesLike]) -> tuple[list[Samples], Ports | None]:
     """One set of whole samples, or a left and a right set."""
     if not isinstance(data, tuple | list) or len(data) != 2:
-        samples, ports = as_whole_samples(data)
+        samples, ports = as_whole_samples(cast(SamplesLike, data))
         return [samples], ports
-    (left, ports), (right, _) = map(as_samples, data)
+    (left, ports), (right, _) = map(_as_samples, data)
     if left.right is not None or right.left is not None:
         raise InputError("The pair is (left, right): put the samples with left= directions first.")
     if (left.outputs, left.inputs) != (right.outputs, right.inputs):
@@ -139,26 +147,21 @@ def as_sides(data: Any) -> tuple[list[Samples], Ports | None]:
     return [left, right], ports
 
 
-# The data in scaled form, and the interpolation conditions that it sets.
-
-
-LEFT, RIGHT = 0, 1
-# Below this distance between unit rows h(s), the structure cannot tell two points apart.
-_SAME_POINT = 1e-11
-
-
 @dataclass(frozen=True)
 class Condition:
-    """``direction @ H(s) == value``, where H is transposed on the right side."""
+    """A tangential condition ``direction @ H(s) == value``, with H transposed on the right side.
 
-    s: complex  # NaN for a filler, which stands for no sample.
+    `h` holds the hₖ(s). A name with a leading d is the derivative by s, where that is given.
+    """
+
+    s: complex  # NaN for an auxiliary condition, which stands for no sample.
     h: Array
     direction: Array
     value: Array
     paired: bool  # Its conjugate is another condition, which holds too.
     matrix: Array | None = None  # All of H(s), where it is known.
     dh: Array | None = None
-    dvalue: Array | None = None  # ``direction @ H'(s)``
+    dvalue: Array | None = None
     dmatrix: Array | None = None
 
     @property
@@ -168,7 +171,7 @@ class Condition:
 
 @dataclass(frozen=True)
 class DataSet:
-    """Samples as one side sees them: ``values[i] == directions[i] @ H(s[i])``."""
+    """The samples of one side, ``values[i] == directions[i] @ H(s[i])``, named as in Condition."""
 
     side: int
     s: Array
@@ -177,8 +180,8 @@ class DataSet:
     directions: Array | None  # None if `values` holds whole matrices.
     dh: Array | None
     dvalues: Array | None
-    real: bool
-    # If given, only ``slopes[i] @ slope_filter[i]`` has to be matched.
+    real: bool  # The model is to be real, so each sample implies its conjugate.
+    # If given, only ``dvalues[i] @ projectors[i]`` has to be matched.
     projectors: Array | None = None
 
     def __len__(self) -> int:
@@ -189,8 +192,8 @@ class DataSet:
         arrays = {name: getattr(self, name) for name in names}
         return replace(self, **{name: a[rows] for name, a in arrays.items() if a is not None})
 
-    def seen_from(self, side: int) -> "DataSet":
-        """Whole samples for either side."""
+    def on_side(self, side: int) -> "DataSet":
+        """These whole samples as data of `side`."""
         if side == self.side:
             return self
         dvalues = None if self.dvalues is None else self.dvalues.mT
@@ -208,7 +211,7 @@ class DataSet:
     @cached_property
     def paired(self) -> Array:
         """For each sample, whether its conjugate is a second sample."""
-        return (np.abs(self._keys.imag).max(axis=1, initial=0) > _SAME_POINT) & self.real
+        return (np.abs(self._keys.imag).max(axis=1, initial=0) > POLICY.same_point) & self.real
 
     def duplicates(self, row: int) -> Array:
         """A mask of the samples that repeat number `row` or its conjugate, itself included."""
@@ -217,7 +220,7 @@ class DataSet:
         return same | _are_parallel(self._keys, key.conj()) if self.real else same
 
     def distinct(self) -> "DataSet":
-        """Without repeated points, conjugates, and aliases under a periodic structure."""
+        """The samples without repeats, conjugates, and aliases under a periodic structure."""
         keep = np.ones(len(self), dtype=bool)
         for row in range(len(self)):
             if keep[row]:
@@ -251,12 +254,15 @@ class DataSet:
 
 def _are_parallel(units: Array, unit: Array) -> Array:
     """Which rows of `units` are a multiple of `unit`."""
-    return np.abs(units - np.outer(units @ unit.conj(), unit)).max(axis=1) < _SAME_POINT
+    return np.abs(units - np.outer(units @ unit.conj(), unit)).max(axis=1) < POLICY.same_point
 
 
 @dataclass(frozen=True)
 class LoewnerProblem:
-    """One table of whole samples, or a left and a right table, with H − D and each hₖ near 1."""
+    """Problem 6.9, for one set of whole samples or for a left and a right set.
+
+    The values are (H − D) / `magnitude`, and the functions are hₖ / ``term_scales[k]``.
+    """
 
     structure: Structure
     datasets: tuple[DataSet, ...]
@@ -271,7 +277,7 @@ class LoewnerProblem:
 
     @property
     def groups(self) -> tuple[int, int]:
-        """How many left and how many right conditions each state meets; K in all.
+        """Q_F and Q_G of section 7.3.1: the left and right conditions that each state meets.
 
         Several conditions share a state most simply on a side whose directions are no shorter
         than its values.
@@ -285,10 +291,10 @@ class LoewnerProblem:
 def scaled_problem(
     sides: Sequence[Samples], structure: Structure, feedthrough: Array, real: bool
 ) -> LoewnerProblem:
-    """Subtract the feedthrough, and scale so that no unit of time or magnitude matters."""
-    datasets = [
-        _dataset(samples, side, structure, feedthrough, real) for side, samples in enumerate(sides)
-    ]
+    """The problem without its feedthrough, scaled so that no unit of time or magnitude matters."""
+    datasets = []
+    for side, samples in enumerate(sides):
+        datasets.append(_where_defined(_dataset(samples, side, structure, feedthrough, real)))
     sizes = np.abs(np.vstack([dataset.h for dataset in datasets]))
     scales = np.array([np.median(size[size > 0]) if size.any() else 1.0 for size in sizes.T])
     magnitude = float(max(np.abs(dataset.values).max() for dataset in datasets)) or 1.0
@@ -320,11 +326,11 @@ def _dataset(samples: Samples, side: int, structure: Structure, D: Array, real: 
         dvalues = None if dvalues is None else (dvalues / pivots)[:, None]
         directions = (directions / pivots)[:, None]
     dh = None if dvalues is None else structure.derivative(s)
-    return _where_defined(DataSet(side, s, structure(s), values, directions, dh, dvalues, real))
+    return DataSet(side, s, structure(s), values, directions, dh, dvalues, real)
 
 
 def _where_defined(dataset: DataSet) -> DataSet:
-    """Without the points at which the structure has a pole, such as 0 Hz for 1/s, or is zero."""
+    """The samples without those at a pole of the structure, such as 0 Hz for 1/s, or at a zero."""
     defined = np.isfinite(dataset.h).all(axis=1) & dataset.h.any(axis=1)
     if dataset.dh is not None:
         defined &= np.isfinite(dataset.dh).all(axis=1)
@@ -332,12 +338,11 @@ def _where_defined(dataset: DataSet) -> DataSet:
     if not defined.any():
         raise InputError(f"{cause}. Give samples at other points.")
     if not defined.all():
-        warnings.warn(f"{cause}, which was left out.", RealizeWarning, stacklevel=6)
+        warnings.warn(f"{cause}, which was left out.", RealizeWarning, stacklevel=4)
     return dataset.take(np.flatnonzero(defined))
 
 
 def points_text(points: Iterable[complex]) -> str:
     """Points for a message; the first few if there are many."""
     texts = [f"{point + 0:.6g}" for point in points if not np.isnan(point)]
-    more = f" and {len(texts) - 6} more" if len(texts) > 6 else ""
-    return f"s = {', '.join(texts[:6])}{more}"
+    return f"s = {listing(texts, limit=6)}"

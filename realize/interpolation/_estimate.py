@@ -1,8 +1,8 @@
 """Parameters of a structure from the mismatch of its interpolant on test data: section 8.3."""
 
+import logging
 import warnings
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy.ndimage import minimum_filter
@@ -12,11 +12,13 @@ from realize._core.arrays import Array, frozen
 from realize._estimation.delay_grid import nyquist_delay
 from realize.errors import FitError, InputError, RealizeWarning, SingularError
 from realize.interpolation._all_samples import interpolate_all
-from realize.interpolation._data import Samples, as_whole_samples, scaled_problem
+from realize.interpolation._data import Samples, SamplesLike, as_whole_samples, scaled_problem
 from realize.interpolation._interpolate import checked_structure
+from realize.interpolation._policy import POLICY
 from realize.models import Parameter, Structure
 
-_REFINED_MINIMA = 5
+logger = logging.getLogger(__name__)
+
 # Stands in for the mismatch where no interpolant exists, since least squares needs a number.
 _NO_INTERPOLANT = 1e6
 
@@ -43,10 +45,12 @@ class ParameterEstimate:
     scan_costs: Array
 
 
-def estimate_parameters(data: Any, test_data: Any, structure: Structure) -> ParameterEstimate:
+def estimate_parameters(
+    data: SamplesLike, test_data: SamplesLike, structure: Structure
+) -> ParameterEstimate:
     """Find the parameters for which the interpolant of `data` best predicts `test_data`.
 
-    The free parameters are scanned on a grid, and the best minima are refined.
+    The cost (8.14) is scanned on a grid of the free parameters, and its lowest minima are refined.
 
     Parameters
     ----------
@@ -83,7 +87,9 @@ def estimate_parameters(data: Any, test_data: Any, structure: Structure) -> Para
             f"No interpolant exists for any scanned value of {structure!r}. Change the bounds or "
             f"the samples. The last attempt ended with: {mismatch.failure}"
         )
-    starts = grid[_minima(costs.reshape([len(axis) for axis in axes]))[:_REFINED_MINIMA]]
+    minima = _local_minima(costs.reshape([len(axis) for axis in axes]))
+    logger.info("Scanned %d parameter values, and found %d minima.", len(grid), len(minima))
+    starts = grid[minima[: POLICY.refined_minima]]
     best = min((_refine_minimum(mismatch, start, axes) for start in starts), key=mismatch.cost)
     unit = mismatch.scale**2
     return ParameterEstimate(
@@ -110,6 +116,7 @@ class _Mismatch:
         self.failure = "a pole at a test point."
 
     def terms(self, values: Array) -> Array:
+        """Real and imaginary parts of model − test data; infinite without an interpolant."""
         structure, target = self.structure.with_values(values), self._test.values / self.scale
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             # They would be the same for each value; `interpolate` gives them once.
@@ -129,7 +136,7 @@ class _Mismatch:
             return float(np.sum(self.terms(values) ** 2))
 
 
-def _minima(costs: Array) -> Array:
+def _local_minima(costs: Array) -> Array:
     """Flat indices of the local minima, the lowest first."""
     lowest = minimum_filter(costs, size=3, mode="nearest")
     found = np.flatnonzero((costs == lowest) & np.isfinite(costs))
@@ -137,11 +144,11 @@ def _minima(costs: Array) -> Array:
 
 
 def _refine_minimum(mismatch: _Mismatch, start: Array, axes: list[Array]) -> Array:
-    """Least squares in units of the local grid step, so that no unit of time matters."""
+    """The least-squares minimum near `start`, sought in grid steps so that no unit matters."""
     parameters = mismatch.structure.parameters
     free = np.array([not parameter.fixed for parameter in parameters])
     lower, upper = np.array([parameter.bounds for parameter in parameters]).T
-    steps = np.array([_step(axis, value) for axis, value in zip(axes, start, strict=True)])
+    steps = np.array([_grid_step(axis, value) for axis, value in zip(axes, start, strict=True)])
 
     def values_at(offsets: Array) -> Array:
         values = start.copy()
@@ -164,19 +171,10 @@ def _refine_minimum(mismatch: _Mismatch, start: Array, axes: list[Array]) -> Arr
     return min(start, values_at(solution.x), key=mismatch.cost)
 
 
-def _step(axis: Array, value: float) -> float:
+def _grid_step(axis: Array, value: float) -> float:
+    """The distance from `value` to its nearest neighbour on the axis, or else a tenth of it."""
     others = axis[axis != value]
     return float(np.abs(others - value).min()) if others.size else 0.1 * abs(value) or 1.0
-
-
-# The grid on which the free parameters of a structure are scanned.
-
-
-_MAX_POINTS = 4096
-# For one free parameter; with more, each gets a root of it.
-_MIN_POINTS = 100
-# The cost has a minimum in about every turn of phase at the highest frequency.
-_POINTS_PER_TURN = 12
 
 
 @dataclass(frozen=True)
@@ -195,42 +193,39 @@ def _scan_axes(structure: Structure, s: Array) -> list[Array]:
             "call interpolate."
         )
     omega = np.unique(np.abs(s))
-    ranges = [_range(structure, parameter, omega) for parameter in structure.parameters]
+    ranges = [_scan_range(structure, parameter, omega) for parameter in structure.parameters]
     scanned = np.array([each.lower < each.upper for each in ranges])
     share = 1 / max(scanned.sum(), 1)
     needed = np.array([each.points_needed for each in ranges])
-    counts = np.where(scanned, np.maximum(needed, _MIN_POINTS**share), 1)
-    if (total := counts.prod()) > _MAX_POINTS:
-        counts = np.where(scanned, np.maximum(counts * (_MAX_POINTS / total) ** share, 2), 1)
+    counts = np.where(scanned, np.maximum(needed, POLICY.min_scan_points**share), 1)
+    if (total := counts.prod()) > (limit := POLICY.max_scan_points):
+        counts = np.where(scanned, np.maximum(counts * (limit / total) ** share, 2), 1)
     if (2 * counts < needed).any():
         warnings.warn(
-            f"A safe scan needs {total:.3g} points, but only about {_MAX_POINTS} are tried, so "
+            f"A safe scan needs {total:.3g} points, but only about {limit} are tried, so "
             "the best minimum may be missed. Give narrower bounds.",
             RealizeWarning,
             stacklevel=3,
         )
-    return [
-        _axis(parameter, each, int(np.ceil(count - 1e-6)))
-        for parameter, each, count in zip(structure.parameters, ranges, counts, strict=True)
-    ]
+    axes = []
+    for parameter, span, count in zip(structure.parameters, ranges, counts, strict=True):
+        spaced = np.geomspace if span.logarithmic else np.linspace
+        guess = [] if parameter.value is None else [parameter.value]
+        values = [*spaced(span.lower, span.upper, int(np.ceil(count - 1e-6))), *guess]
+        axes.append(np.unique(np.clip(values, *parameter.bounds)))
+    return axes
 
 
-def _axis(parameter: Parameter, span: _ScanRange, count: int) -> Array:
-    values = (np.geomspace if span.logarithmic else np.linspace)(span.lower, span.upper, count)
-    guess = [] if parameter.value is None else [parameter.value]
-    return np.unique(np.clip([*values, *guess], *parameter.bounds))
-
-
-def _range(structure: Structure, parameter: Parameter, omega: Array) -> _ScanRange:
+def _scan_range(structure: Structure, parameter: Parameter, omega: Array) -> _ScanRange:
+    """The bounds of a parameter, with open ends closed by what the frequencies can resolve."""
     lower, upper = parameter.bounds
     if parameter.is_delay:
         # Beyond this, the phase moves by more than half a turn between typical neighbours.
         resolvable = nyquist_delay(omega) if len(omega) > 1 else np.pi / omega[0]
         lower = lower if np.isfinite(lower) else min(0.0, upper - resolvable)
         upper = upper if np.isfinite(upper) else lower + resolvable
-        return _ScanRange(
-            lower, upper, 1 + _POINTS_PER_TURN * (upper - lower) * omega[-1] / 2 / np.pi
-        )
+        points = 1 + POLICY.points_per_turn * (upper - lower) * omega[-1] / 2 / np.pi
+        return _ScanRange(lower, upper, points)
     if structure.name == "viscoelastic" and not parameter.fixed:
         # A relaxation time far outside the band acts like 0 or like infinity.
         lower = lower or min(0.01 / omega[-1], upper / 100)

@@ -1,5 +1,10 @@
-"""Runs the greedy search until it has reached an order or a tolerance, and checks its result."""
+"""Greedy choice of interpolation points from a sweep, up to an order or a tolerance.
 
+Each step adds K samples, and so one real state or a conjugate pair, where the error is large.
+Exchanges of single points follow. All random choices are seeded, and none depends on a unit.
+"""
+
+import logging
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -7,16 +12,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from realize._core.arrays import Array
+from realize._core.text import plural
 from realize.errors import InputError, SingularError
 from realize.interpolation._all_samples import interpolate_all
+from realize.interpolation._auxiliary import AuxiliaryPoints
 from realize.interpolation._data import LEFT, RIGHT, Condition, DataSet, LoewnerProblem
-from realize.interpolation._loewner import (
-    AuxiliaryPoints,
-    HaarBlock,
-    assemble,
-    count_states,
-    haar_block,
-)
+from realize.interpolation._loewner import HaarBlock, assemble, count_states, haar_block
+from realize.interpolation._policy import POLICY
 from realize.interpolation._truncation import (
     AffinePencil,
     CheckedPencil,
@@ -25,10 +27,10 @@ from realize.interpolation._truncation import (
     relative_error,
 )
 
-# An error this small leaves only rounding to fit.
-_EXHAUSTED = 1e-12
-# Without `order`, the search ends at this size, or this many states after its last gain.
-_DEFAULT_LIMIT, _PATIENCE = 200, 40
+logger = logging.getLogger(__name__)
+
+# Stands for the row of a sample, in a condition that has none.
+_AUXILIARY = -1
 
 
 @dataclass(frozen=True)
@@ -60,8 +62,8 @@ def interpolate_chosen(
 ) -> tuple[CheckedPencil, Array]:
     """A realization of size up to `order` or with an error norm up to `target`, and its points."""
     dataset = problem.datasets[0]
-    target = max(target, _EXHAUSTED * float(np.linalg.norm(dataset.values)))
-    iterates, ran_out = _search(problem, order, target)
+    target = max(target, POLICY.error_floor * float(np.linalg.norm(dataset.values)))
+    iterates, ran_out = _run_search(problem, order, target)
     if ran_out:
         # Too few samples are left for another step, so the next model is that of all samples.
         with suppress(SingularError, InputError):
@@ -70,8 +72,8 @@ def interpolate_chosen(
                 return whole, dataset.s
     if not iterates:
         raise SingularError(
-            f"No regular pencil of size {order or _DEFAULT_LIMIT} or less was found on these "
-            f"{len(dataset)} sample(s). Give more samples, raise order=, or check that the "
+            f"No regular pencil of size {order or POLICY.max_greedy_size} or less was found on "
+            f"{plural(len(dataset), 'sample')}. Give more samples, raise order=, or check that the "
             "functions of the structure are linearly independent."
         )
     ranked = iterates[::-1] if order else sorted(iterates, key=lambda iterate: iterate.error)
@@ -83,15 +85,18 @@ def interpolate_chosen(
     raise results[0].failure("Try another order or structure.")
 
 
-def _search(
+def _run_search(
     problem: LoewnerProblem, order: int | None, target: float
 ) -> tuple[list[_Iterate], bool]:
-    limit = order or _DEFAULT_LIMIT
+    """The iterates up to the goal, and whether the samples ran out before it."""
+    limit = order or POLICY.max_greedy_size
     iterates: list[_Iterate] = []
     for iterate in _GreedySearch(problem).iterates(limit):
+        logger.debug("Greedy step: size %d, scaled error %.2e.", iterate.size, iterate.error)
         iterates.append(iterate)
         best = min(iterates, key=lambda iterate: iterate.error)
-        if iterate.error <= target or (order is None and iterate.size - best.size >= _PATIENCE):
+        has_stalled = order is None and iterate.size - best.size >= POLICY.patience
+        if iterate.error <= target or has_stalled:
             return iterates, False
     return iterates, not iterates or iterates[-1].size < limit
 
@@ -104,13 +109,14 @@ def _truncate_iterate(problem: LoewnerProblem, iterate: _Iterate, target: float)
     for pencil in iterate.pencil.truncations():
         result = check_pencil(pencil, iterate.pencil.singular_values, datasets)
         error = relative_error(pencil, problem.datasets, 1.0)
-        if result.is_acceptable and error <= max(target, (1 + 1e-6) * iterate.error):
+        if result.is_acceptable and error <= max(target, (1 + POLICY.tie) * iterate.error):
             return result
         tried.append((not result.is_acceptable, error, result))
     return min(tried, key=lambda entry: entry[:2])[2]
 
 
 def _chosen_data(problem: LoewnerProblem, iterate: _Iterate, side: int) -> DataSet:
+    """The conditions that were chosen on one side, as tangential data with unit directions."""
     blocks = [choice.left if side == LEFT else choice.right for choice in iterate.choices]
     conditions = [c for block in blocks for c in block.conditions if not c.is_auxiliary]
     count, (length, width) = len(conditions), problem.shape[:: 1 if side == LEFT else -1]
@@ -128,22 +134,13 @@ def _chosen_data(problem: LoewnerProblem, iterate: _Iterate, side: int) -> DataS
     )
 
 
-# Interpolation points chosen from a sweep, where the model so far is worst.
-
-
-_ROUNDING = 1e-14
-# Each step tries as many sets of points as fit in about this many operations, within these limits.
-_OPERATIONS, _MIN_TRIALS, _MAX_TRIALS = 3e7, 2, 40
-_AUXILIARY = -1
-
-
 class _GreedySearch:
-    """Adds K samples a step. Its random choices are seeded and do not depend on any unit."""
+    """The steps of the search. A `row` counts samples, and a `place` the K conditions of a step."""
 
     def __init__(self, problem: LoewnerProblem) -> None:
         self._problem = problem
         self._dataset = dataset = replace(problem.datasets[0], dh=None, dvalues=None)
-        self._views = [dataset.seen_from(side) for side in (LEFT, RIGHT)]
+        self._views = [dataset.on_side(side) for side in (LEFT, RIGHT)]
         self._sides = [side for side, count in enumerate(problem.groups) for _ in range(count)]
         self._random = np.random.default_rng(0)
         self._duplicates: dict[int, Array] = {}
@@ -157,42 +154,45 @@ class _GreedySearch:
                 yield iterate
 
     def _step(self, iterate: _Iterate, limit: int) -> _Iterate | None:
-        # A real model cannot reduce the imaginary part at a real point.
+        """Add a conjugate pair if the worst sample is complex and a pair fits, else one state."""
         paired = self._dataset.paired
         errors = self._errors(iterate) * self._available(iterate.choices).any(axis=0)
-        grown = self._grow(iterate, paired=True)
-        if grown is not None and grown.size <= limit and paired[errors.argmax()]:
-            return self._exchange(grown)
-        single = self._grow(iterate, paired=False)
-        if single is None and grown is not None:
-            single = self._grow_by_auxiliary(iterate, grown)
-        fitting = [new for new in (grown, single) if new is not None and new.size <= limit]
+        pair_step = self._grow(iterate, paired=True)
+        if pair_step is not None and pair_step.size <= limit and paired[errors.argmax()]:
+            return self._exchange(pair_step)
+        real_step = self._grow(iterate, paired=False)
+        if real_step is None and pair_step is not None:
+            real_step = self._grow_by_auxiliary(iterate, pair_step)
+        fitting = [new for new in (pair_step, real_step) if new is not None and new.size <= limit]
         if not fitting:
             return None
         return self._exchange(fitting[-1] if iterate.choices else fitting[0])
 
     def _errors(self, iterate: _Iterate) -> Array:
+        """The error at each sample, but for imaginary parts that a real model cannot reduce."""
         is_real = (self._dataset.real & ~self._dataset.paired)[:, None, None]
         return frobenius_norms(np.where(is_real, iterate.residual.real, iterate.residual))
 
-    def _trials(self, size: int) -> int:
+    def _trial_count(self, size: int) -> int:
+        """How many sets of points a step can afford to try at this size."""
         inputs, terms = self._problem.shape[1], len(self._sides)
         each = size**2 * (inputs if terms == 2 else size / 3 + inputs + terms) + 20 * size
         work = len(self._dataset) * each + 100 * size**3
         # With more groups the result depends more on the choice, so that more trials pay off.
         share = 0.1 if terms == 2 else 1.0
-        return int(max(share * min(_OPERATIONS / work, _MAX_TRIALS), _MIN_TRIALS))
+        return int(max(share * min(POLICY.operations / work, POLICY.max_trials), POLICY.min_trials))
 
     def _grow(self, iterate: _Iterate, *, paired: bool) -> _Iterate | None:
-        """Try the peaks of the error, and then draws that favour large errors."""
+        """The best extension, of the peaks of the error and of draws that favour large errors."""
         errors, free = self._errors(iterate), self._available(iterate.choices)
         free &= self._dataset.paired == paired
-        best = None
-        for trial in range(self._trials(iterate.size + 2) + 20):
-            if best is not None and trial >= self._trials(iterate.size + 2):
+        best, trials = None, self._trial_count(iterate.size + 2)
+        # Further draws are made only while every pencil has been singular.
+        for trial in range(trials + 20):
+            if best is not None and trial >= trials:
                 break
             priority = _peaks_first(errors) if trial == 0 else self._random_priority(errors)
-            rows = self._pick(priority, free.copy())
+            rows = self._best_rows(priority, free.copy())
             if _AUXILIARY in rows:
                 return best
             conditions = [self._condition(iterate, *pair) for pair in enumerate(rows)]
@@ -203,10 +203,12 @@ class _GreedySearch:
         """One real state: from the real samples there are, and otherwise from a larger model."""
         assert guide.pencil is not None
         free = self._available(iterate.choices) & ~self._dataset.paired
-        rows = self._pick(self._errors(iterate), free)
-        auxiliary = AuxiliaryPoints(self._problem, guide.pencil.truncated(_ROUNDING), jitter=0.0)
+        rows = self._best_rows(self._errors(iterate), free)
+        auxiliary = AuxiliaryPoints(
+            self._problem, guide.pencil.truncated(POLICY.rounding), jitter=0.0
+        )
         best = None
-        for _ in range(2 * self._trials(guide.size)):
+        for _ in range(2 * self._trial_count(guide.size)):
             conditions = [
                 auxiliary.take(side, paired=False)
                 if row == _AUXILIARY
@@ -218,7 +220,7 @@ class _GreedySearch:
 
     def _exchange(self, iterate: _Iterate) -> _Iterate:
         """Replace one point at a time by one with a large error, where that helps."""
-        for _ in range(2 * (self._trials(iterate.size) - _MIN_TRIALS)):
+        for _ in range(2 * (self._trial_count(iterate.size) - POLICY.min_trials)):
             index = int(self._random.integers(len(iterate.choices)))
             place, choice = int(self._random.integers(len(self._sides))), iterate.choices[index]
             free = self._available(iterate.choices)[self._sides[place]]
@@ -227,21 +229,17 @@ class _GreedySearch:
                 free &= ~self._duplicates_of(row)
             if choice.rows[place] == _AUXILIARY or not free.any():
                 continue
-            row = int(
-                np.where(free, self._random_priority(self._errors(iterate)), -np.inf).argmax()
-            )
-            rows, conditions, choices = (
-                list(choice.rows),
-                list(choice.conditions),
-                list(iterate.choices),
-            )
+            priority = self._random_priority(self._errors(iterate))
+            row = int(np.where(free, priority, -np.inf).argmax())
+            rows, conditions = list(choice.rows), list(choice.conditions)
             rows[place], conditions[place] = row, self._condition(iterate, place, row)
+            choices = list(iterate.choices)
             choices[index] = self._choice(rows, conditions)
             iterate = _better(iterate, self._evaluate(tuple(choices))) or iterate
         return iterate
 
     def _random_priority(self, errors: Array) -> Array:
-        """Priorities whose order is a draw in proportion to the misses (the Gumbel trick)."""
+        """Priorities whose order is a draw in proportion to the errors (the Gumbel trick)."""
         return np.log(np.maximum(errors, 1e-300)) + self._random.gumbel(size=len(errors))
 
     def _duplicates_of(self, row: int) -> Array:
@@ -260,7 +258,8 @@ class _GreedySearch:
                     uses[side] += self._duplicates_of(row)
         return (uses[::-1] == 0) & (uses < np.array(self._problem.shape)[:, None])
 
-    def _pick(self, priority: Array, free: Array) -> list[int]:
+    def _best_rows(self, priority: Array, free: Array) -> list[int]:
+        """For each place, the `free` sample of highest priority, which is then taken off `free`."""
         rows = [_AUXILIARY] * len(self._sides)
         for place in self._random.permutation(len(rows)):
             if (allowed := free[self._sides[place]]).any():
@@ -269,7 +268,7 @@ class _GreedySearch:
         return rows
 
     def _condition(self, iterate: _Iterate, place: int, row: int) -> Condition:
-        """Along the direction in which the residual is largest."""
+        """The condition at a sample, along the leading singular vector of its residual."""
         side, residual = self._sides[place], iterate.residual[row]
         residual = residual if side == LEFT else residual.T
         if len(residual) == 1:
@@ -285,11 +284,12 @@ class _GreedySearch:
         return _PointChoice(tuple(rows), tuple(conditions), *blocks)
 
     def _evaluate(self, choices: tuple[_PointChoice, ...]) -> _Iterate | None:
+        """The interpolant of these choices, or None if it is singular."""
         with suppress(SingularError):
             left, right = [choice.left for choice in choices], [choice.right for choice in choices]
             pencil = assemble(left, right, real=self._problem.real)
             with np.errstate(all="ignore"):
-                residual = self._dataset.values - pencil.truncated(_ROUNDING)(self._dataset.h)
+                residual = self._dataset.values - pencil.truncated(POLICY.rounding)(self._dataset.h)
                 error = float(np.linalg.norm(residual))
             if np.isfinite(error):
                 return _Iterate(choices, pencil, residual, error)
@@ -297,13 +297,14 @@ class _GreedySearch:
 
 
 def _better(best: _Iterate | None, other: _Iterate | None) -> _Iterate | None:
-    """A tie within rounding keeps `best`, so that the choice does not depend on units."""
+    """The iterate with the smaller error. A tie keeps `best`."""
     if best is None or other is None:
         return best or other
-    return other if other.error < (1 - 1e-6) * best.error else best
+    return other if other.error < (1 - POLICY.tie) * best.error else best
 
 
 def _peaks_first(errors: Array) -> Array:
+    """Priorities that put all local maxima of the error before the other samples."""
     padded = np.pad(errors, 1)
     is_peak = (errors >= padded[:-2]) & (errors >= padded[2:])
     return errors + is_peak * errors.max()

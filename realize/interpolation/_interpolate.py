@@ -3,17 +3,22 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
-from numbers import Integral, Real
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from realize._core.arrays import Array, frozen, numeric
+from realize._core.checks import number, whole
 from realize._core.ports import Ports
 from realize.errors import InputError, RealizeWarning
 from realize.interpolation._all_samples import interpolate_all
-from realize.interpolation._data import LoewnerProblem, Samples, as_sides, scaled_problem
+from realize.interpolation._data import (
+    LoewnerProblem,
+    Samples,
+    SamplesLike,
+    as_sides,
+    scaled_problem,
+)
 from realize.interpolation._greedy import interpolate_chosen
 from realize.interpolation._truncation import CheckedPencil, relative_error
 from realize.models import Structure, StructuredModel, structures
@@ -41,7 +46,7 @@ class Interpolant(StructuredModel):
 
 
 def interpolate(
-    data: Any,
+    data: SamplesLike | Sequence[SamplesLike],
     structure: Structure | None = None,
     *,
     order: int | None = None,
@@ -81,7 +86,8 @@ def interpolate(
 
     References
     ----------
-    B. Unger, thesis on delay differential-algebraic equations, TU Berlin, chapters 6 and 7.
+    B. Unger, Well-Posedness and Realization Theory for Delay Differential-Algebraic Equations,
+    dissertation, TU Berlin, 2020, sections 7.2 to 7.5.
 
     Examples
     --------
@@ -99,7 +105,8 @@ def interpolate(
     _check_options(order, tol, len(sides))
     D = _feedthrough(feedthrough, sides[0], real)
     problem = scaled_problem(sides, structure, D, bool(real))
-    norm = _norm(sides, problem.magnitude)
+    values = np.concatenate([samples.values.ravel() for samples in sides])
+    norm = float(np.linalg.norm(values / problem.magnitude))
     if order is None and tol is None:
         checked = interpolate_all(problem)
         points = checked.s
@@ -116,8 +123,8 @@ def interpolate(
     return _interpolant(problem, checked, D, ports, points, error)
 
 
-def checked_structure(structure: Any) -> Structure:
-    """`structure`, if it is one."""
+def checked_structure(structure: object) -> Structure:
+    """`structure`, or an InputError if it is not one."""
     if not isinstance(structure, Structure):
         raise InputError(
             f"structure is {structure!r:.60}. Call one of realize.structures, as in "
@@ -126,11 +133,10 @@ def checked_structure(structure: Any) -> Structure:
     return structure
 
 
-def _check_options(order: Any, tol: Any, sides: int) -> None:
-    is_count = isinstance(order, Integral) and not isinstance(order, bool)
-    if order is not None and not (is_count and order > 0):
-        raise InputError(f"order is {order!r}. Give a positive whole number, or None.")
-    if tol is not None and not (isinstance(tol, Real) and 0 < float(tol) < 1):
+def _check_options(order: int | None, tol: float | None, sides: int) -> None:
+    if order is not None:
+        whole(order, "order")
+    if tol is not None and not 0 < number(tol, "tol") < 1:
         raise InputError(f"tol is {tol!r}. Give a relative error between 0 and 1, or None.")
     if sides == 2 and (order is not None or tol is not None):
         raise InputError(
@@ -150,11 +156,6 @@ def _feedthrough(feedthrough: ArrayLike | None, samples: Samples, real: bool) ->
     return D
 
 
-def _norm(sides: Sequence[Samples], magnitude: float) -> float:
-    values = np.concatenate([samples.values.ravel() for samples in sides])
-    return float(np.linalg.norm(values / magnitude))
-
-
 def _interpolant(
     problem: LoewnerProblem,
     checked: CheckedPencil,
@@ -163,6 +164,7 @@ def _interpolant(
     points: Array,
     error: float,
 ) -> Interpolant:
+    """The checked pencil as a model in the user's units."""
     pencil, gain = checked.pencil, np.sqrt(problem.magnitude)
     A = pencil.A / problem.term_scales[:, None, None]
     model = object.__new__(Interpolant)

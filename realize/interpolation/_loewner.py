@@ -1,8 +1,12 @@
-"""The conditions that one row, or one column, of the matrices A[k] has to meet.
+"""The matrices of a structured realization, from its interpolation conditions (section 7.3).
 
-In the thesis's terms, block i holds point i of every group, and row i of every matrix P. That row
-is a multiple of the unit vector eᵢ whenever the values of the block are parallel, as they are for
-one input and one output. Otherwise it gets a correction in the range of B (or Cᵀ).
+Each row of the A[k] meets a block of left conditions, and each column a block of right ones, K in
+all. So each entry follows from one K×K Haar system (7.21). For K = 2 this gives (7.10), and for
+the rational structure the Loewner matrix and the shifted Loewner matrix.
+
+Block i holds point i of every group, and row i of the matrices P of Theorem 7.12. That row is a
+multiple of the unit vector eᵢ if the values of the block are parallel, as they are for one input
+and one output. Otherwise it gets a correction in the range of B or Cᵀ, which couples the systems.
 """
 
 from collections.abc import Sequence
@@ -12,18 +16,19 @@ import numpy as np
 
 from realize._core.arrays import Array
 from realize.errors import SingularError
-from realize.interpolation._data import LEFT, Condition, LoewnerProblem, points_text
+from realize.interpolation._data import Condition, points_text
+from realize.interpolation._policy import POLICY
 from realize.interpolation._truncation import AffinePencil
 from realize.linalg.equilibrate import largest_entries, ruiz_factors
 
-# The largest loss of accuracy that keeping a block decoupled may cost.
-_MAX_RATIO = 1e5
+_Equation = tuple[Array, Array, Array]
 
 
 @dataclass(frozen=True)
 class HaarBlock:
-    """For a left block i and every column j, with Z[k] = B⁺ A[k], equation q is
+    """The rows of the Haar systems that the conditions on one state contribute.
 
+    For a left block i and every column j, with Z[k] = B⁺ A[k], equation q is
     ``own[q] @ A[:, i, j] + sum(coupling[q] * Z[:, :, j]) == directions[q] @ C[:, j]``.
     """
 
@@ -56,7 +61,7 @@ def count_equations(conditions: Sequence[Condition]) -> int:
 def pack_conditions(
     conditions: Sequence[Condition], capacity: int, *, whole: bool
 ) -> list[list[Condition]]:
-    """Put neighbours together, up to `capacity` equations. A block holds no point twice.
+    """Neighbouring conditions in groups of up to `capacity` equations, with no point twice.
 
     With `whole`, a value and its derivative stay together even if that leaves a gap.
     """
@@ -80,23 +85,24 @@ def pack_conditions(
 
 
 def haar_block(conditions: Sequence[Condition], capacity: int) -> HaarBlock:
-    """The first `capacity` equations of these conditions."""
-    anchor = max(conditions, key=_anchor_rank)
-    equations: list[tuple[Array, Array, Array]] = []
-    met = []
+    """The block of the first `capacity` equations, with values made parallel where possible."""
+    reference = max(conditions, key=_reference_rank)
+    equations: list[_Equation] = []
+    aligned = []
     for condition in conditions:
-        turn = np.zeros_like(condition.direction)
-        if capacity > 1 and _can_align(condition) and _can_align(anchor):
-            condition, turn = _align(condition, anchor.value)
-        equations += _equations(condition, anchor.value, turn)
-        met.append(condition)
+        ddirection = np.zeros_like(condition.direction)
+        if capacity > 1 and _can_align(condition) and _can_align(reference):
+            condition, ddirection = _align(condition, reference.value)
+        equations += _equations(condition, reference.value, ddirection)
+        aligned.append(condition)
     own, coupling, directions = (
         np.array(part, dtype=complex) for part in zip(*equations[:capacity], strict=True)
     )
-    return HaarBlock(tuple(met), anchor.value, own, coupling, directions)
+    return HaarBlock(tuple(aligned), reference.value, own, coupling, directions)
 
 
-def _anchor_rank(condition: Condition) -> tuple[bool, float]:
+def _reference_rank(condition: Condition) -> tuple[bool, float]:
+    """Samples rank above auxiliary conditions, and large values above small ones."""
     size = condition.value if condition.matrix is None else condition.matrix
     return not condition.is_auxiliary, float(np.abs(size).max())
 
@@ -107,33 +113,33 @@ def _can_align(condition: Condition) -> bool:
     if matrix is None or not 1 < matrix.shape[1] <= matrix.shape[0]:
         return False
     sizes = np.linalg.svd(matrix, compute_uv=False)
-    return bool(sizes[-1] * _MAX_RATIO > sizes[0])
+    return bool(sizes[-1] * POLICY.max_decoupling_loss > sizes[0])
 
 
 def _align(condition: Condition, value: Array) -> tuple[Condition, Array]:
-    """Turn the direction to give `value`. Also d(direction)/ds that keeps the value constant."""
+    """The condition along the direction that gives `value`, and that direction's derivative."""
     assert condition.matrix is not None
     inverse = np.linalg.pinv(condition.matrix)
-    unseen = condition.direction - condition.value @ inverse
-    direction = value @ inverse + unseen
+    in_kernel = condition.direction - condition.value @ inverse
+    direction = value @ inverse + in_kernel
     if condition.dmatrix is None:
         return replace(condition, direction=direction, value=value), 0 * direction
-    turn = -direction @ condition.dmatrix @ inverse
-    return replace(condition, direction=direction, value=value, dvalue=0 * value), turn
+    ddirection = -direction @ condition.dmatrix @ inverse
+    return replace(condition, direction=direction, value=value, dvalue=0 * value), ddirection
 
 
-def _equations(condition: Condition, base: Array, turn: Array) -> list[tuple[Array, Array, Array]]:
-    """Equations (7.16) and, for a derivative, (7.25)."""
+def _equations(condition: Condition, base: Array, ddirection: Array) -> list[_Equation]:
+    """(own, coupling, direction) of equation (7.16) and, for a derivative, of (7.25)."""
     h, dh = condition.h, condition.dh
     factor, rest = _split(condition.value, base)
-    if rest.any() or abs(factor) * _MAX_RATIO < 1:
+    if rest.any() or abs(factor) * POLICY.max_decoupling_loss < 1:
         # The own part must stay of fair size, or the K×K systems would be singular.
         factor, rest = 1.0, condition.value - base
     equations = [(factor * h, np.outer(h, rest), condition.direction)]
     if condition.dvalue is not None and dh is not None:
-        rate, rest_rate = _split(condition.dvalue, base)
+        dfactor, drest = _split(condition.dvalue, base)
         equations.append(
-            (rate * h + factor * dh, np.outer(h, rest_rate) + np.outer(dh, rest), turn)
+            (dfactor * h + factor * dh, np.outer(h, drest) + np.outer(dh, rest), ddirection)
         )
     return equations
 
@@ -145,13 +151,7 @@ def _split(vector: Array, base: Array) -> tuple[complex, Array]:
     unit = base / np.abs(base).max()
     factor = np.vdot(unit, vector) / np.vdot(unit, base)
     rest = vector - factor * base
-    return factor, rest * (np.abs(rest).max() > 1e-14 * np.abs(vector).max())
-
-
-# From blocks to matrices, through one K×K system for each entry: equation (7.21).
-
-
-_MAX_CONDITION = 1e14
+    return factor, rest * (np.abs(rest).max() > POLICY.rounding * np.abs(vector).max())
 
 
 @dataclass(frozen=True)
@@ -203,7 +203,11 @@ class _Side:
 def assemble(
     left_blocks: Sequence[HaarBlock], right_blocks: Sequence[HaarBlock], *, real: bool
 ) -> AffinePencil:
-    """The matrices that meet all conditions, with a row for each left block. Not yet truncated."""
+    """The matrices that meet all conditions, not yet truncated.
+
+    They have a row for each left block and a column for each right one, and two for a paired block.
+    Raises SingularError if a Haar system is singular.
+    """
     left, right = _Side.of(left_blocks), _Side.of(right_blocks)
     haar, targets = _haar_systems(left, right)
     inverse = _haar_inverses(haar, left, right)
@@ -222,6 +226,7 @@ def assemble(
 
 
 def _haar_systems(left: _Side, right: _Side) -> tuple[Array, Array]:
+    """The matrix and the right side of the system for each entry [i, j]."""
     (rows, groups, terms), columns = left.own.shape, len(right.own)
     haar = np.empty((rows, columns, terms, terms), dtype=complex)
     haar[:, :, :groups], haar[:, :, groups:] = left.own[:, None], right.own[None]
@@ -241,13 +246,14 @@ def _haar_systems(left: _Side, right: _Side) -> tuple[Array, Array]:
 
 
 def _haar_inverses(haar: Array, left: _Side, right: _Side) -> Array:
+    """The inverse of each Haar matrix, or a SingularError that names the points of the worst."""
     rows = 1 / largest_entries(np.abs(haar), 3)
     columns = 1 / largest_entries(np.abs(haar * rows), 2)
     scaled = haar * rows * columns
     try:
         inverse = np.linalg.inv(scaled)
         condition = np.nan_to_num(np.abs(inverse).max(axis=(2, 3)), nan=np.inf)
-        if condition.max() < _MAX_CONDITION:
+        if condition.max() < POLICY.max_haar_condition:
             return inverse * columns.mT * rows.mT
     except np.linalg.LinAlgError:
         condition = -np.abs(np.linalg.det(scaled))
@@ -294,63 +300,3 @@ def _reduced_equations(
     own = np.einsum("jkbla,jm->jkbmla", diagonal, np.eye(len(diagonal))).reshape(len(target), -1)
     other = np.einsum("bi,ijkla->jkbila", reduce, by_other).reshape(len(target), -1)
     return np.eye(len(target)) + own, other, target
-
-
-# Conditions that use up the freedom which the samples leave.
-#
-# Auxiliary conditions: each state must meet exactly K, and real matrices take points in pairs.
-# What the samples do not supply is filled in at points between them, with values from a model.
-
-
-_GOLDEN = (5**0.5 - 1) / 2
-
-
-class AuxiliaryPoints:
-    """A repeatable supply of conditions at distinct points, spread over the band.
-
-    Values are moved off the guide's by the share `jitter`. Without it, a guide of lower order
-    than the result would meet too many conditions, and leave the pencil singular.
-    """
-
-    def __init__(self, problem: LoewnerProblem, guide: AffinePencil | None, jitter: float) -> None:
-        self._problem, self._guide, self._jitter = problem, guide, jitter
-        self._random = np.random.default_rng(0)
-        self._count = 0
-        points = np.concatenate([dataset.s for dataset in problem.datasets])
-        if problem.real:
-            points = points.real + 1j * np.abs(points.imag)
-        points = np.unique(points)
-        points = points[np.argsort(np.abs(points), kind="stable")]
-        self._points = points if len(points) > 1 else np.append(points, 2 * points[0] or 1j)
-
-    def take(self, side: int, *, paired: bool) -> Condition:
-        """The next condition."""
-        is_real = self._problem.real and not paired
-        h = self._next_row(paired)
-        if is_real:
-            # For the rational structure this is a negative real point, so a pole that the filler
-            # attracts is stable. With equal weights, √s would give the row of 0 Hz.
-            h = h.real - _GOLDEN * h.imag
-        matrix = self._response(h)
-        matrix = matrix.real if is_real else matrix
-        matrix = matrix if side == LEFT else matrix.T
-        direction = self._random.normal(size=len(matrix))
-        direction /= np.linalg.norm(direction)
-        return Condition(complex(np.nan), h, direction, direction @ matrix, paired, matrix)
-
-    def _next_row(self, paired: bool) -> Array:
-        self._count += 1
-        gap = int(self._count * _GOLDEN % 1 * (len(self._points) - 1))
-        start, step = self._points[gap], self._points[gap + 1] - self._points[gap]
-        point = start + self._random.uniform(0.25, 0.75) * step
-        if paired and not point.imag:
-            point += 1j * abs(step)
-        return self._problem.h(np.array([point]))[0]
-
-    def _response(self, h: Array) -> Array:
-        noise = self._random.uniform(0.5, 1, self._problem.shape)
-        noise *= self._random.choice([-1, 1], self._problem.shape)
-        guess = 0 * noise if self._guide is None else self._guide(h[None])[0]
-        if not (np.isfinite(guess).all() and guess.any()):
-            return noise
-        return guess + self._jitter * np.abs(guess).max() * noise

@@ -1,7 +1,6 @@
-"""Structure-preserving interpolatory projection: Theorem 7.23."""
+"""Structure-preserving interpolatory projection (section 7.6, Theorem 7.23)."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,15 +11,13 @@ from scipy.sparse.linalg import splu
 from realize._core.arrays import Array, laplace_points, numeric
 from realize.errors import InputError, SingularError
 from realize.interpolation._data import points_text
-from realize.interpolation._truncation import ACCURACY
+from realize.interpolation._policy import POLICY
 from realize.models import DDAE, MatrixStack, StructuredModel
-from realize.models.internal import model_of
-
-Model = DDAE | StructuredModel
+from realize.models.internal import Model, ModelLike, model_of
 
 
 @dataclass(frozen=True)
-class _Solve:
+class _PointSolution:
     """At one point: K⁻¹B and C K⁻¹B along the directions, transposed for the left side."""
 
     s: complex
@@ -30,7 +27,7 @@ class _Solve:
 
 
 def project(
-    model: Any,
+    model: ModelLike,
     left: ArrayLike,
     right: ArrayLike,
     *,
@@ -66,33 +63,35 @@ def project(
     model = model_of(model)
     if not (model.size and model.inputs and model.outputs):
         raise InputError("Projection needs a model with states, inputs and outputs. Give B and C.")
-    solves = [
-        _solves(model, left, left_directions, "left"),
-        _solves(model, right, right_directions, "right"),
+    solutions = [
+        _solve_side(model, left, left_directions, "left"),
+        _solve_side(model, right, right_directions, "right"),
     ]
     real = isinstance(model, DDAE) or not np.iscomplexobj(model.A)
-    W, V = (_basis(side, real) for side in solves)
+    W, V = (_basis(side, real) for side in solutions)
     size = max(W.shape[1], V.shape[1], 1)
     reduced = _projected_model(model, _widen_basis(W, V, size), _widen_basis(V, W, size))
-    _verify(reduced, *solves)
+    _check_interpolation(reduced, *solutions)
     return reduced
 
 
-def _solves(model: Model, points: ArrayLike, directions: Any, side: str) -> list[_Solve]:
+def _solve_side(
+    model: Model, points: ArrayLike, directions: ArrayLike | None, side: str
+) -> list[_PointSolution]:
     s, length = laplace_points(points), model.outputs if side == "left" else model.inputs
     if not len(s):
         raise InputError(f"{side} is empty. Give at least one point.")
     if directions is None:
-        return [_solve(model, point, np.eye(length), side) for point in s]
+        return [_solve_point(model, point, np.eye(length), side) for point in s]
     vectors = np.atleast_2d(numeric(directions, f"{side}_directions"))
     if vectors.shape != (len(s), length):
         raise InputError(f"{side}_directions has shape {vectors.shape}. Give {(len(s), length)}.")
-    return [_solve(model, point, v[:, None], side) for point, v in zip(s, vectors, strict=True)]
+    return [_solve_point(model, z, v[:, None], side) for z, v in zip(s, vectors, strict=True)]
 
 
-def _solve(model: Model, s: complex, directions: Array, side: str) -> _Solve:
+def _solve_point(model: Model, s: complex, directions: Array, side: str) -> _PointSolution:
     with np.errstate(all="ignore"):
-        K, B, C = _matrices(model, s)
+        K, B, C = _matrices_at(model, s)
         if side == "left":
             K, B, C = K.T, C.T, B.T
         try:
@@ -101,30 +100,32 @@ def _solve(model: Model, s: complex, directions: Array, side: str) -> _Solve:
             states = np.full(1, np.nan)
     if not np.isfinite(states).all():
         raise SingularError(f"The model has no value at {points_text([s])}. Choose another point.")
-    return _Solve(s, directions, states, C @ states)
+    return _PointSolution(s, directions, states, C @ states)
 
 
-def _matrices(model: Model, s: complex) -> tuple[Any, Any, Any]:
+def _matrices_at(model: Model, s: complex) -> tuple[Array | sparse.sparray, ...]:
+    """K(s), B(s) and C(s) of H(s) = C(s) K(s)⁻¹ B(s) + D(s)."""
     if isinstance(model, StructuredModel):
         return np.tensordot(model.structure(s)[0], model.A, 1), model.B, model.C
     lags = np.exp(-s * model.delays)
 
-    def summed(stack: MatrixStack) -> Any:
+    def summed(stack: MatrixStack) -> sparse.sparray:
         entries = (stack.values * lags[stack.terms], (stack.rows, stack.columns))
         return sparse.csr_array(entries, shape=stack.shape[1:])
 
     return s * model.sparse_E - summed(model.A), summed(model.B), summed(model.C)
 
 
-def _basis(solves: list[_Solve], real: bool) -> Array:
-    vectors = np.hstack([solve.states for solve in solves])
+def _basis(solutions: list[_PointSolution], real: bool) -> Array:
+    """An orthonormal basis of the columns of W or V in (7.37)."""
+    vectors = np.hstack([solution.states for solution in solutions])
     largest = np.abs(vectors).max(axis=0)
     vectors = vectors / np.where(largest > 0, largest, 1)
     return orth(np.hstack([vectors.real, vectors.imag]) if real else vectors, rcond=1e-14)
 
 
 def _widen_basis(basis: Array, other: Array, size: int) -> Array:
-    """Any larger space interpolates too, so the smaller one borrows from the other side."""
+    """`basis` extended to `size` columns from the `other`. Any larger space interpolates too."""
     if basis.shape[1] == size:
         return basis
     spare = other if other.size else np.eye(len(basis), 1)
@@ -148,19 +149,21 @@ def _projected_model(model: Model, W: Array, V: Array) -> Model:
     )
 
 
-def _verify(reduced: Model, left: list[_Solve], right: list[_Solve]) -> None:
-    """The theorem assumes that the reduced pencil is regular at every point."""
+def _check_interpolation(
+    reduced: Model, left: list[_PointSolution], right: list[_PointSolution]
+) -> None:
+    """Raise SingularError unless the reduced pencil is regular at all points, as is assumed."""
     missed = []
-    for side, solves in (("left", left), ("right", right)):
-        scale = max(np.abs(solve.response).max() for solve in solves)
-        for solve in solves:
+    for side, solutions in (("left", left), ("right", right)):
+        scale = max(np.abs(solution.response).max() for solution in solutions)
+        for solution in solutions:
             try:
-                response = _solve(reduced, solve.s, solve.directions, side).response
+                response = _solve_point(reduced, solution.s, solution.directions, side).response
             except SingularError:
                 response = np.full(1, np.inf)
             # The reference is itself only as accurate as the full model's conditioning allows.
-            if np.abs(response - solve.response).max() > 1e3 * ACCURACY * scale:
-                missed.append(solve.s)
+            if np.abs(response - solution.response).max() > 1e3 * POLICY.accuracy * scale:
+                missed.append(solution.s)
     if missed:
         raise SingularError(
             f"The projected pencil is singular at {points_text(missed)}. Choose other points or "

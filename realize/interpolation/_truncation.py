@@ -1,4 +1,7 @@
-"""Scaled matrices of a realization: quick evaluation, and truncation of redundant data."""
+"""Truncation of redundant data (section 7.4), with a check of each result against the samples.
+
+The rank in (7.30) is never sharp in floating point, so several are tried, the smallest first.
+"""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -10,14 +13,12 @@ from scipy.linalg import qz
 from realize._core.arrays import Array, chunks
 from realize.errors import SingularError
 from realize.interpolation._data import RIGHT, DataSet, points_text
-
-# Relative singular values to cut at, from bold to cautious. The caller checks each result.
-_THRESHOLDS = (1e-9, 1e-11, 1e-12, 1e-13, 1e-14, 1e-15)
+from realize.interpolation._policy import POLICY
 
 
 @dataclass(frozen=True)
 class AffinePencil:
-    """C (Σ h[k] A[k])⁻¹ B. Before truncation the A[k] need not be square."""
+    """The realization C (Σ h[k] A[k])⁻¹ B. Before truncation the A[k] need not be square."""
 
     A: Array
     B: Array
@@ -66,7 +67,7 @@ class AffinePencil:
         return AffinePencil(np.array([first, second]), Q.conj().T @ self.B, self.C @ Z)
 
     def _by_substitution(self, h: Array) -> Array:
-        """Two matrices are made triangular together, and then each point costs n², not n³."""
+        """The response for K = 2, by back substitution in the QZ form: n² a point, not n³."""
         form, inputs = self._triangular, self.B.shape[1]
         first, second = np.tile(h.T, inputs)
         states = np.repeat(form.B, len(h), axis=1)
@@ -93,7 +94,7 @@ class AffinePencil:
         return AffinePencil(rows @ self.A @ columns, rows @ self.B, self.C @ columns)
 
     def truncated(self, threshold: float) -> "AffinePencil":
-        """Theorem 7.19, keeping the singular values above `threshold`."""
+        """The projection of Theorem 7.19, which keeps the singular values above `threshold`."""
         rank = np.count_nonzero(self.singular_values > threshold)
         if self.A.shape[1:] == (rank, rank):
             return self
@@ -101,7 +102,7 @@ class AffinePencil:
         return self._projected(rows[:rank], columns[:, :rank])
 
     def _deflate(self, threshold: float) -> "AffinePencil | None":
-        """With exact zeros where A[0] has only rounding errors, which would be huge poles."""
+        """The pencil without the rounding in A[0], which gives huge poles; None if it has none."""
         if not self.size:
             return None
         rows, sizes, columns = np.linalg.svd(self.A[0])
@@ -113,31 +114,23 @@ class AffinePencil:
         return rotated
 
     def truncations(self) -> Iterator["AffinePencil"]:
-        """Square pencils of growing size; the last has lost nothing that it could keep."""
+        """Square pencils of growing size, up to the full one. Each follows its deflated form."""
         seen = set()
-        for threshold in (*_THRESHOLDS, -1.0):
+        for threshold in (*POLICY.truncations, -1.0):
             pencil = self.truncated(threshold)
             if pencil.size not in seen:
                 seen.add(pencil.size)
-                if (deflated := pencil._deflate(max(threshold, _THRESHOLDS[1]))) is not None:
+                if (deflated := pencil._deflate(max(threshold, POLICY.deflation))) is not None:
                     yield deflated
                 yield pencil
 
 
-# How well a realization meets its conditions. No result is returned unchecked.
-
-
-# The promised accuracy, relative to the largest sample.
-ACCURACY = 1e-9
-# The accuracy that ends the search, relative to each sample but at least to this share of the
-# largest, so that small samples are met too wherever rounding allows.
-_TARGET, _FLOOR = 1e-10, 1e-3
-_SCREENED_SAMPLES = 24
-
-
 @dataclass(frozen=True)
 class CheckedPencil:
-    """A truncated pencil, and by how much it misses each of the points `s`."""
+    """A truncated pencil, and its `errors` at the points `s`, relative to the largest sample.
+
+    `worst_relative` is the largest error relative to its own sample.
+    """
 
     pencil: AffinePencil
     singular_values: Array
@@ -147,21 +140,16 @@ class CheckedPencil:
 
     @property
     def is_exact(self) -> bool:
-        """Whether a further search is pointless."""
-        return self.worst_relative <= _TARGET
+        """Whether the small samples are met as well, so that the search can end."""
+        return self.worst_relative <= POLICY.target
 
     @property
     def is_acceptable(self) -> bool:
-        return bool(self.errors.max(initial=0) <= ACCURACY)
-
-    @property
-    def rating(self) -> tuple[bool, float]:
-        """Smaller is better."""
-        return not self.is_acceptable, self.worst_relative
+        return bool(self.errors.max(initial=0) <= POLICY.accuracy)
 
     def failure(self, remedy: str) -> SingularError:
         """The error that names the points which were missed, the worst first."""
-        worst = np.argsort(-self.errors, kind="stable")[: np.sum(self.errors > ACCURACY)]
+        worst = np.argsort(-self.errors, kind="stable")[: np.sum(self.errors > POLICY.accuracy)]
         return SingularError(
             f"The pencil is singular or too ill-conditioned to interpolate at "
             f"{points_text(self.s[worst])}: it misses by up to {self.errors.max():.1e} of the "
@@ -170,7 +158,7 @@ class CheckedPencil:
 
 
 def _residuals(dataset: DataSet, response: Array, target: Array) -> Array:
-    """``response − target`` along the directions of the table."""
+    """``response − target`` along the directions of the data set."""
     seen = response.mT if dataset.side == RIGHT else response
     with np.errstate(all="ignore"):
         return (seen if dataset.directions is None else dataset.directions @ seen) - target
@@ -193,10 +181,10 @@ def relative_error(pencil: AffinePencil, datasets: Sequence[DataSet], norm: floa
 
 
 def _sample_errors(pencil: AffinePencil, dataset: DataSet, rows: Array) -> tuple[Array, Array]:
-    """Relative to the largest sample, which is 1, and relative to each sample."""
+    """The errors at these `rows`, relative to the largest sample and relative to each."""
     part = dataset.take(rows)
     errors = frobenius_norms(_residuals(part, pencil(part.h), part.values))
-    relative = errors / np.maximum(frobenius_norms(part.values), _FLOOR)
+    relative = errors / np.maximum(frobenius_norms(part.values), POLICY.smallest_sample)
     if dataset.dvalues is None or part.dvalues is None or part.dh is None:
         return errors, relative
     residual = _residuals(part, pencil.derivative(part.h, part.dh), part.dvalues)
@@ -209,12 +197,12 @@ def _sample_errors(pencil: AffinePencil, dataset: DataSet, rows: Array) -> tuple
 def check_pencil(
     pencil: AffinePencil, singular_values: Array, datasets: Sequence[DataSet]
 ) -> CheckedPencil:
-    """Compare with every sample, unless a few already show that the pencil is far off."""
-    for count in (_SCREENED_SAMPLES, max(map(len, datasets))):
+    """The pencil with its errors at all samples, or at a few if those already reject it."""
+    for count in (POLICY.screened_samples, max(map(len, datasets))):
         rows = [even_indices(len(dataset), count) for dataset in datasets]
         results = [_sample_errors(pencil, *pair) for pair in zip(datasets, rows, strict=True)]
         errors, relative = map(np.concatenate, zip(*results, strict=True))
-        if errors.max(initial=0) > ACCURACY or len(errors) == sum(map(len, datasets)):
+        if errors.max(initial=0) > POLICY.accuracy or len(errors) == sum(map(len, datasets)):
             break
     s = np.concatenate([dataset.s[picked] for dataset, picked in zip(datasets, rows, strict=True)])
     return CheckedPencil(pencil, singular_values, s, errors, float(relative.max(initial=0)))
@@ -232,7 +220,7 @@ def first_exact(candidates: Iterable[CheckedPencil]) -> CheckedPencil:
         if candidate.is_exact:
             return candidate
         tried.append(candidate)
-    return min(tried, key=lambda candidate: candidate.rating)
+    return min(tried, key=lambda each: (not each.is_acceptable, each.worst_relative))
 
 
 def smallest_truncation(pencil: AffinePencil, datasets: Sequence[DataSet]) -> CheckedPencil:

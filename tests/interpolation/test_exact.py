@@ -178,7 +178,7 @@ def test_what_cannot_be_met_is_announced():
         (Samples([1j, 1j], [1, 2]), {}, "two different values"),
         (Samples([1j, -1j], [1j, 1j]), {}, "real=False"),
         (Samples([1j], [[1]], left=[[1]]), {}, "both sides"),
-        (Samples([1j], [1]), {"order": 0}, "positive whole number"),
+        (Samples([1j], [1]), {"order": 0}, "whole number, 1 or more"),
         (Samples([1j], [1]), {"tol": 2}, "between 0 and 1"),
         (Samples([1j], [1]), {"feedthrough": np.eye(2)}, "outputs by inputs"),
         (Samples([1j], [1]), {"structure": "rational"}, "realize.structures"),
