@@ -47,12 +47,12 @@ class _OptionalCache(FunctionCache):
 
 
 def source_digest(folder: Path) -> int:
-    """A positive number that changes with the modules in `folder`, for an entry to close over.
+    """A positive number that changes with the modules under `folder`, for an entry to close over.
 
     numba checks its cache only against the file of the entry and the values that it closes over,
     so it would miss a change to an `inner` function in another file.
     """
     digest = hashlib.sha256()
-    for path in [Path(__file__), *sorted(folder.glob("*.py"))]:
+    for path in [Path(__file__), *sorted(folder.rglob("*.py"))]:
         digest.update(path.read_bytes() if path.is_file() else b"")
     return int.from_bytes(digest.digest()[:7]) | 1

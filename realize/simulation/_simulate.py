@@ -1,23 +1,23 @@
-"""Time responses."""
+"""The public functions, and the checks of their arguments."""
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from realize._core.arrays import Array, frozen, real
-from realize._core.checks import one_of
+from realize._core.arrays import Array, frozen
+from realize._core.checks import number, one_of, positive
+from realize._core.text import plural
 from realize._estimation.intersample import INTERSAMPLE, Intersample
-from realize.analysis import stability
 from realize.errors import InputError
 from realize.models import DDAE, as_ddae
-from realize.simulation._signals._problem import InitialValueProblem, checked_times
+from realize.models.internal import ModelLike
+from realize.simulation._duration import settling_duration
+from realize.simulation._signals._problem import SignalLike, TrajectoryProblem, checked_times
+from realize.simulation._tolerances import RUN
 
-_FINEST, _COARSEST = 1e-14, 0.1
-_MAX_STEPS = 1e8
+# The number of output times, if the user gives none.
 SAMPLES = 1001
 
 
@@ -40,23 +40,21 @@ class Simulation:
     steps: int
 
     def __repr__(self) -> str:
-        outputs = f"{self.y.shape[1]} output{'s' * (self.y.shape[1] != 1)}"
-        return (
-            f"<Simulation: {outputs} at {len(self.t)} times from {self.t[0]:g} to {self.t[-1]:g}>"
-        )
+        outputs, t = plural(self.y.shape[1], "output"), self.t
+        return f"<Simulation: {outputs} at {len(t)} times from {t[0]:g} to {t[-1]:g}>"
 
 
 def simulate(
-    model: Any,
+    model: ModelLike,
     t: ArrayLike,
-    u: Any = None,
-    history: Any = None,
+    u: SignalLike | None = None,
+    history: SignalLike | None = None,
     x0: ArrayLike | None = None,
     rtol: float = 1e-8,
     *,
     intersample: Intersample | None = None,
     hold: bool = False,
-    input_history: Any = None,
+    input_history: SignalLike | None = None,
     states: bool = True,
     max_step: float | None = None,
 ) -> Simulation:
@@ -82,7 +80,7 @@ def simulate(
         What a sampled input does between its samples: it follows straight lines (the default), is
         held until the next sample, or is smooth, with nothing above half the sampling rate.
     hold : bool
-        The older spelling of ``intersample="held"``. Give only one of the two.
+        The older spelling of ``intersample="held"``. Giving both is an error.
     input_history : optional
         u before t[0], which delayed inputs read, in the forms of `history`. Zero by default.
     states : bool
@@ -115,21 +113,14 @@ def simulate(
     >>> result.x[:, 0].round(9).tolist()
     [1.0, 0.5, -0.5, -0.166666667]
     """
-    problem = InitialValueProblem.of(
-        as_ddae(model),
-        checked_times(t, "t"),
-        u=u,
-        history=history,
-        input_history=input_history,
-        x0=x0,
-        intersample=_checked_intersample(intersample, hold),
-        states=states,
-    )
+    model, t = as_ddae(model), checked_times(t, "t")
+    intersample = _checked_intersample(intersample, hold)
+    problem = TrajectoryProblem.of(model, t, u, history, input_history, x0, intersample, states)
     return _run(problem, rtol, max_step, states)
 
 
 def step_response(
-    model: Any,
+    model: ModelLike,
     t: ArrayLike | None = None,
     *,
     input: int | None = None,
@@ -158,7 +149,7 @@ def step_response(
 
 
 def impulse_response(
-    model: Any,
+    model: ModelLike,
     t: ArrayLike | None = None,
     *,
     input: int | None = None,
@@ -189,12 +180,12 @@ def impulse_response(
 
 
 def natural_times(model: DDAE, inputs: Sequence[int], count: int = SAMPLES) -> Array:
-    """Even times that show the step responses to some inputs."""
+    """`count` even times from 0, over which the step responses to these `inputs` settle."""
 
-    def steps(t: Array) -> Array:
+    def responses(t: Array) -> Array:
         return np.hstack([step_response(model, t, input=k, rtol=1e-5).y for k in inputs])
 
-    return np.linspace(0, natural_duration(model, steps), count)
+    return np.linspace(0, settling_duration(model, responses), count)
 
 
 def _checked_intersample(intersample: object, hold: bool) -> Intersample:
@@ -202,100 +193,46 @@ def _checked_intersample(intersample: object, hold: bool) -> Intersample:
         return "held" if hold else "linear"
     if hold:
         raise InputError(
-            "Both hold and intersample were given. hold=True is the older spelling of "
-            'intersample="held", so give only intersample.'
+            f"Both hold=True and intersample={intersample!r:.60} were given. hold=True is the "
+            "older spelling of intersample='held', so give only intersample."
         )
     return one_of(intersample, "intersample", INTERSAMPLE)
 
 
 def _unit_step(
-    model: Any, t: ArrayLike | None, input: int | None, states: bool
-) -> InitialValueProblem:
+    model: ModelLike, t: ArrayLike | None, input: int | None, states: bool
+) -> TrajectoryProblem:
     model = as_ddae(model)
     if not model.inputs:
         raise InputError("The model has no input. Give it a B, or use simulate with a history.")
     index = 0 if input is None and model.inputs == 1 else input
     if not isinstance(index, int | np.integer) or not 0 <= index < model.inputs:
         raise InputError(
-            f"The model has {model.inputs} input(s), and input is {input!r}. "
+            f"The model has {plural(model.inputs, 'input')}, and input is {input!r}. "
             f"Pick one with input=0 up to input={model.inputs - 1}."
         )
     t = natural_times(model, [int(index)]) if t is None else t
-    rest = np.zeros(model.size)
+    rest, t = np.zeros(model.size), checked_times(t, "t")
     u = 1.0 * (np.arange(model.inputs) == index)
-    return InitialValueProblem(
-        model, checked_times(t, "t"), u, rest, 0 * u, rest, model.size if states else 0
-    )
+    return TrajectoryProblem(model, t, u, rest, 0 * u, rest, model.size if states else 0)
 
 
 def _run(
-    problem: InitialValueProblem, rtol: float, max_step: float | None, states: bool
+    problem: TrajectoryProblem, rtol: float, max_step: float | None, states: bool
 ) -> Simulation:
-    tolerance = real(rtol, "rtol")
-    if tolerance.ndim or not _FINEST <= tolerance <= _COARSEST:
-        raise InputError(f"rtol is {rtol!r}. Pass a number from {_FINEST:g} to {_COARSEST:g}.")
-    longest = (
-        np.array(np.inf) if max_step is None or max_step is np.inf else real(max_step, "max_step")
-    )
-    if longest.ndim or longest <= 0:
-        raise InputError(f"max_step is {max_step!r}. Pass a positive time, or None.")
-    if (count := problem.times[-1] / longest) > _MAX_STEPS:
+    rtol = number(rtol, "rtol")
+    if not RUN.min_rtol <= rtol <= RUN.max_rtol:
+        raise InputError(f"rtol is {rtol:g}. Pass a number from {RUN.min_rtol} to {RUN.max_rtol}.")
+    is_infinite = isinstance(max_step, float) and max_step == np.inf
+    longest = np.inf if max_step is None or is_infinite else positive(max_step, "max_step")
+    if (count := problem.times[-1] / longest) > RUN.max_steps:
         raise InputError(
-            f"max_step is {max_step:g}, which takes {count:.2g} steps. Leave it out, since the "
-            f"steps adapt to rtol, or give at least {2 * problem.times[-1] / _MAX_STEPS:.1g}."
+            f"max_step is {longest:g}, which takes {count:.2g} steps. Leave it out, since the "
+            f"steps adapt to rtol, or give at least {2 * problem.times[-1] / RUN.max_steps:.1g}."
         )
     # This loads numba, which takes a while.
     from realize.simulation._methods import solve
 
-    results, steps = solve(problem, float(tolerance), float(longest))
+    results, steps = solve(problem, rtol, longest)
     y, x = np.split(frozen(results), [problem.model.outputs], axis=1)
     return Simulation(frozen(problem.t), x if states else None, y, steps)
-
-
-# How long to follow a step response, if the user does not say.
-
-
-# A mode has faded after so many time constants, and is not followed for more radians or delays.
-_FADED, _GROWN, _MAX_RADIANS, _MAX_DELAYS = 7.0, 4.0, 300.0, 50.0
-# An output has settled within this share of its range.
-_SETTLED = 0.002
-_ROUND = np.array([1, 1.5, 2, 3, 4, 5, 6, 8, 10])
-
-
-def natural_duration(model: DDAE, steps: Callable[[Array], Array]) -> float:
-    """A round time in which the columns of ``steps(t)`` settle, or show that they will not."""
-    A, B, C, D = (
-        model.delays[stack.terms].max(initial=0.0) for stack in (model.A, model.B, model.C, model.D)
-    )
-    transit = max(B + C, D)
-    verdict = stability(model)
-    duration = 1.25 * transit + 2 * A + _lifetime(verdict.roots, verdict.abscissa, A) or 1.0
-    # A slow mode that hardly shows would squeeze all that happens into the first few samples.
-    for _ in range(8 * verdict.stable):
-        t = np.linspace(0, duration, 2001)
-        y = steps(t)
-        moving = (np.abs(y - y[-1]) > _SETTLED * np.ptp(y, axis=0)).any(axis=1)
-        if not moving.any():
-            break
-        last = np.flatnonzero(moving)[-1] + 1
-        # A cascade of like modes takes longer than any one of them.
-        if last > 1600 and -verdict.abscissa * duration >= _FADED:
-            duration *= 2
-            continue
-        duration = min(duration, 1.25 * t[last])
-        if last > 100:
-            break
-    decade = 10.0 ** math.floor(math.log10(duration))
-    return float(f"{decade * _ROUND[np.searchsorted(_ROUND, duration / decade - 1e-9)]:.3g}")
-
-
-def _lifetime(roots: Array, abscissa: float, loop_delay: float) -> float:
-    moving = roots[np.abs(roots) > 1e-9 * np.abs(roots).max(initial=0.0)]
-    rates = np.maximum(np.abs(moving.real) / _FADED, np.abs(moving.imag) / _MAX_RADIANS)
-    lifetime = float((1 / rates).max(initial=0.0))
-    if not np.isfinite(abscissa):
-        return lifetime
-    # The chains of a neutral model need not be among the listed roots.
-    echoes = _MAX_DELAYS * loop_delay
-    lifetime = max(lifetime, min(echoes, _FADED / abs(abscissa)) if abscissa else echoes)
-    return min(lifetime, _GROWN / abscissa) if abscissa > 0 else lifetime

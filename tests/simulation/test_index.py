@@ -53,7 +53,7 @@ def test_the_slope_of_samples():
         (2, {"u": 1.0}, r"y\[1\] at t = 0,"),
         (2, {"x0": [1, 0]}, r"y\[1\] at t = 0,"),
         (2, {"u": lambda t: t > 1.1}, r"y\[1\] at t = 1\.1,"),
-        (2, {"u": T, "hold": True}, r"y\[1\] at t = 0\.25,"),
+        (2, {"u": T, "intersample": "held"}, r"y\[1\] at t = 0\.25,"),
         (3, {"u": np.maximum(T - 2, 0)}, r"y\[2\] at t = 2,"),
     ],
 )

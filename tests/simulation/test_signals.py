@@ -10,6 +10,7 @@ from scipy.interpolate import interp1d
 from realize.errors import InputError
 from realize.models import DDAE
 from realize.simulation import simulate, step_response
+from realize.simulation._tolerances import APPROXIMATION
 from tests.simulation.oracles import case_study, relative_error
 
 LAG = DDAE(A=-1.0, B=1.0)
@@ -29,13 +30,13 @@ def test_samples_agree_with_scipy(hold, count):
     assert relative_error(result.x, x) < 1e-10
 
 
-@pytest.mark.parametrize("hold", [False, True])
+@pytest.mark.parametrize("intersample", ["linear", "held"])
 @pytest.mark.parametrize("delay", [0.3, 0.0123, np.sqrt(2)])
-def test_the_fast_path_agrees_with_stepping(hold, delay):
+def test_the_fast_path_agrees_with_stepping(intersample, delay):
     A = [[[-1, 1], [0.5, -1]], [[-0.5, 0], [0.2, 0.4]]]
     model = DDAE(E=np.diag([1, 0]), A=A, B=[None, [[1], [1]]], delays=[0, delay])
     t, u = np.arange(200) / 20, np.random.default_rng(1).standard_normal(200)
-    given = {"history": np.cos([1, 2]), "input_history": np.sin, "hold": hold}
+    given = {"history": np.cos([1, 2]), "input_history": np.sin, "intersample": intersample}
     fast = simulate(model, t, u, **given)
     stepped = simulate(model, np.delete(t, 1), (t, u), **given)
     assert relative_error(np.delete(fast.y, 1, axis=0), stepped.y) < 1e-8
@@ -217,6 +218,7 @@ def test_the_arguments_are_left_alone_and_the_result_is_frozen():
         ({"x0": [1, 2]}, "x0 has shape"),
         ({"intersample": "cubic"}, "Use one of 'held', 'linear', 'band_limited'"),
         ({"intersample": "held", "hold": True}, "give only intersample"),
+        ({"intersample": "linear", "hold": True}, "hold=True and intersample='linear'"),
         ({"rtol": 0}, "rtol is 0"),
         ({"max_step": -1}, "max_step is -1"),
         ({"model": "cable.json"}, "not a model"),
@@ -229,7 +231,8 @@ def test_bad_arguments_are_explained(arguments, message):
 
 
 def test_a_random_function_is_refused(monkeypatch):
-    monkeypatch.setattr("realize.simulation._signals._piecewise._MAX_PIECES", 1000)
+    fewer = APPROXIMATION._replace(max_pieces=1000)
+    monkeypatch.setattr("realize.simulation._signals._approximation.APPROXIMATION", fewer)
     rng = np.random.default_rng(0)
     with pytest.raises(InputError, match=r"too rough.*pass its samples"):
         simulate(LAG, [0, 1], lambda t: rng.standard_normal())

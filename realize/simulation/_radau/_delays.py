@@ -1,52 +1,59 @@
-"""Compiled: reading buffers at a delay, and finding the breaking points in them."""
+"""The delayed terms of a step: dense output, breaking points, and overlap. All of it is compiled.
+
+A step reads each delayed signal from the polynomials of earlier steps, and ends at the next
+breaking point that matters. A step that is longer than a delay also reads its own result. The
+polynomials z of the lagged nodes then solve z = Φ(z), where Φ is one sweep over the nodes.
+"""
 
 import math
 
 from realize._core.arrays import Array
 from realize._core.jit import inner
-from realize.simulation._radau._basis import (
+from realize.linalg.ranks import EPSILON
+from realize.simulation._basis import (
+    ABSCISSAE,
     AT_END,
     AT_START,
     DEGREE,
-    EPSILON,
-    FALL,
     FROM_VALUES,
     JUMPS,
-    NODES,
-    RISE,
+    RECURRENCE_A,
+    RECURRENCE_B,
     TERMS,
 )
 from realize.simulation._radau._tables import Buffer, Lookups
+from realize.simulation._tolerances import STEP
 
-# A polynomial across a jump in derivative j errs by about the jump over this share of the step.
-_JUMP_SPAN = 1 / 8
-# Rounding may put a time just outside its piece. Further out a polynomial means nothing.
+# The bound on |2θ − 1|. Rounding may put a time just outside its piece, but no further.
 _OVERHANG = 1.002
 # The last rows of the scratch array `basis`.
-PLACES, _SAMPLES, _PIECES = range(TERMS, TERMS + 3)
+FRACTIONS, _SAMPLES, _PIECES = range(TERMS, TERMS + 3)
+# The rows of `krylov`. From _SEARCH on, each search direction is followed by its image under I − Φ.
+_GUESS, _IMAGE, _CORRECTION, _RESIDUAL, _SEARCH = range(5)
+KRYLOV_ROWS = _SEARCH + 2 * STEP.max_sweeps
 
 
 @inner
-def evaluate(coefficients: Array, row: int, fraction: float) -> float:
+def _evaluate(coefficients: Array, row: int, fraction: float) -> float:
     """The polynomial in one row at a fraction of its step."""
     x = min(max(2 * fraction - 1, -_OVERHANG), _OVERHANG)
     total, before, current = 0.0, 0.0, 1.0
     for k in range(TERMS):
         total += coefficients[row, k] * current
-        before, current = current, RISE[k] * x * current - FALL[k] * before
+        before, current = current, RECURRENCE_A[k] * x * current - RECURRENCE_B[k] * before
     return total
 
 
 @inner
 def fill_basis(basis: Array) -> None:
-    """Row k becomes Legendre polynomial k at the fractions of a step in row PLACES."""
+    """Row k becomes Legendre polynomial k at the fractions of a step in row FRACTIONS."""
     for point in range(TERMS):
         basis[0, point] = 1.0
-        basis[1, point] = min(max(2 * basis[PLACES, point] - 1, -_OVERHANG), _OVERHANG)
+        basis[1, point] = min(max(2 * basis[FRACTIONS, point] - 1, -_OVERHANG), _OVERHANG)
     for k in range(1, DEGREE):
         for point in range(TERMS):
-            rise = RISE[k] * basis[1, point] * basis[k, point]
-            basis[k + 1, point] = rise - FALL[k] * basis[k - 1, point]
+            rise = RECURRENCE_A[k] * basis[1, point] * basis[k, point]
+            basis[k + 1, point] = rise - RECURRENCE_B[k] * basis[k - 1, point]
 
 
 @inner
@@ -61,7 +68,10 @@ def fill_lookups(
     h: float,
     t_tol: float,
 ) -> None:
-    """Interpolate what the lookups from `low` to `high` see, in the pieces `first` to `last`."""
+    """Set the polynomials of one group of lookups, by interpolating `buffer` from `start` on.
+
+    `span` holds the first and the last piece that may be read, and the range of the lookups.
+    """
     first, last, low, high = span
     knots, pieces, piece = buffer.knots, buffer.pieces, first
     if first < last and abs(knots[first] - start) + abs(knots[first + 1] - start - h) <= t_tol / 8:
@@ -72,10 +82,10 @@ def fill_lookups(
         return
     for point in range(TERMS):
         # The ends of the step take the limits from inside it.
-        while piece < last and knots[piece + 1] <= start + min(NODES[point] * h, h - t_tol):
+        while piece < last and knots[piece + 1] <= start + min(ABSCISSAE[point] * h, h - t_tol):
             piece += 1
         width = knots[piece + 1] - knots[piece]
-        basis[PLACES, point] = (start - knots[piece] + NODES[point] * h) / width
+        basis[FRACTIONS, point] = (start - knots[piece] + ABSCISSAE[point] * h) / width
         basis[_PIECES, point] = piece
     fill_basis(basis)
     for lookup in range(low, high):
@@ -91,10 +101,10 @@ def fill_lookups(
             for point in range(1, TERMS):
                 total += FROM_VALUES[k, point] * (basis[_SAMPLES, point] - basis[_SAMPLES, 0])
             values[lookup, k] = total
-        # A short pulse can fall between the nodes, but not between the knots that resolve it.
+        # A short pulse can fall between the abscissae, but not between the knots that resolve it.
         defect = 0.0
         for crossed in range(first + 1, piece + 1):
-            miss = evaluate(values, lookup, (knots[crossed] - start) / h)
+            miss = _evaluate(values, lookup, (knots[crossed] - start) / h)
             for k in range(TERMS):
                 miss -= pieces[crossed, column, k] * AT_START[0, k]
             defect = max(defect, abs(miss))
@@ -113,7 +123,10 @@ def next_breakpoint(
     h: float,
     t_tol: float,
 ) -> tuple[float, bool]:
-    """Cut the step at the group's next breaking point; say whether the step starts at one."""
+    """The step `h` cut at the group's next breaking point, and whether the step starts at one.
+
+    A breaking point counts only if stepping across it would break the tolerance of a lookup.
+    """
     knots, start = buffer.knots, t - lookups.delays[group]
     piece = cursors[group]
     while piece < last and knots[piece + 1] <= start + t_tol:
@@ -132,7 +145,7 @@ def next_breakpoint(
             error = 0.0
             for order in range(JUMPS - 1, -1, -1):
                 jump = buffer.pieces[knot, lookups.columns[lookup], TERMS + order]
-                error = error * (_JUMP_SPAN * h) + jump
+                error = error * (STEP.jump_span * h) + jump
             if error > table[lookup].tolerance / 4:
                 if knot > cursors[group]:
                     return ahead, starts_at_break
@@ -175,24 +188,12 @@ def store_jumps(buffer: Buffer, piece: int) -> None:
 
 @inner
 def _size_and_error(pieces: Array, piece: int, column: int) -> tuple[float, float]:
+    """A bound on one polynomial, and an estimate of its error."""
     size = 0.0
     for k in range(TERMS):
         size += abs(pieces[piece, column, k])
     tail = abs(pieces[piece, column, DEGREE]) + abs(pieces[piece, column, DEGREE - 1])
     return size, tail + 16 * EPSILON * size
-
-
-# Compiled: steps longer than a delay, in which the lagged read their own present.
-#
-# The lagged' polynomials z then solve z = Φ(z), with Φ one sweep. Φ is affine, so the generalized
-# conjugate residual method finds z even where repeating the sweep would diverge. Vectors hold each
-# channel in units of its peak, and are rows of the scratch array `directions`.
-
-
-# Search direction j takes two rows from _SEARCH + 2j on: itself, and its image under I − Φ.
-_GUESS, _IMAGE, _SOLUTION, _RESIDUAL, _SEARCH = range(5)
-_MAX_SWEEPS = 40
-ROWS = _SEARCH + 2 * _MAX_SWEEPS
 
 
 @inner
@@ -202,47 +203,50 @@ def update_iterate(
     lagged: Array,
     table: Array,
     values: Array,
-    directions: Array,
+    krylov: Array,
     sweeps: int,
     rtol: float,
 ) -> bool:
-    """Learn from the sweep just made, and put the next z into `piece`. True if that is the last."""
-    size, row = directions.shape[1], _SEARCH + 2 * (sweeps - 2)
-    usable = sweeps < _MAX_SWEEPS
+    """One iteration of the generalized conjugate residual method on (I − Φ) z = 0.
+
+    It takes Φ(z) from `values`, puts the next z into `piece`, and returns whether that is the last.
+    As Φ is affine, it converges even where repeated sweeps would not. Each node is scaled to its
+    peak.
+    """
+    size, row = krylov.shape[1], _SEARCH + 2 * (sweeps - 2)
+    usable = sweeps < STEP.max_sweeps
     for index in range(size):
         node, k = lagged[index // TERMS], index % TERMS
         unit = 1 / table[node].peak if table[node].peak > 0 else 0.0
         image = values[node, k] * unit
         if sweeps == 0:
-            directions[_GUESS, index] = 0.0 if k else table[node].state * unit
-            directions[_SOLUTION, index] = 0.0
+            krylov[_GUESS, index] = 0.0 if k else table[node].state * unit
+            krylov[_CORRECTION, index] = 0.0
         elif sweeps == 1:
-            directions[_IMAGE, index] = image
-            directions[_RESIDUAL, index] = image - directions[_GUESS, index]
+            krylov[_IMAGE, index] = image
+            krylov[_RESIDUAL, index] = image - krylov[_GUESS, index]
         else:
-            directions[row + 1, index] = directions[row, index] - image + directions[_IMAGE, index]
+            krylov[row + 1, index] = krylov[row, index] - image + krylov[_IMAGE, index]
     if sweeps > 1:
         for earlier in range(_SEARCH, row, 2):
-            overlap = _dot(directions, row + 1, earlier + 1) / _dot(
-                directions, earlier + 1, earlier + 1
-            )
-            _add(directions, row, -overlap, earlier)
-            _add(directions, row + 1, -overlap, earlier + 1)
-        square = _dot(directions, row + 1, row + 1)
+            overlap = _dot(krylov, row + 1, earlier + 1) / _dot(krylov, earlier + 1, earlier + 1)
+            _add(krylov, row, -overlap, earlier)
+            _add(krylov, row + 1, -overlap, earlier + 1)
+        square = _dot(krylov, row + 1, row + 1)
         if square > (1e3 * EPSILON) ** 2:
-            share = _dot(directions, _RESIDUAL, row + 1) / square
-            _add(directions, _SOLUTION, share, row)
-            _add(directions, _RESIDUAL, -share, row + 1)
+            share = _dot(krylov, _RESIDUAL, row + 1) / square
+            _add(krylov, _CORRECTION, share, row)
+            _add(krylov, _RESIDUAL, -share, row + 1)
         else:
             usable = False
-    length = math.sqrt(_dot(directions, _RESIDUAL, _RESIDUAL))
-    searching = sweeps > 0 and usable and length > max(1e-3 * rtol, 4 * EPSILON)
+    length = math.sqrt(_dot(krylov, _RESIDUAL, _RESIDUAL))
+    searching = sweeps > 0 and usable and length > max(STEP.sweep_residual * rtol, 4 * EPSILON)
     for index in range(size):
-        offset = directions[_SOLUTION, index]
+        offset = krylov[_CORRECTION, index]
         if searching:
-            offset = directions[row + 2, index] = directions[_RESIDUAL, index] / length
+            offset = krylov[row + 2, index] = krylov[_RESIDUAL, index] / length
         peak = table[lagged[index // TERMS]].peak
-        pieces[piece, index // TERMS, index % TERMS] = (directions[_GUESS, index] + offset) * peak
+        pieces[piece, index // TERMS, index % TERMS] = (krylov[_GUESS, index] + offset) * peak
     return sweeps > 0 and not searching
 
 
@@ -250,7 +254,7 @@ def update_iterate(
 def fixed_point_error(
     pieces: Array, piece: int, lagged: Array, table: Array, values: Array
 ) -> float:
-    """How far the lagged are from what the lookups read of them, over the tolerance."""
+    """The largest |Φ(z) − z| of a lagged node, in units of its tolerance."""
     worst = 0.0
     for column in range(len(lagged)):
         node, miss = lagged[column], 0.0

@@ -1,79 +1,80 @@
-"""Runs a graph to its end, or says what stops it and when."""
+"""Runs the compiled loop on a graph, and explains what stops it."""
 
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
-from scipy import sparse
 
 from realize._core.arrays import Array
 from realize.errors import RealizeWarning, SimulationError
+from realize.simulation._basis import DEGREE, JUMPS, TERMS
 from realize.simulation._radau import _tables as tables
-from realize.simulation._radau._basis import DEGREE, JUMPS, TERMS
-from realize.simulation._radau._delays import ROWS
+from realize.simulation._radau._delays import KRYLOV_ROWS
 from realize.simulation._radau._stepping import integrate
-from realize.simulation._radau._tables import (
-    ACCURATE,
-    CONTINUOUS,
-    NODE,
-    PROGRESS,
+from realize.simulation._radau._tables import Buffer, Status
+from realize.simulation._reduction._derivatives import without_derivatives
+from realize.simulation._reduction._graph import (
+    FORCING,
+    HISTORY,
+    INPUT,
     SOLUTION,
-    Buffer,
-    Lookups,
-    Nodes,
-    StepSettings,
-    Workspace,
+    Requirement,
+    SignalGraph,
 )
-from realize.simulation._reduction._graph import FORCING, MODE, SignalGraph, without_derivatives
 from realize.simulation._signals._piecewise import Piecewise, side_by_side
+from realize.simulation._tolerances import RUN
 
-# Derivatives of given functions are refused if they are less accurate than this.
-_MAX_DERIVATIVE_ERROR = 1e-3
+# For the buffers INPUT and HISTORY, the signals that make up their columns.
+Forcing: TypeAlias = Sequence[Sequence[Piecewise]]
+
+# The loop returns to Python, which can then be interrupted, after about this many node updates.
+_UPDATES_PER_CALL = 2e6
+
+_FAILURES = {
+    Status.OVERFLOW: "The solution outgrows floating-point numbers at {when}. "
+    "Stop before that time, and check the model with realize.stability.",
+    Status.SPAN_TOO_LONG: "From {when} on, keeping the rounding errors of a delayed loop within "
+    "rtol would take millions of steps. Simulate a shorter span, or raise rtol.",
+    Status.STEP_TOO_SMALL: "At {when} the solution changes faster than the rounding of time can "
+    "resolve. Simulate a shorter span, raise rtol, or remove the fastest oscillation.",
+    Status.VIOLATION: f"From {{when}} on, the solution needs more than {DEGREE} derivatives of the "
+    "input or history: the model is advanced, and takes more with each delay. "
+    "Stop before that time.",
+}
 
 
-# For each given buffer, the signals that make up its columns.
-Forcing = Sequence[Sequence[Piecewise]]
-
-
-@dataclass(frozen=True)
-class Tolerances:
-    """How closely to follow the solution."""
-
-    rtol: float
-    max_step: float
-
-
-class RadauRun:
-    """Steps a graph without derivatives in its edges through the output times."""
+class _Run:
+    """One pass through the output times, for a graph without derivatives, with its memory."""
 
     def __init__(
-        self, graph: SignalGraph, forcing: Forcing, times: Array, limits: Tolerances
+        self, graph: SignalGraph, forcing: Forcing, times: Array, rtol: float, max_step: float
     ) -> None:
         columns = np.zeros(len(graph.signals), dtype=np.int64)
-        # The relative error of the feeds' derivatives, and the buffer and order of the worst.
-        self.derivative_error, self.worst_derivative = 0.0, (0, 0)
-        self._given = [
-            self._forcing_buffer(graph, forcing, number, columns) for number in range(SOLUTION)
-        ]
-        self._taps, self._nodes, self._signals = _node_tables(graph, columns)
-        lookups, nodes = self._taps, self._nodes
+        # The largest relative error of a derivative of a forcing, and its buffer and order.
+        self.derivative_error, self.worst_derivative = 0.0, (INPUT, 0)
+        self._given = [self._forcing_buffer(graph, forcing, k, columns) for k in (INPUT, HISTORY)]
+        lookups, nodes, self._signals = tables.node_tables(graph, columns)
+        self._lookups, self._nodes = lookups, nodes
         self._reads_solution = lookups.buffers == SOLUTION
-        self._settings = StepSettings(
-            rtol=limits.rtol,
-            longest_step=min(limits.max_step, 2 * float(times[-1])),
+        self._settings = tables.StepSettings(
+            rtol=rtol,
+            longest_step=min(max_step, 2 * float(times[-1])),
             shortest_delay=float(lookups.delays[self._reads_solution].min(initial=np.inf)),
             time_offset=float(lookups.delays.max(initial=1e-9 * times[-1])),
-            jump_tolerance=min(max(1e-7, 10 * limits.rtol, 100 * self.derivative_error), 1e-2),
+            jump_tolerance=min(
+                max(RUN.min_jump, 10 * rtol, 100 * self.derivative_error), RUN.max_jump
+            ),
         )
-        self._work = Workspace(
-            progress=np.zeros(1, dtype=PROGRESS),
+        self._work = tables.Workspace(
+            progress=np.zeros(1, dtype=tables.PROGRESS),
             cursors=np.zeros(len(lookups.delays), dtype=np.int64),
             values=np.zeros((len(nodes.table), TERMS)),
             pivots=np.zeros((TERMS, len(nodes.poles)), dtype=complex),
-            spare=np.zeros(TERMS, dtype=complex),
+            scratch=np.zeros(TERMS, dtype=complex),
             basis=np.zeros((TERMS + 3, TERMS)),
-            directions=np.zeros((ROWS, len(nodes.lagged) * TERMS)),
+            krylov=np.zeros((KRYLOV_ROWS, len(nodes.lagged) * TERMS)),
         )
         self._progress = self._work.progress[0]
         self._progress["next_step"] = self._settings.longest_step
@@ -94,35 +95,30 @@ class RadauRun:
 
     @property
     def violator(self) -> np.void:
-        """The signal that made the loop return VIOLATED."""
-        return self._signals[self._progress["violator"] - len(self._taps.columns)]
+        """The signal that broke its requirement."""
+        return self._signals[self._progress["violator"] - len(self._lookups.columns)]
 
     def allow_impulses(self) -> None:
         requirements = self._nodes.table["requirement"]
-        requirements[requirements == tables.CONTINUOUS] = tables.FREE
+        requirements[requirements == Requirement.CONTINUOUS] = Requirement.NONE
 
-    def resume(self) -> int:
+    def resume(self) -> Status:
         """Step on, and return why the loop stopped."""
         while True:
             buffers = (*self._given, self._solution)
-            arguments = (self._taps, self._nodes, self._work, self._settings, self._times)
-            if (status := integrate(buffers, *arguments, self.results)) != tables.FULL:
+            arguments = (self._lookups, self._nodes, self._work, self._settings, self._times)
+            if (status := integrate(buffers, *arguments, self.results)) != Status.BUFFER_FULL:
                 return status
             self._make_room()
 
     def _make_room(self) -> None:
         """Drop the pieces of the past that no delay reaches, and make room for more."""
-        solution, cursors, count = (
-            self._solution,
-            self._work.cursors,
-            len(self._solution.is_breakpoint),
-        )
+        solution, cursors = self._solution, self._work.cursors
+        count, width = solution.pieces.shape[:2]
         first = max(int(cursors[self._reads_solution].min(initial=count)) - 2, 0)
         kept = count - first
         if kept + max(self._room // 2, kept // 4) > count:
-            self._solution = Buffer.empty(
-                kept + max(self._room, kept // 2), solution.pieces.shape[1]
-            )
+            self._solution = Buffer.empty(kept + max(self._room, kept // 2), width)
         for new, old in zip(self._solution, solution, strict=True):
             new[: len(old) - first] = old[first:]
         cursors[self._reads_solution] -= first
@@ -131,7 +127,7 @@ class RadauRun:
     def _forcing_buffer(
         self, graph: SignalGraph, forcing: Forcing, number: int, columns: Array
     ) -> Buffer:
-        """The derivatives that the graph reads of one buffer. Notes their `columns`."""
+        """Buffer `number`, with the derivatives that the graph reads. Fills in their `columns`."""
         signals, parts, start, width = graph.signals, [], 0, 0
         in_buffer = (signals["kind"] == FORCING) & (signals["buffer"] == number)
         for part in forcing[number]:
@@ -141,13 +137,8 @@ class RadauRun:
             if len(own):
                 orders = signals["derivative"][own]
                 parts.append(part.derivatives(local[own], orders))
-                if (
-                    derivative_error := part.derivative_error(local[own], orders)
-                ) > self.derivative_error:
-                    self.derivative_error, self.worst_derivative = (
-                        derivative_error,
-                        (number, int(orders.max())),
-                    )
+                if (error := part.derivative_error(local[own], orders)) > self.derivative_error:
+                    self.derivative_error, self.worst_derivative = error, (number, orders.max())
                 columns[own] = width + np.arange(len(own))
                 width += len(own)
         if not parts:
@@ -155,7 +146,7 @@ class RadauRun:
         whole = side_by_side(parts)
         knots, count = whole.knots, len(whole.coefficients)
         # Zeros go before, and also after a buffer that ends in the past.
-        after = [knots[-1] - knots[0]] * int(knots[-1] <= 0)
+        after = [knots[-1] - knots[0]] if knots[-1] <= 0 else []
         margin = max(graph.edges.delays.max(initial=0.0), knots[-1] - knots[0])
         pieces = np.zeros((1 + count + len(after), width, TERMS + JUMPS))
         pieces[1 : count + 1, :, :TERMS] = whole.coefficients
@@ -165,202 +156,97 @@ class RadauRun:
 
 @dataclass(frozen=True)
 class Integrator:
-    """The settings that all runs for one call share."""
+    """Radau IIA integration, with the settings that all runs of one simulation share."""
 
-    limits: Tolerances
+    rtol: float
+    max_step: float
     outputs: int  # So many of the observed signals are outputs; the others are variables.
     start: float  # The user's time at the graph's t = 0.
-    drop_impulses: bool = False
+    drop_impulses: bool  # Warn of a Dirac impulse and leave it out, rather than raise.
 
     def solve(self, graph: SignalGraph, forcing: Forcing, times: Array) -> tuple[Array, int]:
-        """The observed signals at `times`, and the number of steps taken."""
+        """The observed signals at `times`, and the number of steps taken.
+
+        An advanced model needs a higher derivative with each delay. The run then starts again with
+        one more. Raises SimulationError with the cause and the time if it cannot finish.
+        """
         graph = _active_graph(graph, forcing, times[-1])
-        highest, since = int(graph.edges.orders.max(initial=0)), 0.0
+        highest, since = graph.highest_order, 0.0
         while True:
-            plain = without_derivatives(graph, highest) if highest else graph
-            run = RadauRun(plain, forcing, times, self.limits)
-            if run.derivative_error > _MAX_DERIVATIVE_ERROR:
+            run = _Run(
+                without_derivatives(graph, highest), forcing, times, self.rtol, self.max_step
+            )
+            if run.derivative_error > RUN.max_derivative_error:
                 raise SimulationError(self._derivative_text(run, since))
             status, impulse = run.resume(), None
-            if self._holds_impulse(run, status):
-                impulse = self._impulse_text(run)
-                if not self.drop_impulses:
-                    raise SimulationError(
-                        f"{impulse}, because the equations differentiate a jump. Stop before that "
-                        "time, or make the input, the history and x0 join more smoothly."
-                        + " With states=False, only y must be free of impulses."
-                        * bool(run.violator["observed"] >= self.outputs)
-                    )
+            if status == Status.VIOLATION and run.violator["requirement"] == Requirement.CONTINUOUS:
+                impulse = self._report_impulse(run)
                 run.allow_impulses()
                 status = run.resume()
-            if status != tables.VIOLATED or highest >= DEGREE:
+            if status != Status.VIOLATION or highest >= DEGREE:
                 break
             highest, since = highest + 1, run.time
-        if status != tables.FINISHED:
-            raise SimulationError(self._failure_text(status, self._when(run.time)))
+        if status != Status.FINISHED:
+            raise SimulationError(_FAILURES[status].format(when=self._time_text(run.time)))
         if impulse:
-            _warn(f"{impulse}. Impulses are left out; the step response shows them as jumps.")
-        if run.derivative_error > 10 * self.limits.rtol:
+            _warn(impulse)
+        if run.derivative_error > 10 * self.rtol:
             _warn(self._derivative_text(run, since))
         return run.results, run.steps
 
     def require_rest(self, graph: SignalGraph, forcing: Forcing, end: float) -> None:
-        """Raise unless the observed signals are zero until `end`."""
+        """Raise SimulationError unless the observed signals are zero until `end`."""
         times = np.array([0.0, end * (1 - 1e-9)])
         graph = _active_graph(graph, forcing, times[-1])
-        highest = int(graph.edges.orders.max(initial=0))
-        if highest:
-            graph = without_derivatives(graph, highest)
-        graph.signals["requirement"][graph.observed] = tables.NEAR_ZERO
-        run = RadauRun(graph, forcing, times, self.limits)
-        if run.resume() == tables.VIOLATED:
+        graph = without_derivatives(graph, graph.highest_order)
+        graph.signals["requirement"][graph.observed] = Requirement.NEAR_ZERO
+        run = _Run(graph, forcing, times, self.rtol, self.max_step)
+        if run.resume() == Status.VIOLATION:
             raise SimulationError(
                 "There is no solution from the start on: some equations hold only past values of "
-                f"x, and the history does not satisfy them, from about {self._when(run.time)}. "
-                "Make the history and x0 agree with the input."
+                "x, and the history does not satisfy them, from about "
+                f"{self._time_text(run.time)}. Make the history and x0 agree with the input."
             )
 
-    def _when(self, time: float) -> str:
+    def _time_text(self, time: float) -> str:
         return f"t = {self.start + time:.9g}"
 
-    @staticmethod
-    def _holds_impulse(run: RadauRun, status: int) -> bool:
-        return status == tables.VIOLATED and run.violator["requirement"] == tables.CONTINUOUS
-
-    def _impulse_text(self, run: RadauRun) -> str:
+    def _report_impulse(self, run: _Run) -> str:
+        """The warning for the impulse that stopped `run`. Raises if impulses are not dropped."""
         index = int(run.violator["observed"])
         name = f"y[{index}]" if index < self.outputs else f"x[{index - self.outputs}]"
-        return f"The solution holds a Dirac impulse in {name} at {self._when(run.time)}"
-
-    def _derivative_text(self, run: RadauRun, since: float) -> str:
-        buffer, order = run.worst_derivative
-        return (
-            f"From {self._when(since)} on, the solution needs derivative {order} of "
-            f"{'the input' if buffer == tables.INPUT else 'the history'}, which its values give "
-            f"only to {run.derivative_error:.0e}. Pass it as a polynomial or a SciPy spline of "
-            "low degree."
+        found = f"The solution holds a Dirac impulse in {name} at {self._time_text(run.time)}"
+        if self.drop_impulses:
+            return f"{found}. Impulses are left out; the step response shows them as jumps."
+        hint = (
+            "" if index < self.outputs else " With states=False, only y must be free of impulses."
+        )
+        raise SimulationError(
+            f"{found}, because the equations differentiate a jump. Stop before that time, or make "
+            f"the input, the history and x0 join more smoothly.{hint}"
         )
 
-    @staticmethod
-    def _failure_text(status: int, when: str) -> str:
-        if status == tables.OVERFLOW:
-            return (
-                f"The solution outgrows floating-point numbers at {when}. "
-                "Stop before that time, and check the model with realize.stability."
-            )
-        if status == tables.TOO_LONG:
-            return (
-                f"From {when} on, the span holds so many of the loop's delays that rounding would "
-                "exceed rtol in all but millions of steps. Simulate a shorter span, or raise rtol."
-            )
-        if status == tables.STALLED:
-            return (
-                f"At {when} the solution changes faster than the rounding of time can resolve. "
-                "Simulate a shorter span, raise rtol, or remove the fastest oscillation."
-            )
+    def _derivative_text(self, run: _Run, since: float) -> str:
+        buffer, order = run.worst_derivative
         return (
-            f"From {when} on, the solution needs more than {DEGREE} derivatives of the input or "
-            "history: the model is advanced, and takes more with each delay. Stop before that time."
+            f"From {self._time_text(since)} on, the solution needs derivative {order} of the "
+            f"{'input' if buffer == INPUT else 'history'}, which its values give only to "
+            f"{run.derivative_error:.0e}. Pass it as a polynomial or a SciPy spline of low degree."
         )
 
 
 def _active_graph(graph: SignalGraph, forcing: Forcing, end: float) -> SignalGraph:
-    """Without the feeds that are zero and the delays that do not pass before the end."""
+    """The graph without the forcings that are zero, and the delays that are longer than `end`."""
     signals, edges = graph.signals, graph.edges
     is_forcing = signals["kind"] == FORCING
-    silent = np.zeros(len(signals), dtype=bool)
+    is_zero = np.zeros(len(signals), dtype=bool)
     for number, parts in enumerate(forcing):
         own = is_forcing & (signals["buffer"] == number)
-        silent[own] = np.concatenate([part.is_silent for part in parts])[signals["column"][own]]
-    remembered = is_forcing & (signals["buffer"] == tables.HISTORY)
-    in_time = remembered[edges.sources] | (edges.delays <= end * (1 + 1e-9))
-    return SignalGraph(signals, edges.where(in_time), graph.observed).pruned(silent)
+        is_zero[own] = np.concatenate([part.is_zero for part in parts])[signals["column"][own]]
+    is_history = is_forcing & (signals["buffer"] == HISTORY)
+    in_time = is_history[edges.sources] | (edges.delays <= end * (1 + 1e-9))
+    return SignalGraph(signals, edges.where(in_time), graph.observed).pruned(is_zero)
 
 
 def _warn(message: str) -> None:
     warnings.warn(message, RealizeWarning, stacklevel=6)
-
-
-# One run of the compiled loop, with the memory it needs.
-
-
-# The loop returns to Python, which can then be interrupted, after about this many node updates.
-_UPDATES_PER_CALL = 2e6
-
-
-# A graph laid out for the compiled loop.
-
-
-def _node_tables(graph: SignalGraph, columns: Array) -> tuple[Lookups, Nodes, Array]:
-    """Lookups, nodes, and the signal behind each node that is not a lookup.
-
-    `columns` holds, for each feed, its column in its buffer.
-    """
-    signals, edges = graph.signals, graph.edges
-    is_forcing = signals["kind"] == FORCING
-    looked_up = is_forcing[edges.sources] | (edges.delays > 0)
-    read = edges.where(looked_up)
-    lagged = np.unique(read.sources[~is_forcing[read.sources]])
-    columns = columns.copy()
-    columns[lagged] = np.arange(len(lagged))
-    buffers = np.where(is_forcing, signals["buffer"], SOLUTION)
-    delays, slots = np.unique(read.delays, return_inverse=True)
-    groups = buffers[read.sources] * len(delays) + slots
-    keys = groups * len(signals) + read.sources
-    _, first, lookup_of_edge = np.unique(keys, return_index=True, return_inverse=True)
-    origins, starts = read.sources[first], np.flatnonzero(np.diff(groups[first], prepend=-1))
-    count = len(first)
-    lookups = Lookups(
-        buffers[origins[starts]],
-        read.delays[first[starts]],
-        np.append(starts, count),
-        columns[origins],
-    )
-
-    order = _causal_order(graph, ~looked_up)
-    order = order[~is_forcing[order]]
-    places = np.zeros(len(signals), dtype=np.int64)
-    places[order] = count + np.arange(len(order))
-    targets, sources = places[edges.targets], places[edges.sources]
-    sources[looked_up] = lookup_of_edge
-    by_target = np.argsort(targets, kind="stable")
-
-    table = np.zeros(count + len(order), dtype=NODE)
-    lengths = np.bincount(targets, minlength=len(table))
-    table["stop"] = np.cumsum(lengths)
-    table["first"] = table["stop"] - lengths
-    table["partner"] = table["origin"] = np.arange(len(table))
-    table["origin"][:count] = np.where(is_forcing[origins], np.arange(count), places[origins])
-    table["mode"] = -1
-    own, rest = signals[order], table[count:]
-    is_mode = own["kind"] == MODE
-    leads = is_mode & (own["partner"] >= 0)
-    rest["mode"] = np.where(is_mode, np.cumsum(leads) - 1, -1)
-    rest["partner"] += own["partner"]
-    rest["state"] = own["state"]
-    rest["requirement"] = np.maximum(own["requirement"], ACCURATE * is_mode)
-    kept, observed = places[lagged], places[graph.observed]
-    for wanted in (kept, observed):
-        table["requirement"][wanted] = np.maximum(table["requirement"][wanted], ACCURATE)
-    poles = np.ascontiguousarray(own["pole"][leads])
-    # Unsigned indices spare the compiled loop its test for negative ones.
-    entries = sources[by_target].astype(np.uint32), edges.weights[by_target]
-    return lookups, Nodes(table, *entries, poles, kept, observed), own
-
-
-def _causal_order(graph: SignalGraph, instant: Array) -> Array:
-    """Sources before their targets, and the two parts of a complex mode side by side."""
-    count = len(graph.signals)
-    heads = np.arange(count) + np.minimum(graph.signals["partner"], 0)
-    ends = heads[graph.edges.sources[instant]], heads[graph.edges.targets[instant]]
-    adjacency = sparse.csr_array((np.ones(len(ends[0])), ends), shape=(count, count))
-    waiting = np.bincount(adjacency.indices, minlength=count)
-    depths, ready, depth = np.zeros(count, dtype=int), np.flatnonzero(waiting == 0), 0
-    while len(ready):
-        depths[ready] = depth
-        served, times = np.unique(adjacency[ready].indices, return_counts=True)
-        waiting[served] -= times
-        ready, depth = served[waiting[served] == 0], depth + 1
-    # Nothing reads these. In their own order, outputs are checked for impulses before variables.
-    depths[graph.signals["requirement"] == CONTINUOUS] = depth
-    return np.argsort(depths[heads], kind="stable")

@@ -1,1 +1,1 @@
-"""The reduction of a DDAE to a graph of scalar signals, which the integrator can step."""
+"""The reduction of a DDAE to a signal-flow graph without derivatives, which can be stepped."""

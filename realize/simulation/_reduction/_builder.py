@@ -1,10 +1,14 @@
-"""From a DDAE to its graph."""
+"""From a DDAE to its signal-flow graph.
+
+The undelayed pencil s E − A[0] is permuted to block triangular form. Each diagonal block is split
+into a differential and an algebraic part by its quasi-Weierstraß form (Unger's thesis, Theorem
+2.9), and the differential part into modes by its Schur form. All other entries become edges.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 from scipy.linalg import lapack, schur
 from scipy.sparse.csgraph import connected_components, maximum_bipartite_matching
 
@@ -14,12 +18,20 @@ from realize.errors import SingularError
 from realize.linalg.pencil import quasi_weierstrass
 from realize.linalg.ranks import EPSILON, RANK_TOLERANCE
 from realize.models import DDAE, MatrixStack
-from realize.simulation._radau._tables import HISTORY, INPUT
-from realize.simulation._reduction._graph import FORCING, MODE, SIGNAL, Edges, SignalGraph
+from realize.simulation._reduction._graph import (
+    FORCING,
+    HISTORY,
+    INPUT,
+    MODE,
+    SIGNAL,
+    Edges,
+    SignalGraph,
+    adjacency,
+)
 
 
 @dataclass(frozen=True)
-class ModalBlock:
+class _ModalBlock:
     """E x' = A x + f as v' = P v + L f, x = T v + Σ G[j] f⁽ʲ⁾.
 
     P is `coupling`, which lies above the diagonal, plus the `poles`. A complex pole takes two
@@ -38,7 +50,7 @@ class GraphBuilder:
     """The edges of one model, from which graphs for any start and input are made.
 
     The signals are, in order: the right sides f of the equations, the variables x, the outputs y,
-    the inputs, the columns of the memory (a unit step, the history of x, the history of u), the
+    the inputs, the columns of HISTORY (a unit step, the history of x, the history of u), the
     modes, and sums that are formed before they are delayed. The history enters as a delayed input,
     so that every other signal can start from zero.
 
@@ -50,12 +62,12 @@ class GraphBuilder:
         n, p, m = model.size, model.outputs, model.inputs
         sizes = [n, n, p, m, 1, n, m]
         self.count = sum(sizes)
-        self.f, self.x, self.y, self.u, self.step, self.old_x, self.old_u = np.split(
+        self.f, self.x, self.y, self.u, self.step, self.x_history, self.u_history = np.split(
             np.arange(self.count), np.cumsum(sizes)[:-1]
         )
         self._parts: list[Edges] = []
-        self._blocks: list[ModalBlock] = []
-        self._higher_index: list[tuple[ModalBlock, Array, Array]] = []
+        self._blocks: list[_ModalBlock] = []
+        self._higher_index: list[tuple[_ModalBlock, Array, Array]] = []
         between_blocks = self._solve_blocks() if n else np.zeros(0, dtype=bool)
         on_x = Edges.joined(
             [
@@ -67,15 +79,15 @@ class GraphBuilder:
             [self._edges(model.B, self.f, self.u), self._edges(model.D, self.y, self.u)]
         )
         self._parts += [on_u, *self._sum_before_delay(on_x)]
-        for edges, now, old in ((on_x, self.x, self.old_x), (on_u, self.u, self.old_u)):
+        for edges, now, old in ((on_x, self.x, self.x_history), (on_u, self.u, self.u_history)):
             late = edges.where(edges.delays > 0)
             self._parts.append(late.between(late.targets, old[np.searchsorted(now, late.sources)]))
         self.edges = Edges.joined(self._parts)
 
     def graph(self, x0: Array, *, states: int, orders: Array | int = 0) -> SignalGraph:
-        """Observe y and the first `states` variables. Input i is differentiated orders[i] times."""
+        """The graph that observes y and x[:states], with input i differentiated orders[i] times."""
         signals = np.zeros(self.count, dtype=SIGNAL)
-        histories = np.concatenate([self.step, self.old_x, self.old_u])
+        histories = np.concatenate([self.step, self.x_history, self.u_history])
         for buffer, forcing in ((INPUT, self.u), (HISTORY, histories)):
             signals["kind"][forcing], signals["buffer"][forcing] = FORCING, buffer
             signals["column"][forcing] = np.arange(len(forcing))
@@ -98,7 +110,7 @@ class GraphBuilder:
         observed = np.concatenate([self.y, self.x[:states]])
         return SignalGraph(signals, Edges.joined([edges, *starts]), observed)
 
-    def _algebraic_start(self, block: ModalBlock, rows: Array, columns: Array, x0: Array) -> Edges:
+    def _algebraic_start(self, block: _ModalBlock, rows: Array, columns: Array, x0: Array) -> Edges:
         """The terms G[j] E x0 δ⁽ʲ⁾, left unsummed so that their size shows what is rounding."""
         impulses = self.model.sparse_E[rows][:, columns].toarray() * x0[columns]
         signed = np.column_stack(
@@ -110,13 +122,14 @@ class GraphBuilder:
         )
 
     def _edges(self, stack: MatrixStack, targets: Array, sources: Array) -> Edges:
+        """One edge for each entry of the matrices of `stack`."""
         delays = self.model.delays[stack.terms]
         return Edges.of(targets[stack.rows], sources[stack.columns], stack.values, delays)
 
     def _solve_blocks(self) -> Array:
-        """Add the edges from f to x. Returns which entries of A are left for f."""
+        """Add the edges from f to x, and return a mask of the entries of A outside the blocks."""
         equations = Equations.of(self.model)
-        parts = triangular_blocks(equations)
+        parts = _triangular_blocks(equations)
         splits = np.cumsum(parts.sizes)[:-1]
         rows_of = np.split(np.argsort(parts.row_labels, kind="stable"), splits)
         columns_of = np.split(np.argsort(parts.column_labels, kind="stable"), splits)
@@ -130,7 +143,7 @@ class GraphBuilder:
                 self._higher_index.append((block, rows_of[label], columns_of[label]))
             entries += [(block.coupling, v, v, 0), (block.L, v, f, 0), (block.T, x, v, 0)]
             entries += [(G, x, f, order) for order, G in enumerate(block.G)]
-        self._parts.append(_from_dense(entries))
+        self._parts.append(_dense_edges(entries))
         return ((parts.owners < 0) | equations.is_delayed)[~equations.is_in_E]
 
     def _sum_before_delay(self, edges: Edges) -> list[Edges]:
@@ -153,7 +166,8 @@ class GraphBuilder:
         ]
 
 
-def _modal_blocks(parts: Partition) -> Iterator[tuple[int, ModalBlock]]:
+def _modal_blocks(parts: Partition) -> Iterator[tuple[int, _ModalBlock]]:
+    """Each diagonal block with its label. Simple blocks need no rank decisions."""
     equations, explicit = parts.equations, parts.explicit()
     stack, now = equations.stack, ~equations.is_delayed
     entries = (field[now] for field in (stack.terms, stack.rows, stack.columns, stack.values))
@@ -162,12 +176,12 @@ def _modal_blocks(parts: Partition) -> Iterator[tuple[int, ModalBlock]]:
     pencils = Partition(undelayed, parts.row_labels, parts.column_labels).state_matrices(simple)
     for labels, masses, matrices in pencils:
         for label, E, A in zip(labels, masses, matrices, strict=True):
-            yield label, explicit_block(E, A) if explicit[label] else algebraic_block(A)
+            yield label, _explicit_block(E, A) if explicit[label] else _algebraic_block(A)
     for label in np.flatnonzero(~simple).tolist():
-        yield label, implicit_block(parts.block(label))
+        yield label, _implicit_block(parts.block(label))
 
 
-def _from_dense(entries: list[tuple[Array, Array, Array, int]]) -> Edges:
+def _dense_edges(entries: list[tuple[Array, Array, Array, int]]) -> Edges:
     """The nonzero entries of matrices, each given with its targets, its sources and its order."""
     fields = []
     for matrix, targets, sources, order in entries:
@@ -179,44 +193,37 @@ def _from_dense(entries: list[tuple[Array, Array, Array, int]]) -> Edges:
     return Edges.of(targets, sources, weights, orders=orders)
 
 
-# The undelayed equations, solved one small block at a time.
-
-
-def triangular_blocks(equations: Equations) -> Partition:
+def _triangular_blocks(equations: Equations) -> Partition:
     """The finest blocks that can be solved in turn and hold all of E.
 
     Raises SingularError if the pattern alone shows the undelayed pencil to be singular.
     """
     n, stack, now = equations.size, equations.stack, ~equations.is_delayed
     rows, columns, in_E = stack.rows[now], stack.columns[now], equations.is_in_E[now]
-    row_of = maximum_bipartite_matching(_graph(n, rows, columns), perm_type="row")
+    row_of = maximum_bipartite_matching(adjacency(n, rows, columns), perm_type="row")
     if (row_of < 0).any():
         raise SingularError("The undelayed equations do not determine every variable.")
     heads = row_of[columns]
-    edges = _graph(n, np.append(rows, heads[in_E]), np.append(heads, rows[in_E]))
+    edges = adjacency(n, np.append(rows, heads[in_E]), np.append(heads, rows[in_E]))
     labels = connected_components(edges, connection="strong")[1]
     return Partition(equations, labels, labels[row_of])
 
 
-def _graph(size: int, tails: Array, heads: Array) -> sparse.csr_matrix:
-    return sparse.csr_matrix((np.ones(len(tails)), (tails, heads)), shape=(size, size))
-
-
-def explicit_block(E: Array, A: Array) -> ModalBlock:
-    """For an E with one entry in each row and column."""
+def _explicit_block(E: Array, A: Array) -> _ModalBlock:
+    """The modal form for an E with one entry in each row and column."""
     inverse = np.divide(1, E.T, out=np.zeros_like(E), where=E.T != 0)
     return _modal_form(inverse @ A, inverse, np.eye(len(E)), [])
 
 
-def algebraic_block(A: Array) -> ModalBlock:
-    """For one equation 0 = A x + f."""
+def _algebraic_block(A: Array) -> _ModalBlock:
+    """The modal form of one equation 0 = A x + f."""
     if not A.any():
         raise SingularError("An undelayed equation cancels to nothing.")
     return _modal_form(np.zeros((0, 0)), np.zeros((0, 1)), np.zeros((1, 0)), [-1 / A])
 
 
-def implicit_block(part: Equations) -> ModalBlock:
-    """For any regular pencil. Raises SingularError for any other."""
+def _implicit_block(part: Equations) -> _ModalBlock:
+    """The modal form of any regular pencil. Raises SingularError for a singular one."""
     form = quasi_weierstrass(part.E, part.undelayed, scaling=part.scaling)
     d, units = form.order, np.outer(form.scaling.columns, form.scaling.rows)
     G = list(form.polynomial_part()[: form.index])
@@ -227,11 +234,11 @@ def implicit_block(part: Equations) -> ModalBlock:
     return _modal_form(form.J, form.S[:d], form.T[:, :d], G)
 
 
-def _modal_form(J: Array, L: Array, T: Array, G: list[Array]) -> ModalBlock:
+def _modal_form(J: Array, L: Array, T: Array, G: list[Array]) -> _ModalBlock:
     """Bring J to real Schur form, and scale its 2×2 blocks to multiplications by a pole."""
     n = len(J)
     if n < 2:
-        return ModalBlock(J.ravel().astype(complex), np.zeros(n, dtype=int), 0 * J, L, T, G)
+        return _ModalBlock(J.ravel().astype(complex), np.zeros(n, dtype=int), 0 * J, L, T, G)
     # With the fast rows first, the slow poles of a stiff system keep their relative accuracy.
     balanced, _, _, scales, _ = lapack.dgebal(J, scale=1, permute=0)
     order = np.argsort(-np.abs(balanced).sum(axis=1), kind="stable")
@@ -246,7 +253,7 @@ def _modal_form(J: Array, L: Array, T: Array, G: list[Array]) -> ModalBlock:
     coupling = np.triu(P, 1)
     coupling[real, real + 1] = 0
     coupling[np.abs(coupling) < 16 * EPSILON * np.minimum.outer(abs(poles), abs(poles))] = 0
-    return ModalBlock(
+    return _ModalBlock(
         poles,
         partners,
         coupling * stretch / stretch[:, None],

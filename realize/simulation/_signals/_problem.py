@@ -1,21 +1,26 @@
-"""What a user may pass as times, an input or a history."""
+"""The initial trajectory problem, from what a user may pass as times, an input or a history."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from realize._core.arrays import Array, real
 from realize._estimation.intersample import Intersample
 from realize.errors import InputError
+from realize.linalg.ranks import EPSILON
 from realize.models import DDAE, MatrixStack
-from realize.simulation._radau._basis import EPSILON
-from realize.simulation._signals._piecewise import Piecewise, approximate
+from realize.simulation._signals._approximation import Approximation
+from realize.simulation._signals._piecewise import Piecewise
+
+# A constant or samples, a pair (times, samples), or a function of time.
+SignalLike: TypeAlias = ArrayLike | tuple[ArrayLike, ArrayLike] | Callable[..., ArrayLike]
 
 
-def checked_times(value: Any, name: str) -> Array:
+def checked_times(value: ArrayLike, name: str) -> Array:
     """A vector of two or more rising times."""
     times = real(value, name)
     if times.ndim != 1 or len(times) < 2:
@@ -32,16 +37,16 @@ def checked_times(value: Any, name: str) -> Array:
     return times
 
 
-def even_spacing(times: Array) -> float | None:
-    """The spacing of times that are even up to rounding."""
+def exact_spacing(times: Array) -> float | None:
+    """The spacing of times that are even up to floating-point rounding, or else None."""
     step = float(times[-1] - times[0]) / (len(times) - 1)
-    strays = np.abs(times - times[0] - step * np.arange(len(times))).max()
-    return step if strays <= 4 * EPSILON * np.abs(times[[0, -1]]).max() else None
+    deviation = np.abs(times - times[0] - step * np.arange(len(times))).max()
+    return step if deviation <= 4 * EPSILON * np.abs(times[[0, -1]]).max() else None
 
 
 def elapsed_times(times: Array, start: float) -> Array:
     """Times since `start`. Even ones stay even, however large `start` is."""
-    if start and times[0] == start and (step := even_spacing(times)):
+    if start and times[0] == start and (step := exact_spacing(times)):
         return step * np.arange(len(times))
     return times - start
 
@@ -58,7 +63,7 @@ class SampledSignal:
 class FunctionSignal:
     """A user's function of time, called with many times at once if that gives the same values."""
 
-    def __init__(self, function: Callable[..., Any], width: int, name: str) -> None:
+    def __init__(self, function: Callable[..., ArrayLike], width: int, name: str) -> None:
         self.function, self.width, self.name = function, width, name
         self._time_axis: int | None = None
         self._examined = False
@@ -67,11 +72,13 @@ class FunctionSignal:
         if not self._examined:
             self._time_axis, self._examined = self._find_time_axis(times), True
         axis = self._time_axis
-        return self._finite(self._each(times) if axis is None else self._all(times, axis), times)
+        return self._finite(
+            self._call_each(times) if axis is None else self._call_once(times, axis), times
+        )
 
     def at(self, time: float) -> Array:
         times = np.array([time])
-        return self._finite(self._each(times), times)[0]
+        return self._finite(self._call_each(times), times)[0]
 
     def _finite(self, values: Array, times: Array) -> Array:
         if len(bad := np.flatnonzero(~np.isfinite(values).all(axis=1))):
@@ -88,7 +95,7 @@ class FunctionSignal:
             return np.asarray(getattr(self.function, "x", getattr(self.function, "t", [])), float)
         return np.zeros(0)
 
-    def _numbers(self, values: Any) -> Array:
+    def _numbers(self, values: ArrayLike | list[ArrayLike]) -> Array:
         try:
             array = np.asarray(values)
         except ValueError:
@@ -97,7 +104,7 @@ class FunctionSignal:
             return real(values, f"What {self.name} returns")
         return array.astype(float, copy=False)
 
-    def _each(self, times: Array) -> Array:
+    def _call_each(self, times: Array) -> Array:
         values = self._numbers([self.function(time) for time in times.tolist()])
         if values.size != len(times) * self.width:
             raise InputError(
@@ -106,16 +113,18 @@ class FunctionSignal:
             )
         return values.reshape(len(times), self.width)
 
-    def _all(self, times: Array, axis: int) -> Array:
+    def _call_once(self, times: Array, axis: int) -> Array:
         values = self._numbers(self.function(times.copy()))
         if values.shape[axis] != len(times) or values.size != len(times) * self.width:
-            return self._each(times)
+            return self._call_each(times)
         return np.moveaxis(values, axis, 0).reshape(len(times), self.width)
 
     def _find_time_axis(self, times: Array) -> int | None:
+        """The axis of time in what the function returns for an array; None if it takes none."""
+        # A count that no other axis has.
         count = 37 + 4 * (self.width == 37)
         trial = np.linspace(times.min(), times.max(), count)
-        expected = self._each(trial)
+        expected = self._call_each(trial)
         try:
             values = self._numbers(self.function(trial.copy()))
             axis = values.shape.index(count)
@@ -126,11 +135,15 @@ class FunctionSignal:
         return axis if agree.all() else None
 
 
-Signal = Array | SampledSignal | FunctionSignal
+Signal: TypeAlias = Array | SampledSignal | FunctionSignal
 
 
 def parse_signal(
-    value: Any, width: int, name: str, grid: Callable[[int], Array], intersample: Intersample
+    value: SignalLike | None,
+    width: int,
+    name: str,
+    grid: Callable[[int], Array],
+    intersample: Intersample,
 ) -> Signal:
     """A constant, samples or a function. ``grid(count)`` gives the times of bare samples."""
     if value is None:
@@ -171,15 +184,15 @@ def as_piecewise(
     first, last = t[0] + low, t[-1] if high == elapsed_times(t[[0, -1]], t[0])[1] else t[0] + high
     breaks = signal.breaks
     knots = np.union1d([first, last], breaks[(breaks > first) & (breaks < last)])
-    result = approximate(signal, knots, t, tolerance, name)
+    result = Approximation(signal, knots, t, tolerance, name).piecewise()
     # Knots at output times stay there, so that both sides agree on where a jump is.
     places = np.minimum(np.searchsorted(t, result.knots), len(t) - 1)
     knots = np.where(t[places] == result.knots, elapsed_times(t, t[0])[places], result.knots - t[0])
     knots[0], knots[-1] = low, high
     result = Piecewise(knots, result.coefficients, result.errors)
-    if high > 0:
+    if high > 0:  # A jump at the very last time must show in the result.
         final, peaks = signal.at(last), np.abs(result.coefficients).max(axis=(0, 2))
-        if (np.abs(final - result.last) > max(1e3 * tolerance, 1e-7) * peaks).any():
+        if (np.abs(final - result.end_values) > max(1e3 * tolerance, 1e-7) * peaks).any():
             return result.followed_by(final, 2 * high)
     return result
 
@@ -206,12 +219,9 @@ def _sample_interpolant(
     return result.within(low, high if high <= 0 else result.knots[-1])
 
 
-# An initial value problem, checked.
-
-
 @dataclass(frozen=True)
-class InitialValueProblem:
-    """A model and all that drives it. The methods count time from t[0]."""
+class TrajectoryProblem:
+    """A model, its input, and the trajectories of x and u before t[0], from which time counts."""
 
     model: DDAE
     t: Array
@@ -227,28 +237,28 @@ class InitialValueProblem:
         cls,
         model: DDAE,
         t: Array,
-        *,
-        u: Any,
-        history: Any,
-        input_history: Any,
-        x0: Any,
+        u: SignalLike | None,
+        history: SignalLike | None,
+        input_history: SignalLike | None,
+        x0: ArrayLike | None,
         intersample: Intersample,
         states: bool,
-    ) -> "InitialValueProblem":
+    ) -> "TrajectoryProblem":
+        """The problem that these arguments of `simulate` state."""
         if not model.inputs and (u is not None or input_history is not None):
             raise InputError("An input was given, but the model has none. Give the model a B.")
 
-        def before(count: int) -> Array:
+        def history_times(count: int) -> Array:
             span = float(model.delays.max()) or t[-1] - t[0]
             return t[0] + np.linspace(-span, 0, max(count, 2))
 
-        past = parse_signal(history, model.size, "history", before, "linear")
+        past = parse_signal(history, model.size, "history", history_times, "linear")
         return cls(
             model,
             t,
             parse_signal(u, model.inputs, "u", lambda _: t, intersample),
             past,
-            parse_signal(input_history, model.inputs, "input_history", before, intersample),
+            parse_signal(input_history, model.inputs, "input_history", history_times, intersample),
             _value_at(past, t[0]) if x0 is None else _checked_start(x0, model.size),
             model.size if states else 0,
         )
@@ -258,6 +268,7 @@ class InitialValueProblem:
         return elapsed_times(self.t, self.t[0])
 
     def input(self, tolerance: float, ahead: float = 0.0) -> Piecewise:
+        """u until `ahead` past the last output time."""
         return as_piecewise(self.u, "u", self.t, 0.0, self.times[-1] + ahead, tolerance)
 
     def histories(self, tolerance: float) -> tuple[Piecewise, Piecewise]:
@@ -285,7 +296,7 @@ def _value_at(history: Signal, start: float) -> Array:
     return history
 
 
-def _checked_start(x0: Any, size: int) -> Array:
+def _checked_start(x0: ArrayLike, size: int) -> Array:
     start = real(x0, "x0")
     if start.ndim and (start.size != size or max(start.shape) != size):
         raise InputError(
