@@ -1,7 +1,7 @@
 """The operands of a connection as DDAEs: models, gains and python-control systems."""
 
-import numbers
 import sys
+from numbers import Number
 from typing import Any, Protocol, TypeAlias, cast
 
 import numpy as np
@@ -27,9 +27,7 @@ _Part = tuple[Array, Array, Array, Array]
 
 def is_number(operand: object) -> bool:
     """Whether the operand is a bare gain, which takes its size from its neighbours."""
-    return isinstance(operand, numbers.Number) or (
-        isinstance(operand, np.ndarray) and operand.ndim == 0
-    )
+    return not operand.ndim if isinstance(operand, np.ndarray) else isinstance(operand, Number)
 
 
 def as_operand(operand: Operand, size: int = 1) -> DDAE:
@@ -78,13 +76,10 @@ def _from_transfer_function(system: Any) -> DDAE:
     for row, column in np.ndindex(D.shape):
         numerator = real(system.num[row][column], "The numerator")
         denominator = real(system.den[row][column], "The denominator")
-        polynomial, remainder = _quotient_and_remainder(
-            numerator / denominator[0], denominator / denominator[0]
-        )
+        monic = denominator / denominator[0]
+        polynomial, remainder = _quotient_and_remainder(numerator / denominator[0], monic)
         D[row, column] = polynomial[-1]
-        parts = (
-            [_companion_form(remainder, denominator / denominator[0])] if remainder.any() else []
-        )
+        parts = [_companion_form(remainder, monic)] if remainder.any() else []
         parts += [_differentiator_chain(polynomial)] if len(polynomial) > 1 else []
         for mass, dynamics, drive, read in parts:
             E.append(mass)

@@ -39,13 +39,17 @@ class DelayLines:
         lines, line = np.unique(keys, axis=0, return_inverse=True)
         line, count, sums = line.ravel(), len(lines), lines[:, 1] == 1
         # A line that carries a row sum has its weights in the inlet, and any other in the outlet.
-        inlets = _sparse_with_ones(
-            (count, width), values[by_row], line[by_row], columns[by_row], ~sums, lines[:, 2]
-        )
-        outlets = _sparse_with_ones(
-            (count, height), values[~by_row], line[~by_row], rows[~by_row], sums, lines[:, 2]
-        )
-        return cls(direct, inlets, sparse.csr_array(outlets.T), times[lines[:, 0]])
+        # At its other end stands a 1.
+        ends = []
+        for is_own, places, has_one, size in (
+            (by_row, columns, ~sums, width),
+            (~by_row, rows, sums, height),
+        ):
+            weights = np.append(values[is_own], np.ones(has_one.sum()))
+            i = np.append(line[is_own], np.flatnonzero(has_one))
+            j = np.append(places[is_own], lines[has_one, 2])
+            ends.append(sparse.csr_array((weights, (i, j)), shape=(count, size)))
+        return cls(direct, ends[0], sparse.csr_array(ends[1].T), times[lines[:, 0]])
 
 
 def _sums_are_fewer(rows: Array, columns: Array) -> Array:
@@ -58,11 +62,3 @@ def _sums_are_fewer(rows: Array, columns: Array) -> Array:
     links = sparse.coo_array((np.ones(len(row)), (row, height + column)), shape=(size, size))
     labels = connected_components(links, directed=False)[1]
     return (np.bincount(labels[:height]) < np.bincount(labels[height:]))[labels[row]]
-
-
-def _sparse_with_ones(
-    shape: tuple[int, int], values: Array, rows: Array, columns: Array, has_one: Array, at: Array
-) -> sparse.csr_array:
-    """These entries, and a 1 in column ``at[k]`` of each row k that `has_one`."""
-    places = np.append(rows, np.flatnonzero(has_one)), np.append(columns, at[has_one])
-    return sparse.csr_array((np.append(values, np.ones(has_one.sum())), places), shape=shape)

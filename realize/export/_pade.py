@@ -18,9 +18,8 @@ from realize._core.checks import whole
 from realize._core.text import engineering, percent, plural
 from realize.analysis import stability
 from realize.errors import AnalysisError, InputError, RealizeWarning, SingularError
-from realize.export._arguments import export_frequencies
 from realize.export._delay_lines import DelayLines
-from realize.export._sampled import signal_labels
+from realize.export._sampled import export_frequencies, signal_labels
 from realize.linalg.blocks import sparse_rank
 from realize.linalg.pencil import quasi_weierstrass
 from realize.models import DDAE, as_ddae
@@ -111,27 +110,29 @@ def to_state_space(
     if len(given) == 1:
         count = int(np.clip(4 * given[0] * model.delays.max(), 500, 20_000))
         given = np.linspace(0, given[0], count + 1)
-    s, delay_lines = 1j * given[given > 0], DelayLines.of(model)
+    s = 1j * given[given > 0]
     exact = model(s)
     orders = np.where(model.delays > 0, order, 0) if order else _lowest_orders(model, s, exact, tol)
     try:
-        matrices = _closed_matrices(model, delay_lines, orders)
+        matrices = _closed_matrices(model, orders)
     except ArithmeticError:
         # An all-pass ends at ±1, and one of the two signs can close a loop with a gain of 1.
         orders = orders if order else orders + (orders > 0)
         try:
-            matrices = _closed_matrices(model, delay_lines, orders)
+            matrices = _closed_matrices(model, orders)
         except ArithmeticError:
             raise InputError(
                 "The model, or its approximation of this order, differentiates its input, which a "
                 "StateSpace cannot. Use to_frd, or export to SPICE or MATLAB."
             ) from None
     system = control.StateSpace(*matrices, **signal_labels(model.ports))
-    error = _relative_error(_realized_response(model, s, orders, matrices) - exact, exact)
+    error = _relative_error(_realized_response(model, s, orders, matrices), exact)
     if order is None and error > tol:
-        _warn(f"The error {percent(error)} misses tol = {percent(tol)}. Raise tol.")
+        text = f"The error {percent(error)} misses tol = {percent(tol)}. Raise tol."
+        warnings.warn(text, RealizeWarning, stacklevel=2)
     if _loses_stability(model, matrices[0]):
-        _warn("The model is stable, but its approximation is not. Raise the band or the order.")
+        text = "The model is stable, but its approximation is not. Raise the band or the order."
+        warnings.warn(text, RealizeWarning, stacklevel=2)
     return PadeApproximation(
         system=system, error=error, omega=s.imag, orders=tuple(orders.tolist())
     )
@@ -161,7 +162,7 @@ def _lowest_orders(model: DDAE, s: Array, exact: Array, tol: float) -> Array:
             top = np.array([1j * phases[k]])
             while abs(_pade_values(top, orders[k])[0] - np.exp(-top[0])) > allowed:
                 orders[k] += 1
-        if _relative_error(_pade_response(model, s, orders) - exact, exact) <= tol:
+        if _relative_error(_pade_response(model, s, orders), exact) <= tol:
             break
     return orders
 
@@ -192,8 +193,8 @@ def _realized_response(model: DDAE, s: Array, orders: Array, matrices: tuple[Arr
     return values
 
 
-def _relative_error(difference: Array, exact: Array) -> float:
-    return float(np.linalg.norm(difference) / (np.linalg.norm(exact) or 1.0))
+def _relative_error(values: Array, exact: Array) -> float:
+    return float(np.linalg.norm(values - exact) / (np.linalg.norm(exact) or 1.0))
 
 
 def _loses_stability(model: DDAE, A: Array) -> bool:
@@ -203,10 +204,6 @@ def _loses_stability(model: DDAE, A: Array) -> bool:
         return stability(model).stable
     except AnalysisError:
         return False
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, RealizeWarning, stacklevel=3)
 
 
 def _pade_values(x: Array, order: int) -> Array:
@@ -224,16 +221,13 @@ def _pade_matrices(delay: float, order: int) -> tuple[Array, ...]:
     ladder = np.eye(order, k=1) - np.eye(order, k=-1) + first @ first.T
     inverse, drive = np.linalg.inv(weights[:, None] * ladder * weights), weights[0] * first
     gain = np.sqrt(2 / delay)
-    return (
-        -inverse / delay,
-        gain * inverse @ drive,
-        gain * drive.T @ inverse,
-        np.array([[(-1.0) ** order]]),
-    )
+    D = np.array([[(-1.0) ** order]])
+    return -inverse / delay, gain * inverse @ drive, gain * drive.T @ inverse, D
 
 
-def _closed_matrices(model: DDAE, delay_lines: DelayLines, orders: Array) -> tuple[Array, ...]:
+def _closed_matrices(model: DDAE, orders: Array) -> tuple[Array, ...]:
     """A, B, C and D with an approximant in each line. `ArithmeticError` if that is improper."""
+    delay_lines = DelayLines.of(model)
     orders = orders[(delay_lines.lags[:, None] == model.delays).argmax(axis=1)]
     _require_room(model.size + int(orders.sum()))
     n, lines = model.size, list(map(_pade_matrices, delay_lines.lags, orders))

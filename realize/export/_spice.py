@@ -6,6 +6,7 @@ Each variable is the voltage of a node, and the currents into that node sum to o
 import json
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,16 +14,10 @@ from scipy import sparse
 
 from realize._core.arrays import Array
 from realize._core.text import plural
-from realize.errors import InputError
-from realize.export._arguments import (
-    MARK,
-    network_kind,
-    reference_impedances,
-    reference_resistances,
-)
-from realize.export._balance import balanced_model
+from realize.errors import InputError, SingularError
 from realize.export._delay_lines import DelayLines
-from realize.models import DDAE, as_ddae
+from realize.export._sampled import MARK, network_kind, reference_resistances
+from realize.models import DDAE, MatrixStack, as_ddae
 from realize.models.internal import ModelLike
 
 # Whether each port of an immittance takes a current and answers with a voltage.
@@ -57,12 +52,7 @@ def to_spice(model: ModelLike, *, name: str = "model", reference: ArrayLike | No
     else:
         labels = model.ports.input_names or [None] * model.inputs
         pins = {f"p{k}": _pin_comment(f"port {k}", label) for k, label in enumerate(labels, 1)}
-        if (kind := network_kind(model)) == "S":
-            terminals = _wave_terminals(
-                reference_resistances(reference_impedances(model, reference), "A netlist")
-            )
-        else:
-            terminals = _immittance_terminals(np.resize(_TAKES_CURRENT[kind], model.inputs))
+        terminals = _port_terminals(model, reference)
     what = f"{model.ports.kind} parameters" if model.ports.kind else "a transfer function"
     lines = [
         f"* {MARK}: {what} with {plural(model.order, 'state')}. All pins refer to node 0.",
@@ -70,7 +60,7 @@ def to_spice(model: ModelLike, *, name: str = "model", reference: ArrayLike | No
         f".subckt {name} {' '.join(pins)}",
         "* Pins, with inputs u and outputs y",
         *terminals,
-        *_equation_elements(balanced_model(model)),
+        *_equation_elements(_balanced_model(model)),
         f".ends {name}",
     ]
     return "\n".join(lines) + "\n"
@@ -107,19 +97,19 @@ def _signal_terminals(model: DDAE) -> Iterator[str]:
     yield from (f"Eo{k} out{k} 0 y{k} 0 1" for k in range(1, model.outputs + 1))
 
 
-def _wave_terminals(ohms: Array) -> Iterator[str]:
-    """u and y are the incident and the reflected wave, in volts on the first port's reference."""
-    for k, (R, ratio) in enumerate(zip(ohms, np.sqrt(ohms / ohms[0]), strict=True), 1):
-        yield f"Rp{k} p{k} 0 {_number(R)}"
-        yield _source(f"p{k}", f"y{k}", 2 * ratio / R)
-        yield f"Ru{k} u{k} 0 1"
-        yield _source(f"u{k}", f"p{k}", 1 / ratio)
-        yield _source(f"u{k}", f"y{k}", -1)
-
-
-def _immittance_terminals(takes_current: Array) -> Iterator[str]:
-    for k, is_current in enumerate(takes_current, 1):
-        if is_current:
+def _port_terminals(model: DDAE, reference: ArrayLike | None) -> Iterator[str]:
+    """For S, u and y are the incident and the reflected wave, in volts on the first reference."""
+    if (kind := network_kind(model)) == "S":
+        ohms = reference_resistances(model, reference, "A netlist")
+        for k, (R, ratio) in enumerate(zip(ohms, np.sqrt(ohms / ohms[0]), strict=True), 1):
+            yield f"Rp{k} p{k} 0 {_number(R)}"
+            yield _source(f"p{k}", f"y{k}", 2 * ratio / R)
+            yield f"Ru{k} u{k} 0 1"
+            yield _source(f"u{k}", f"p{k}", 1 / ratio)
+            yield _source(f"u{k}", f"y{k}", -1)
+        return
+    for k, takes_current in enumerate(np.resize(_TAKES_CURRENT[kind], model.inputs), 1):
+        if takes_current:
             yield from (f"Vp{k} p{k} q{k} 0", f"Hu{k} u{k} 0 Vp{k} 1", f"Ep{k} q{k} 0 y{k} 0 1")
         else:
             yield from (f"Eu{k} u{k} 0 p{k} 0 1", _source(f"p{k}", f"y{k}", -1))
@@ -187,3 +177,64 @@ def _source(node: str, control: str, gain: float) -> str:
 
 def _number(value: float) -> str:
     return repr(float(value))
+
+
+def _balanced_model(model: DDAE) -> DDAE:
+    """The model with variables near 1 V, conductances near 1 S, and no negative diagonal in E.
+
+    Simulators pivot and choose steps by absolute sizes. A cable whose states are 1e-11 of its input
+    takes ngspice minutes to factor, and a balanced one milliseconds. Powers of two round nothing.
+    """
+    if not model.size:
+        return model
+    columns = _power_of_two(_amplitudes(model))
+    largest = _row_maxima(_magnitudes(model.A) * columns)
+    largest = np.where(largest > 0, largest, _row_maxima(_magnitudes(model.B)))
+    rows = np.where(model.sparse_E.diagonal() < 0, -1, 1) / _power_of_two(largest)
+    A, B, C = model.A, model.B, model.C
+    return DDAE(
+        E=model.sparse_E * rows[:, None] * columns,
+        A=replace(A, values=A.values * rows[A.rows] * columns[A.columns]),
+        B=replace(B, values=B.values * rows[B.rows]),
+        C=replace(C, values=C.values * columns[C.columns]),
+        D=model.D,
+        delays=model.delays,
+        ports=model.ports,
+    )
+
+
+def _amplitudes(model: DDAE) -> Array:
+    """How large unit inputs make each variable, at the frequencies where the model changes."""
+    E, A = abs(model.sparse_E), _magnitudes(model.A)
+    slow, fast = np.append(E.diagonal(), _row_maxima(E)), np.append(A.diagonal(), _row_maxima(A))
+    lags = model.delays[model.delays > 0]
+    rates = np.append(fast[slow * fast > 0] / slow[slow * fast > 0], 1 / lags)
+    if not model.inputs or not len(rates):
+        return np.ones(model.size)
+    rates = np.geomspace(rates.min(), rates.max(), 16)
+    # Off the axis, to miss its poles; but so little that no delay damps a signal away.
+    s = 1j * rates + 0.1 * np.minimum(rates, 1 / lags.max() if len(lags) else np.inf)
+    probe = DDAE(E=model.sparse_E, A=model.A, B=model.B, delays=model.delays)
+    try:
+        sizes = np.abs(probe(s)).max(axis=2).T
+    except SingularError:
+        return np.ones(model.size)
+    # A variable that is small only because its drives cancel must not be magnified.
+    drives = A @ sizes + (E @ sizes) * rates
+    own = A.diagonal()[:, None] + np.outer(E.diagonal(), rates)
+    return np.maximum(sizes, 1e-3 * drives / np.where(own > 0, own, np.inf)).max(axis=1)
+
+
+def _magnitudes(stack: MatrixStack) -> sparse.csr_array:
+    places = stack.rows, stack.columns
+    return sparse.csr_array((np.abs(stack.values), places), shape=stack.shape[1:])
+
+
+def _row_maxima(matrix: sparse.sparray) -> Array:
+    entries, largest = sparse.coo_array(matrix), np.zeros(matrix.shape[0])
+    np.maximum.at(largest, entries.row, entries.data)
+    return largest
+
+
+def _power_of_two(sizes: Array) -> Array:
+    return np.where((sizes > 0) & np.isfinite(sizes), np.ldexp(0.5, np.frexp(sizes)[1]), 1.0)
