@@ -84,4 +84,4 @@ def spectral_covariance_root(
         gain = np.sqrt(np.maximum(power, 0) / np.clip(kept, _LEAST_KEPT, 1))[: count // 2 + 1]
         for row in influence[:, span]:
             row[:] = fft.irfft(fft.rfft(row) * gain, count)
-    return np.linalg.qr(influence.T, mode="r")
+    return np.asarray(np.linalg.qr(influence.T, mode="r"))

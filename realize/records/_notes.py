@@ -67,7 +67,7 @@ def model_notes(fitted: FittedModel, options: RecordOptions) -> Iterator[Note]:
         text = (
             f"No model with {plural(options.order, 'state')} suits the data. This one has {order}."
         )
-        yield Note("order_missed", text)
+        yield Note("order_differs", text)
     if fitted.ramp_gain.any() and options.stable:
         yield Note(
             "leaky_integrator",
@@ -90,7 +90,7 @@ def model_notes(fitted: FittedModel, options: RecordOptions) -> Iterator[Note]:
             yield Note("at_bound", text)
         elif delay.std > POLICY.uncertain_delay * delay.value:
             yield Note(
-                "uncertain_delay",
+                "delay_uncertain",
                 f"The delay {value} trades off against lags: its standard error is "
                 f"{engineering(delay.std, 's', 2)}. Use a faster input, or fix the order.",
             )
