@@ -40,8 +40,8 @@ def require(label, holds):
 def realized(H, s, structure=None, *, hermite=False, **options):
     """The interpolant of H at s. Records how well it meets its conditions."""
     values = H(s)
-    slopes = derivative(H, s) if hermite else None
-    model = interpolate(Samples(s, values, derivatives=slopes), structure, **options)
+    derivatives = derivative(H, s) if hermite else None
+    model = interpolate(Samples(s, values, derivatives=derivatives), structure, **options)
     if options and values.ndim == 3:
         # A chosen point is met along one direction, so the residual there is singular.
         residual = np.linalg.svd(model(model.points) - H(model.points), compute_uv=False)[:, -1]
@@ -49,18 +49,23 @@ def realized(H, s, structure=None, *, hermite=False, **options):
         residual = model(model.points).ravel() - H(model.points).ravel()
     condition_misses.append(np.abs(residual).max() / np.abs(values).max())
     if hermite:
-        miss = np.abs(model.derivative(s).ravel() - slopes).max() / np.abs(slopes).max()
+        miss = np.abs(model.derivative(s).ravel() - derivatives).max() / np.abs(derivatives).max()
         condition_misses.append(miss)
     return model
 
 
 def one_sided_hermite(H, s, structure):
     """As in the thesis for K = 3: values on the left, values and derivatives on the right."""
-    values, slopes = H(s), derivative(H, s[1::2])
-    left, right = Samples(s[::2], values[::2]), Samples(s[1::2], values[1::2], derivatives=slopes)
+    values, derivatives = H(s), derivative(H, s[1::2])
+    left, right = (
+        Samples(s[::2], values[::2]),
+        Samples(s[1::2], values[1::2], derivatives=derivatives),
+    )
     model = interpolate((left, right), structure)
     condition_misses.append(largest_error(model, s, values) / np.abs(values).max())
-    condition_misses.append(largest_error(model.derivative, right.s, slopes) / np.abs(slopes).max())
+    condition_misses.append(
+        largest_error(model.derivative, right.s, derivatives) / np.abs(derivatives).max()
+    )
     return model
 
 

@@ -111,7 +111,7 @@ def _candidates_from(
         partition = _given_partition(problem, *datasets)
     else:
         partition = _alternating_partition(problem, datasets[0])
-    # Auxiliary conditions would hide any redundancy, so blocks that are not full wait.
+    # Auxiliary conditions would hide any redundancy, so only full blocks are used at first.
     left, right = _full_blocks(partition)
     guide = checked(left, right) if left and right else None
     if guide is not None:

@@ -1,1 +1,4 @@
-"""Linear algebra shared by every layer. Import from its modules; nothing here is public."""
+"""Linear algebra that every layer shares: pencils, ranks, scaling, and bounds on rounding errors.
+
+Import from its modules. Nothing here is public.
+"""

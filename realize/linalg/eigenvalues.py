@@ -44,8 +44,8 @@ def eigenvalues_with_errors(
             clustered[item, near] = False
     # Discs that overlap hold their eigenvalues only together, as in Gershgorin's theorem.
     overlaps = (gaps <= errors[:, :, None] + errors[:, None]) & wanted[:, None]
-    reach = np.where(overlaps & np.isfinite(gaps), gaps + errors[:, None], 0)
-    return values, np.maximum(errors, reach.max(axis=2, initial=0))
+    merged = np.where(overlaps & np.isfinite(gaps), gaps + errors[:, None], 0)
+    return values, np.maximum(errors, merged.max(axis=2, initial=0))
 
 
 def fastest_first(A: Array, *others: Array) -> list[Array]:
@@ -56,7 +56,10 @@ def fastest_first(A: Array, *others: Array) -> list[Array]:
 
 
 def _cluster_radius(A: Array, magnitudes: Array, value: complex) -> float:
-    """First-order bounds fail at multiple eigenvalues. Step out until det(s I − A) is accurate."""
+    """The least distance from `value` at which rounding leaves det(s I − A) accurate.
+
+    It bounds the error of a multiple eigenvalue, where the first-order bound fails.
+    """
     size = float(np.linalg.norm(magnitudes, np.inf))
     low, high = EPSILON * (abs(value) or size), 4 * size
     while high > 2 * low > 0:

@@ -16,24 +16,22 @@ def exponential_integrals(F: Array, W: Array, lengths: Array) -> tuple[Array, Ar
     which overflows for stiff models; and doubling e^(F h) − I keeps the slow modes accurate.
     """
     size, longest = len(W), lengths.max()
-    reach = max(np.abs(F).sum(axis=0).max(), np.abs(F).sum(axis=1).max()) * longest
-    doublings = max(0, int(np.frexp(4 * reach)[1]))
+    norm = max(np.abs(F).sum(axis=0).max(), np.abs(F).sum(axis=1).max()) * longest
+    doublings = max(0, int(np.frexp(4 * norm)[1]))
     short = np.ldexp(longest, -doublings)
-    small, powers, spreads = F * short, [F * short], [W * short]
+    small, powers, integrands = F * short, [F * short], [W * short]
     for k in range(2, _TERMS + 1):
-        half = small[:size, :size] @ spreads[-1] / k
+        half = small[:size, :size] @ integrands[-1] / k
         powers.append(powers[-1] @ small / k)
-        spreads.append(half + half.T)
-    growths, covariances = (
-        np.empty((len(lengths), size, len(F))),
-        np.empty((len(lengths), *W.shape)),
-    )
+        integrands.append(half + half.T)
+    increments = np.empty((len(lengths), size, len(F)))
+    gramians = np.empty((len(lengths), *W.shape))
     for part in chunks(len(lengths), F.size):
         weights = (lengths[part, None] / longest) ** np.arange(1, _TERMS + 1)
-        growth, Q = np.tensordot(weights, powers, 1), np.tensordot(weights, spreads, 1)
+        increment, Q = np.tensordot(weights, powers, 1), np.tensordot(weights, integrands, 1)
         with np.errstate(over="ignore", invalid="ignore"):
             for _ in range(doublings):
-                Phi = growth[:, :size, :size] + np.eye(size)
-                Q, growth = Q + Phi @ Q @ Phi.swapaxes(1, 2), 2 * growth + growth @ growth
-        growths[part], covariances[part] = growth[:, :size], Q
-    return growths, covariances
+                Phi = increment[:, :size, :size] + np.eye(size)
+                Q, increment = Q + Phi @ Q @ Phi.mT, 2 * increment + increment @ increment
+        increments[part], gramians[part] = increment[:, :size], Q
+    return increments, gramians

@@ -1,7 +1,7 @@
 """The quasi-Weierstraß form and the index of a pencil s E − A, by rank decisions.
 
 Eigenvalues cannot do this job: rounding moves an infinite eigenvalue of index k to about
-ε^(−1/k), where it looks finite.
+ε^(−1/k), where it looks finite. See Theorem 2.9 and Definition 2.12 of Unger's thesis.
 """
 
 from dataclasses import dataclass
@@ -114,11 +114,11 @@ class QuasiWeierstrass:
         """
         rows, columns, rate = self.scaling.rows, self.scaling.columns, self.scaling.rate
         S, N = self.S[self.order :], self.N
-        reach = np.abs(S / rows).max(axis=1, initial=0.0)
+        row_sizes = np.abs(S / rows).max(axis=1, initial=0.0)
         for _ in range(derivative):
-            S, reach = N @ S, np.maximum(reach / rate, np.abs(N) @ reach)
+            S, row_sizes = N @ S, np.maximum(row_sizes / rate, np.abs(N) @ row_sizes)
         # An entry is judged beside the entries of M that it is made of, not beside all of M.
-        left = _envelope(S / rows, reach[:, None], self.tolerance) * rows
+        left = _envelope(S / rows, row_sizes[:, None], self.tolerance) * rows
         T = self.T / columns[:, None]
         right = _envelope(T, np.abs(T).max(axis=0, initial=0.0), self.tolerance) * columns[:, None]
         product = ((S * (left > 0)) @ M) @ (self.T * (right > 0))
@@ -164,7 +164,7 @@ def quasi_weierstrass(
     if len(left.surplus) or len(right.surplus) or len(left.solved) != len(right.solved):
         raise singular
     V = echelon(split_rows(left.variables.T, 0.5)[1]).T
-    W = echelon(_orthonormal(right.solved)).T
+    W = echelon(np.linalg.qr(right.solved.T)[0].T).T
     try:
         S, d, rate = np.linalg.inv(np.hstack([E @ V, A @ W])), V.shape[1], scaling.rate
     except np.linalg.LinAlgError:
@@ -182,7 +182,3 @@ def quasi_weierstrass(
         tolerance=tolerance,
         doubtful=bool(((values <= tolerance) & (values > 100 * len(E) * EPSILON)).any()),
     )
-
-
-def _orthonormal(rows: Array) -> Array:
-    return np.linalg.qr(rows.T)[0].T

@@ -64,8 +64,8 @@ def balance(E: Array, A: Array, delayed: Array | None = None) -> Scaling:
 def _logarithmic_fit(magnitudes: Array) -> tuple[Array, Array, float]:
     """Ward's least-squares fit of log|entry| in E, A and the delayed terms, with a time scale.
 
-    An entry that stays far below 1 pulls with a bounded force (Huber's loss, on one side), and
-    with none if it also looks like rounding in the units that were given.
+    Returns the factors of the rows and columns, and the rate. An entry that stays far below 1 is
+    weighted down by Huber's loss, and ignored if it also looks like rounding in the given units.
     """
     logs = np.log2(np.where(magnitudes > 0, magnitudes, 1))
     priors = _PRIORITIES[:, None, None] * (magnitudes > 0)
@@ -73,12 +73,12 @@ def _logarithmic_fit(magnitudes: Array) -> tuple[Array, Array, float]:
     weights, last = priors, np.inf
     for _ in range(30):
         rows, columns, rate = _weighted_fit(logs, weights)
-        depths = rows[:, None] + columns + np.array([0, rate, rate])[:, None, None] - logs
-        depths[magnitudes == 0] = 0
-        if min(depths.max(initial=0), np.abs(depths - last).max(initial=0) * _HUBER) <= _HUBER:
+        deficits = rows[:, None] + columns + np.array([0, rate, rate])[:, None, None] - logs
+        deficits[magnitudes == 0] = 0
+        if min(deficits.max(initial=0), np.abs(deficits - last).max(initial=0) * _HUBER) <= _HUBER:
             break
-        priors = priors * ~(rounding & (depths > 2 * _HUBER))
-        weights, last = priors * _HUBER / np.maximum(depths, _HUBER), depths
+        priors = priors * ~(rounding & (deficits > 2 * _HUBER))
+        weights, last = priors * _HUBER / np.maximum(deficits, _HUBER), deficits
     return np.exp2(-rows), np.exp2(-columns), float(np.exp2(rate))
 
 
@@ -88,14 +88,14 @@ def _weighted_fit(logs: Array, weights: Array) -> tuple[Array, Array, float]:
     normal = np.diag(np.concatenate([total.sum(1), total.sum(0), [timed.sum()]]) + 1e-9)
     normal[:n, n:-1], normal[n:-1, :n] = total, total.T
     normal[-1, :-1] = normal[:-1, -1] = np.concatenate([timed.sum(1), timed.sum(0)])
-    pulls = weights * logs
-    sums = np.concatenate([pulls.sum((0, 2)), pulls.sum((0, 1)), [pulls[1:].sum()]])
+    weighted = weights * logs
+    sums = np.concatenate([weighted.sum((0, 2)), weighted.sum((0, 1)), [weighted[1:].sum()]])
     solution = np.linalg.solve(normal, sums)
     return solution[:n], solution[n:-1], solution[-1]
 
 
 def _significant(magnitudes: Array) -> Array:
-    """Entries that are not mere rounding beside both their row and their column."""
+    """A mask of the entries that are not rounding beside both their row and their column."""
     neighbours = np.minimum(largest_entries(magnitudes, 1), largest_entries(magnitudes, 0))
     return magnitudes > 16 * EPSILON * neighbours
 
@@ -118,7 +118,7 @@ def echelon(rows: Array) -> Array:
 
 
 def is_nilpotent(matrix: Array, threshold: float) -> bool:
-    """By rank decisions: the eigenvalues of a nilpotent matrix move by roots of the rounding."""
+    """Whether a power of `matrix` is zero, by ranks: rounding would move its eigenvalues far."""
     while len(matrix):
         image, vanishing = split_rows(matrix, threshold)
         if not len(vanishing):

@@ -33,9 +33,7 @@ def solve(problem: TrajectoryProblem, rtol: float, max_step: float) -> tuple[Arr
     # A function whose derivatives are needed is approximated to rounding.
     tolerance = 0.0 if graph.highest_order else APPROXIMATION.rtol * rtol
     histories = [Piecewise.constant(np.ones(1), 0.0, 2 * times[-1]), *problem.histories(tolerance)]
-    if not graph.highest_order and (
-        result := _solve_by_convolution(problem, graph, histories, integrator)
-    ):
+    if result := _solve_by_convolution(problem, graph, histories, integrator):
         logger.debug("Solved by convolution, with %d steps for the pulse responses.", result[1])
         return result
     return integrator.solve(graph, ([problem.input(tolerance)], histories), times)
@@ -56,7 +54,7 @@ def _solve_by_convolution(
     u, times = problem.u, problem.times
     if not isinstance(u, SampledSignal) or u.intersample == "band_limited":
         return None
-    if not np.array_equal(u.times[: len(times)], problem.t):
+    if graph.highest_order or not np.array_equal(u.times[: len(times)], problem.t):
         return None
     values, step = u.values[: len(times)], exact_spacing(times)
     changes = np.count_nonzero(np.diff(values, axis=0), axis=0)

@@ -224,7 +224,7 @@ def _run(
     if not RUN.min_rtol <= rtol <= RUN.max_rtol:
         raise InputError(f"rtol is {rtol:g}. Pass a number from {RUN.min_rtol} to {RUN.max_rtol}.")
     is_infinite = isinstance(max_step, float) and max_step == np.inf
-    longest = np.inf if max_step is None or is_infinite else positive(max_step, "max_step")
+    longest = np.inf if max_step is None or is_infinite else positive(max_step, "max_step", "time")
     if (count := problem.times[-1] / longest) > RUN.max_steps:
         raise InputError(
             f"max_step is {longest:g}, which takes {count:.2g} steps. Leave it out, since the "

@@ -187,7 +187,7 @@ def last_descent(monkeypatch, module, plant, structure, *, skip, intersample, **
     u = np.repeat(np.random.default_rng(0).normal(size=len(t) // 8), 8) * (t >= 2)
     if intersample == "band_limited":
         u = np.sin(0.03 * t**2) * (1 - np.exp(-(t**2) / 9))
-    y = realize.simulate(plant, t, u, hold=intersample == "held").y
+    y = realize.simulate(plant, t, u, intersample="held" if intersample == "held" else "linear").y
     record = TimeRecord(t=t[skip:], u=u[skip:], y=y[skip:])
     realize.fit(record, structure, weight="absolute", intersample=intersample, **options)
     return calls[-1]

@@ -34,6 +34,11 @@ def test_a_max_step_that_would_never_end_is_refused():
         simulate(LOOP, [0, 5.0], 1.0, max_step=1e-12)
 
 
+def test_an_infinite_max_step_is_no_bound():
+    steps = [simulate(LOOP, [0, 5.0], 1.0, max_step=bound).steps for bound in (None, float("inf"))]
+    assert steps[0] == steps[1]
+
+
 PROGRAM = """
 import os, sys
 from realize._core.jit import entry

@@ -210,7 +210,7 @@ def test_the_arguments_are_left_alone_and_the_result_is_frozen():
         ({"u": np.ones((1, 3))}, r"shape \(1, 3\)"),
         ({"u": "step"}, "must hold numbers"),
         ({"u": (np.array([0, 1]), np.ones(2))}, "needed from 0 to 2"),
-        ({"u": lambda t: [1, 2]}, r"returns 2 value\(s\), but the model needs 1"),
+        ({"u": lambda t: [1, 2]}, r"returns 2 values, but the model needs 1"),
         ({"u": lambda t: None}, "must hold numbers"),
         ({"u": lambda t: np.exp(1j * t)}, "must be real"),
         ({"u": lambda t: np.where(t > 1.5, np.nan, 0)}, r"NaN or infinite at t = 1\.5"),

@@ -58,14 +58,13 @@ class _Run:
         lookups, nodes, self._signals = tables.node_tables(graph, columns)
         self._lookups, self._nodes = lookups, nodes
         self._reads_solution = lookups.buffers == SOLUTION
+        accuracy = max(10 * rtol, 100 * self.derivative_error)
         self._settings = tables.StepSettings(
             rtol=rtol,
             longest_step=min(max_step, 2 * float(times[-1])),
             shortest_delay=float(lookups.delays[self._reads_solution].min(initial=np.inf)),
             time_offset=float(lookups.delays.max(initial=1e-9 * times[-1])),
-            jump_tolerance=min(
-                max(RUN.min_jump, 10 * rtol, 100 * self.derivative_error), RUN.max_jump
-            ),
+            jump_tolerance=min(max(RUN.min_jump, accuracy), RUN.max_jump),
         )
         self._work = tables.Workspace(
             progress=np.zeros(1, dtype=tables.PROGRESS),
@@ -79,8 +78,9 @@ class _Run:
         self._progress = self._work.progress[0]
         self._progress["next_step"] = self._settings.longest_step
         self._progress["pieces"], self._progress["sweeps"] = 1, 4
-        self._room = int(np.clip(_UPDATES_PER_CALL / (len(nodes.table) + TERMS), 64, 4096))
-        self._solution = Buffer.empty(self._room, len(nodes.lagged))
+        # The number of steps that the buffer of the solution holds at first.
+        self._capacity = int(np.clip(_UPDATES_PER_CALL / (len(nodes.table) + TERMS), 64, 4096))
+        self._solution = Buffer.empty(self._capacity, len(nodes.lagged))
         self._solution.knots[0] = -max(times[-1], self._settings.time_offset)
         self._times = np.require(times, requirements=["C", "W"])
         self.results = np.zeros((len(times), len(nodes.observed)))
@@ -99,6 +99,7 @@ class _Run:
         return self._signals[self._progress["violator"] - len(self._lookups.columns)]
 
     def allow_impulses(self) -> None:
+        """Stop checking for the jumps that mean Dirac impulses."""
         requirements = self._nodes.table["requirement"]
         requirements[requirements == Requirement.CONTINUOUS] = Requirement.NONE
 
@@ -117,8 +118,8 @@ class _Run:
         count, width = solution.pieces.shape[:2]
         first = max(int(cursors[self._reads_solution].min(initial=count)) - 2, 0)
         kept = count - first
-        if kept + max(self._room // 2, kept // 4) > count:
-            self._solution = Buffer.empty(kept + max(self._room, kept // 2), width)
+        if kept + max(self._capacity // 2, kept // 4) > count:
+            self._solution = Buffer.empty(kept + max(self._capacity, kept // 2), width)
         for new, old in zip(self._solution, solution, strict=True):
             new[: len(old) - first] = old[first:]
         cursors[self._reads_solution] -= first

@@ -342,9 +342,8 @@ def _compile(version: int) -> Callable[..., Status]:
             error = _update_errors(table, sources, weights, poles, values, settings.rtol, h, t_tol)
             if overlaps and error <= 1:
                 progress.sweeps = sweeps
-                error = max(
-                    error, delays.fixed_point_error(solution.pieces, piece, lagged, table, values)
-                )
+                residual = delays.fixed_point_error(solution.pieces, piece, lagged, table, values)
+                error = max(error, residual)
             progress.next_step = _next_step_size(records, settings, h, error)
             if overlaps:
                 longest = _longest_accurate_step(table, settings.rtol, h, shortest)

@@ -135,8 +135,8 @@ def node_tables(graph: SignalGraph, columns: Array) -> tuple[Lookups, Nodes, Arr
     columns = columns.copy()
     columns[lagged] = np.arange(len(lagged))
     buffers = np.where(is_forcing, signals["buffer"], SOLUTION)
-    delays, slots = np.unique(read.delays, return_inverse=True)
-    groups = buffers[read.sources] * len(delays) + slots
+    delays, delay_index = np.unique(read.delays, return_inverse=True)
+    groups = buffers[read.sources] * len(delays) + delay_index
     keys = groups * len(signals) + read.sources
     _, first, lookup_of_edge = np.unique(keys, return_index=True, return_inverse=True)
     origins, starts = read.sources[first], np.flatnonzero(np.diff(groups[first], prepend=-1))
@@ -174,7 +174,7 @@ def node_tables(graph: SignalGraph, columns: Array) -> tuple[Lookups, Nodes, Arr
     checked = np.concatenate([kept, observed, count + np.flatnonzero(is_mode)])
     table["requirement"][checked] = np.maximum(table["requirement"][checked], Requirement.ACCURATE)
     poles = np.ascontiguousarray(own["pole"][leads])
-    # Unsigned indices scratch the compiled loop its test for negative ones.
+    # Unsigned indices spare the compiled loop its test for negative ones.
     entries = sources[by_target].astype(np.uint32), edges.weights[by_target]
     return lookups, Nodes(table, *entries, poles, kept, observed), own
 

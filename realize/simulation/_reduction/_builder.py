@@ -148,14 +148,14 @@ class GraphBuilder:
 
     def _sum_before_delay(self, edges: Edges) -> list[Edges]:
         """At a delay with fewer targets than sources, keep the past of the targets' sums."""
-        slots = np.unique(edges.delays, return_inverse=True)[1]
+        delay_index = np.unique(edges.delays, return_inverse=True)[1]
         rows, columns = (
-            np.bincount(np.unique(slots * self.count + ends) // self.count)
+            np.bincount(np.unique(delay_index * self.count + ends) // self.count)
             for ends in (edges.targets, edges.sources)
         )
-        picked = (edges.delays > 0) & (rows < columns)[slots]
+        picked = (edges.delays > 0) & (rows < columns)[delay_index]
         late = edges.where(picked)
-        keys = slots[picked] * self.count + late.targets
+        keys = delay_index[picked] * self.count + late.targets
         _, first, sums = np.unique(keys, return_index=True, return_inverse=True)
         start = self.count
         self.count += len(first)

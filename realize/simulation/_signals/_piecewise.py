@@ -39,7 +39,7 @@ class Piecewise:
         """The interpolant of samples of shape (times, signals). A constant stretch is one piece."""
         pieces = interpolant(times, samples, intersample)
         knots, derivatives, terms = pieces.knots, pieces.derivatives[:-1], pieces.degree + 1
-        is_constant = ~derivatives[:, 1:].any(axis=(1, 2))
+        is_constant = np.logical_not(derivatives[:, 1:].any(axis=(1, 2)))
         repeats = is_constant[1:] & (derivatives[1:] == derivatives[:-1]).all(axis=(1, 2))
         starts = np.flatnonzero(np.append(True, ~repeats))
         scaled = derivatives[starts].mT * np.diff(knots)[starts, None, None] ** np.arange(terms)

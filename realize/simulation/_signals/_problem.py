@@ -3,12 +3,13 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from realize._core.arrays import Array, real
+from realize._core.text import plural
 from realize._estimation.intersample import Intersample
 from realize.errors import InputError
 from realize.linalg.ranks import EPSILON
@@ -66,15 +67,14 @@ class FunctionSignal:
     def __init__(self, function: Callable[..., ArrayLike], width: int, name: str) -> None:
         self.function, self.width, self.name = function, width, name
         self._time_axis: int | None = None
-        self._examined = False
+        self._is_axis_known = False
 
     def __call__(self, times: Array) -> Array:
-        if not self._examined:
-            self._time_axis, self._examined = self._find_time_axis(times), True
+        if not self._is_axis_known:
+            self._time_axis, self._is_axis_known = self._find_time_axis(times), True
         axis = self._time_axis
-        return self._finite(
-            self._call_each(times) if axis is None else self._call_once(times, axis), times
-        )
+        values = self._call_each(times) if axis is None else self._call_once(times, axis)
+        return self._finite(values, times)
 
     def at(self, time: float) -> Array:
         times = np.array([time])
@@ -95,21 +95,21 @@ class FunctionSignal:
             return np.asarray(getattr(self.function, "x", getattr(self.function, "t", [])), float)
         return np.zeros(0)
 
-    def _numbers(self, values: ArrayLike | list[ArrayLike]) -> Array:
+    def _numbers(self, values: object) -> Array:
         try:
             array = np.asarray(values)
         except ValueError:
             array = np.asarray(None)
         if array.dtype.kind not in "biuf":
-            return real(values, f"What {self.name} returns")
+            return real(cast(ArrayLike, values), f"What {self.name} returns")
         return array.astype(float, copy=False)
 
     def _call_each(self, times: Array) -> Array:
         values = self._numbers([self.function(time) for time in times.tolist()])
         if values.size != len(times) * self.width:
             raise InputError(
-                f"{self.name}(t) returns {values.size // len(times)} value(s), but the model needs "
-                f"{self.width}. Return one value for each."
+                f"{self.name}(t) returns {plural(values.size // len(times), 'value')}, but the "
+                f"model needs {self.width}. Return that many."
             )
         return values.reshape(len(times), self.width)
 
@@ -153,7 +153,7 @@ def parse_signal(
     times = None
     if isinstance(value, tuple) and len(value) == 2 and np.ndim(value[0]) == 1:
         times, value = checked_times(value[0], f"The first item of {name}, its times,"), value[1]
-    values = real(value, name)
+    values = real(cast(ArrayLike, value), name)
     if times is None and (values.ndim == 0 or values.shape == (width,)):
         return np.broadcast_to(values, width).copy()
     if values.ndim == 1 and width == 1:
@@ -161,8 +161,8 @@ def parse_signal(
     if values.ndim != 2 or values.shape[1] != width:
         constant = f"a constant of shape ({width},), or " if times is None else ""
         raise InputError(
-            f"{name} has shape {values.shape}, but the model needs {width} value(s) at each time. "
-            f"Pass {constant}samples of shape (times, {width})."
+            f"{name} has shape {values.shape}, but the model needs {plural(width, 'value')} at "
+            f"each time. Pass {constant}samples of shape (times, {width})."
         )
     times = grid(len(values)) if times is None else times
     if len(times) != len(values):
@@ -265,6 +265,7 @@ class TrajectoryProblem:
 
     @cached_property
     def times(self) -> Array:
+        """The output times, counted from t[0]."""
         return elapsed_times(self.t, self.t[0])
 
     def input(self, tolerance: float, ahead: float = 0.0) -> Piecewise:
@@ -300,7 +301,7 @@ def _checked_start(x0: ArrayLike, size: int) -> Array:
     start = real(x0, "x0")
     if start.ndim and (start.size != size or max(start.shape) != size):
         raise InputError(
-            f"x0 has shape {start.shape}, but the model has {size} variable(s), algebraic ones "
-            "included. Give one value for each."
+            f"x0 has shape {start.shape}, but the model has {plural(size, 'variable')}, algebraic "
+            "ones included. Give one value for each."
         )
     return np.broadcast_to(start.ravel(), size).copy()
