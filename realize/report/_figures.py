@@ -20,6 +20,7 @@ from realize.fitting import FitResult
 from realize.measurements import TimeRecord
 from realize.measurements.internal import signal_names
 from realize.records import compare
+from realize.records.internal import residual_text
 from realize.report._plots._bode import plot_bode
 from realize.report._plots._delay_cost import plot_delay_cost
 from realize.report._plots._impulse import plot_impulse, plot_step
@@ -34,6 +35,7 @@ _MOST_SIGNALS = 6
 # Beyond this, the thirty simulations for the cost over the delay take too long.
 _LONGEST_SWEPT_RECORD = 50_000
 _BODE = (2.6, 1.5)
+_SHADE = "A shade, where it is wider than the line, spans two standard errors."
 # The browser draws the text, so names in any script show, and stay text.
 _STYLE = {
     "svg.fonttype": "none",
@@ -77,7 +79,7 @@ def sections(result: FitResult) -> list[Section]:
 def _response_sections(subject: Subject) -> list[Section]:
     errors = np.linalg.norm(subject.fitted - subject.values, axis=0)
     shown = _shown_entries(subject, errors)
-    maps, remark = [], "A shade, where it is wider than the line, spans two standard errors."
+    maps, remark = [], _SHADE
     if len(shown) < errors.size:
         maps = [
             _render(partial(plot_matrix, subject, error=error), caption, heights=[4])
@@ -175,7 +177,7 @@ def _record_sections(
             partial(plot_record, comparisons[k], output=output),
             (f"Record {k + 1}, " if records[1:] else "")
             + f"{names[output]}, simulated from the inputs alone. "
-            + f"The difference: {comparisons[k]._verdict(output)}.",
+            + f"The difference: {residual_text(comparisons[k], output)}.",
             heights=(2.6, 1.1, 1.2),
             wide=True,
         )
@@ -187,7 +189,7 @@ def _record_sections(
     for entry in entries:
         step, bode = (partial(plot, subject, entries=entry) for plot in (plot_step, plot_bode))
         views.append(_render(step, _time_caption(subject, "A unit step."), heights=[sum(_BODE)]))
-        views.append(_render(bode, "The frequency response.", heights=_BODE))
+        views.append(_render(bode, f"The frequency response. {_SHADE}", heights=_BODE))
     count = records[0].inputs * records[0].outputs
     strongest = f"The strongest {len(entries)} of {count} entries." if len(entries) < count else ""
     return [Section("Data and model", signals, remark), Section("The model", views, strongest)]

@@ -11,6 +11,7 @@ from realize._core.files import PathLike, write_file
 from realize._estimation.selection import table_cells
 from realize.errors import InputError
 from realize.fitting import FitResult
+from realize.fitting.internal import repeating_call
 from realize.formats.internal import REPORT, model_bytes, report_target
 from realize.models import DDAE, StructuredModel
 from realize.report._cards import cards, delay_table, details
@@ -83,7 +84,7 @@ def page(result: FitResult, title: str | None, repeat: str | None) -> bytes:
         candidates=table_cells(result.candidates),
         criterion=result.candidates.criterion,
         notes=result.notes,
-        repeat=repeat or result._call,
+        repeat=repeat or repeating_call(result),
         model=len(model) <= _LARGEST_ATTACHMENT and data_address("application/json", model),
         versions=", ".join(f"{name} {version(name)}" for name in _LIBRARIES),
     )

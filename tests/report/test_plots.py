@@ -41,12 +41,14 @@ def test_bode_shows_data_model_and_error(lag_fit):
     assert bottom.get_ylabel().startswith("Phase (°)\nless")
 
 
-def test_bode_shades_two_standard_errors(lag_fit, ax):
-    report.plot_bode(lag_fit, ax)
+@pytest.mark.parametrize("name", ["lag_fit", "record_fit"])
+def test_bode_shades_two_standard_errors(name, request, ax):
+    result = request.getfixturevalue(name)
+    report.plot_bode(result, ax)
     hz, level = ax.collections[0].get_paths()[0].vertices.T
     s = 2j * np.pi * hz
-    distance = np.abs(10 ** (level / 20) - np.abs(lag_fit.model(s).ravel()))
-    assert_allclose(distance, 2 * lag_fit.response_std(s).ravel(), rtol=1e-6)
+    distance = np.abs(10 ** (level / 20) - np.abs(result.model(s).ravel()))
+    assert_allclose(distance, 2 * result.response_std(s).ravel(), rtol=1e-6)
 
 
 def test_entries_go_by_name_or_index_and_the_strongest_by_default():

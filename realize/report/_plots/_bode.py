@@ -29,7 +29,7 @@ def plot_bode(
 ) -> tuple[Axes, ...]:
     """Magnitude and phase of the data and the model, and the size of their difference.
 
-    For a fit to a frequency response, a shade spans two standard errors of the model's magnitude.
+    For a fit, a shade spans two standard errors of the model's magnitude.
 
     Parameters
     ----------

@@ -119,7 +119,7 @@ class Subject:
     @cached_property
     def band(self) -> tuple[Array, Array] | None:
         """Some indices into `hz`, and two standard errors of the model there, if they are known."""
-        if self.result is None or not isinstance(self.result.data, FrequencyResponse):
+        if self.result is None:
             return None
         rows = np.unique(np.linspace(0, len(self.hz) - 1, _BAND_POINTS).astype(int))
         try:
