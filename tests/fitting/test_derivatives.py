@@ -14,7 +14,8 @@ from realize.fitting._paths._solution import PathFit
 from realize.fitting._problem import scaled_problem
 from realize.fitting._quotients._form import Form
 from realize.fitting._quotients._solution import QuotientFit
-from realize.records import _channel, _network
+from realize.records._process_models import _output_error as process_models
+from realize.records._state_space import _output_error as state_space
 
 OMEGA = np.linspace(0.1, 3, 40)
 FREE = (0.0, np.inf)
@@ -213,7 +214,7 @@ def assert_normal_equations(move_to, box, tolerance):
 def test_the_normal_equations_of_a_process_model(monkeypatch, skip, intersample):
     plant = DDAE(A=[[0, 1], [-1, -0.7]], B=[None, [[0], [1]]], C=[1, 0.6], delays=[0, 1.37])
     _, move_to, box = last_descent(
-        monkeypatch, _channel, plant, "dead_time", skip=skip, intersample=intersample, order=2
+        monkeypatch, process_models, plant, "dead_time", skip=skip, intersample=intersample, order=2
     )
     assert_normal_equations(move_to, box, 2e-3)
 
@@ -222,6 +223,6 @@ def test_the_normal_equations_of_a_process_model(monkeypatch, skip, intersample)
 def test_the_normal_equations_of_a_loop_on_a_record(monkeypatch, skip):
     plant = DDAE(A=[-1.0, None, -0.7], B=[None, 1.0, None], C=1.0, delays=[0, 0.8, 3.1])
     _, move_to, box = last_descent(
-        monkeypatch, _network, plant, "dead_time_loop", skip=skip, intersample="held"
+        monkeypatch, state_space, plant, "dead_time_loop", skip=skip, intersample="held"
     )
     assert_normal_equations(move_to, box, 2e-3)
