@@ -46,8 +46,11 @@ def test_bode_shades_two_standard_errors(name, request, ax):
     result = request.getfixturevalue(name)
     report.plot_bode(result, ax)
     hz, level = ax.collections[0].get_paths()[0].vertices.T
-    s = 2j * np.pi * hz
-    distance = np.abs(10 ** (level / 20) - np.abs(result.model(s).ravel()))
+    # The shade is cut off at the edges of the view.
+    inside = ~np.isclose(level[:, None], ax.get_ylim()).any(axis=1)
+    assert inside.mean() > 0.9
+    s = 2j * np.pi * hz[inside]
+    distance = np.abs(10 ** (level[inside] / 20) - np.abs(result.model(s).ravel()))
     assert_allclose(distance, 2 * result.response_std(s).ravel(), rtol=1e-6)
 
 

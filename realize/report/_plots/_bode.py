@@ -101,7 +101,9 @@ def _draw_bands(
         sizes, width = np.abs(subject.curve[rows, *entry]), widths[:, *entry]
         edges = _axes.decibels(np.clip([sizes - width, sizes + width], *ends))
         colour = _axes.series_colour(index)
-        ax.fill_between(subject.hz[rows], *edges, color=colour, alpha=0.2, linewidth=0)
+        ax.fill_between(
+            subject.hz[rows], *edges, where=sizes > 0, color=colour, alpha=0.2, linewidth=0
+        )
 
 
 def _draw_phases(ax: Axes, subject: Subject, picked: list[Entry], delay: float | None) -> None:
