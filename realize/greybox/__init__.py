@@ -1,12 +1,11 @@
 """Physical models: their constants and unmeasured variables, from the unreduced equations."""
 
-from realize.greybox._check import check
+from realize.greybox._check import WellPosedness, check
 from realize.greybox._estimate import estimate
 from realize.greybox._identification._result import Estimate
 from realize.greybox._identification._starting_values import Match, starting_values
-from realize.greybox._linear._canonical_form import WellPosedness
+from realize.greybox._linear._canonical_form import Reduction, reduce
 from realize.greybox._linear._kalman import kalman_filter, log_likelihood
-from realize.greybox._linear._reduction import Reduction, reduce
 from realize.greybox._model._assemble import assemble, couple
 from realize.greybox._model._model import Disturbance, Free, Model
 from realize.greybox._model._trajectory import Filtered, Trajectory

@@ -1,9 +1,61 @@
 """`check`: whether a model's noise is well defined."""
 
-from realize.greybox._linear._canonical_form import WellPosedness, linear_verdict
+from dataclasses import dataclass
+from itertools import compress
+
+import numpy as np
+
+from realize._core.arrays import Array, frozen
+from realize._core.text import plural
+from realize.greybox._linear._canonical_form import canonical_form, noise_faults
 from realize.greybox._model._arguments import Names, indices_of
-from realize.greybox._model._model import GreyBox, as_model, is_linear
+from realize.greybox._model._model import GreyBox, as_model, is_linear, undelayed_matrices
 from realize.greybox._nonlinear._analyse import noise_verdict
+from realize.linalg.ranks import echelon, split_rows
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class WellPosedness:
+    """Whether a model's noise makes sense. Print it for a summary.
+
+    Attributes
+    ----------
+    well_posed : bool
+        The outputs and the wanted variables have finite variance.
+    problems : tuple of str
+        Why not, each with a remedy.
+    index, order : int
+        The differentiation index, and the number of states that are free at the start.
+    may_carry_noise, may_not_carry_noise : tuple of str
+        The equations in which white noise would not be differentiated, and the others.
+    noise_subspace : ndarray, shape (equations, dimension)
+        Its columns span all ways to add one white noise to several equations at once.
+    infinite_variance : tuple of str
+        The variables that hold white noise or its derivatives.
+    """
+
+    well_posed: bool
+    problems: tuple[str, ...]
+    index: int
+    order: int
+    may_carry_noise: tuple[str, ...]
+    may_not_carry_noise: tuple[str, ...]
+    noise_subspace: Array
+    infinite_variance: tuple[str, ...]
+
+    def __bool__(self) -> bool:
+        return self.well_posed
+
+    def __repr__(self) -> str:
+        verdict = "Well-posed" if self.well_posed else "Ill-posed"
+        barred = ", ".join(map(repr, self.may_not_carry_noise))
+        lines = [
+            f"{verdict}: index {self.index}, {plural(self.order, 'free state')}.",
+            f"White noise may enter every equation{f' except {barred}' if barred else ''}.",
+        ]
+        if self.infinite_variance:
+            lines.append(f"Infinite variance: {', '.join(self.infinite_variance)}.")
+        return "\n".join([*lines, *self.problems])
 
 
 def check(model: GreyBox, *, wanted: Names = ()) -> WellPosedness:
@@ -38,6 +90,32 @@ def check(model: GreyBox, *, wanted: Names = ()) -> WellPosedness:
     (False, ('equation 2',))
     """
     model = as_model(model)
+    places = indices_of(wanted, model.variables)
     if not is_linear(model):
-        return WellPosedness(**noise_verdict(model, indices_of(wanted, model.variables)))
-    return linear_verdict(model, wanted)
+        return WellPosedness(**noise_verdict(model, places))
+    form = canonical_form(undelayed_matrices(model, "This check"))
+    faults = noise_faults(form)
+    problems = tuple(faults[row] for row in (*form.outputs, *places) if row in faults)
+    differentiated = form.forcing[1:] if model.dt is None else form.forcing[:0]
+    barred = np.asarray(differentiated.any(axis=(0, 1)))
+    return WellPosedness(
+        well_posed=not problems,
+        problems=problems,
+        index=form.pencil.index,
+        order=form.pencil.order,
+        may_carry_noise=tuple(compress(form.matrices.equations, ~barred)),
+        may_not_carry_noise=tuple(compress(form.matrices.equations, barred)),
+        noise_subspace=frozen(_noise_subspace(differentiated, form.pencil.scaling.rows)),
+        infinite_variance=tuple(n for row, n in enumerate(model.variables) if row in faults),
+    )
+
+
+def _noise_subspace(terms: Array, row_scales: Array) -> Array:
+    """A sparse basis of the directions in the equations that all the `terms` map to zero."""
+    conditions = (terms / row_scales).reshape(-1, len(row_scales))
+    conditions = conditions[conditions.any(axis=1)]
+    if not len(conditions):
+        return np.eye(len(row_scales))
+    conditions /= np.linalg.norm(conditions, axis=1, keepdims=True)
+    basis = echelon(split_rows(conditions.T, 1e-9)[1]) / row_scales
+    return (basis / np.abs(basis).max(axis=1, keepdims=True, initial=0.0)).T

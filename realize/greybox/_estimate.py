@@ -41,8 +41,8 @@ from realize.greybox._identification._search import (
     likelihood_problem,
     with_resolvable_scales,
 )
-from realize.greybox._identification._uncertainty import ResponseStd, uncertainty_of
-from realize.greybox._linear._canonical_form import canonical_form
+from realize.greybox._identification._uncertainty import ResponseStd, Uncertainty, uncertainty_of
+from realize.greybox._linear._canonical_form import CanonicalForm, canonical_form
 from realize.greybox._model._arguments import Names
 from realize.greybox._model._experiment import (
     Initial,
@@ -54,15 +54,7 @@ from realize.greybox._model._experiment import (
     resolved_intersample,
     response_for,
 )
-from realize.greybox._model._model import (
-    Free,
-    GreyBox,
-    Matrices,
-    Model,
-    as_model,
-    is_linear,
-    matrices_of,
-)
+from realize.greybox._model._model import Free, GreyBox, Model, as_model, is_linear, matrices_of
 from realize.greybox._nonlinear._estimate import simulated_estimate
 from realize.greybox._nonlinear._monte_carlo import MonteCarlo
 from realize.measurements import TimeRecord, as_response
@@ -71,6 +63,7 @@ from realize.spectra import estimate_response
 from realize.spectra.internal import intersample_of
 
 Criterion = Literal["likelihood", "output_error", "mean", "frequency"]
+_LinearCriterion = InnovationsCriterion | FrequencyCriterion
 
 
 def estimate(
@@ -145,10 +138,11 @@ def estimate(
     if name != "frequency" and weight is not None:
         raise InputError("weight is for the frequency criterion. In time, the noise weighs.")
     free, notes = free_parameters(model, fixed), []
+    fields: dict[str, Any] = {"criterion": name}
     if name == "frequency":
         response = _frequency_criterion(model, given, intersample, weight)
-        fields = {"data": response.data, "weight": weight_name(response.data, weight)}
-        result = linear_estimate(response, free, progress, criterion=name, **fields)
+        fields |= {"data": response.data, "weight": weight_name(response.data, weight)}
+        result = _linear_estimate(response, free, progress, fields)
         if has_records:
             text = "The response was estimated from the record: see the result's data.notes."
             notes.append(Note("estimated_response", text))
@@ -156,16 +150,13 @@ def estimate(
         pairs = _records_and_masks(given, missing)
         experiments = tuple(experiment_of(model, each, intersample, mask) for each, mask in pairs)
         records = tuple(record_for(model, each) for each, _ in pairs)
-        fields = {"criterion": name, "data": records, "weight": "absolute"}
+        fields |= {"data": records, "weight": "absolute"}
         if name != "mean" and is_linear(model):
             innovations = InnovationsCriterion(model, experiments, initial, name == "likelihood")
-            result = linear_estimate(innovations, free, progress, **fields)
+            result = _linear_estimate(innovations, free, progress, fields)
         else:
-            draws = (
-                MonteCarlo(realizations, seed, noise_step, executor, jobs)
-                if name == "mean"
-                else None
-            )
+            is_mean = name == "mean"
+            draws = MonteCarlo(realizations, seed, noise_step, executor, jobs) if is_mean else None
             result = simulated_estimate(
                 model, experiments, free, initial, draws, rtol, progress, **fields
             )
@@ -225,12 +216,8 @@ def _frequency_criterion(
     return FrequencyCriterion(model, response, weights, hold)
 
 
-def linear_estimate(
-    criterion: InnovationsCriterion | FrequencyCriterion,
-    free: dict[str, Free],
-    progress: Progress,
-    /,
-    **fields: Any,
+def _linear_estimate(
+    criterion: _LinearCriterion, free: dict[str, Free], progress: Progress, fields: dict[str, Any]
 ) -> Estimate:
     """Minimize the criterion over `free`. `fields` are those of `Estimate` that are known."""
     model, in_time = criterion.model, isinstance(criterion, InnovationsCriterion)
@@ -254,8 +241,7 @@ def linear_estimate(
     else:
         fields |= _response_fields(criterion, physical)
         top = criterion.data.omega[-1]
-    ddae, covariance = physical.to_ddae(), found.covariance * np.outer(slopes, slopes)
-    delays = _delays(physical, values, covariance, found.flat * slopes)
+    ddae, delays = physical.to_ddae(), _delays(physical, values, found, slopes)
     classification, stability, unanalysed = verdicts_on_fit(ddae, float(top))
     fields["notes"] += unanalysed + unused
     figures = [delay.value for delay in delays], fields["error"]
@@ -293,7 +279,7 @@ def _record_fields(criterion: InnovationsCriterion, values: Values) -> dict[str,
     fits = [criterion.prediction(matrices, values, each, full=True) for each in experiments]
     tables = ([getattr(fit, name) for fit in fits] for name in ("simulated", "errors", "stds"))
     inputs, outputs = len(matrices.model.inputs), len(matrices.model.outputs)
-    offset, drift = _offset_and_drift(matrices)
+    offset, drift = _offset_and_drift(canonical_form(matrices))
     rows = (len(experiments), 1) if experiments[1:] else 1
     start = "given" if initial and isinstance(initial, Mapping) else "free"
     return error_fields(criterion, *tables) | {
@@ -306,9 +292,9 @@ def _record_fields(criterion: InnovationsCriterion, values: Values) -> dict[str,
     }
 
 
-def _offset_and_drift(matrices: Matrices) -> tuple[Array, Array]:
+def _offset_and_drift(form: CanonicalForm) -> tuple[Array, Array]:
     """The outputs, offset + drift·t, that the model's constant terms give with zero inputs."""
-    form, dt = canonical_form(matrices), matrices.model.dt
+    dt = form.model.dt
     A, b, C = form.A - np.eye(len(form.A)) if dt else form.A, form.B[:, -1], form.C[form.outputs]
     state, rate = np.linalg.lstsq(A, -b)[0], np.zeros(len(A))
     if np.linalg.norm(A @ state + b) > 1e-6 * np.linalg.norm(b):
@@ -328,8 +314,8 @@ def _response_fields(criterion: FrequencyCriterion, physical: Model) -> dict[str
     return {"error": float(error / size), "noise": float(min(error, rough) / size)}
 
 
-def _delays(model: Model, values: Values, covariance: Array, flat: Array) -> tuple[Delay, ...]:
-    """Each delay of the model, which may be any function of the parameters."""
+def _delays(model: Model, values: Values, found: Uncertainty, scales: Array) -> tuple[Delay, ...]:
+    """Each delay, which may be any function of the values. `scales` are their slopes by z."""
     matrices = matrices_of(model)
     slopes = np.zeros((len(matrices.delays), len(values)))
     for k, (name, value) in enumerate(values.items()):
@@ -337,5 +323,5 @@ def _delays(model: Model, values: Values, covariance: Array, flat: Array) -> tup
             moved = matrices_of(model, {name: value * (1 + 1e-7)}).delays
             if len(moved) == len(slopes):
                 slopes[:, k] = (moved - matrices.delays) / (1e-7 * value)
-    in_loop = [bool(A.any()) for A in matrices.A]
-    return delays_with_errors(matrices.delays, slopes, in_loop, covariance, flat)
+    loops = [A.any() for A in matrices.A]
+    return delays_with_errors(matrices.delays, slopes * scales, loops, found.covariance, found.flat)

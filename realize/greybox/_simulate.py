@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from realize.errors import InputError
-from realize.greybox._linear._simulation import linear_signals
+from realize.errors import InputError, SimulationError
+from realize.greybox._linear._sampled import delayed_responses, realization, sampled_system
 from realize.greybox._model._experiment import (
     Initial,
     InputsLike,
     IntersampleChoice,
     planned_experiment,
 )
-from realize.greybox._model._model import GreyBox, as_model, is_linear
-from realize.greybox._model._trajectory import Trajectory, trajectory_of
+from realize.greybox._model._model import GreyBox, as_model, is_linear, matrices_of
+from realize.greybox._model._trajectory import Signals, Trajectory, trajectory_of
 from realize.greybox._nonlinear._simulation import CompiledModel, PreparedExperiment
 
 
@@ -67,24 +67,27 @@ def simulate(
     [0.0, 0.6321, 0.9502]
     """
     model = as_model(model)
-    experiment, rng = planned_experiment(model, t, u, intersample), _generator(seed)
-    if history is not None or not is_linear(model):
-        plan = PreparedExperiment(
-            CompiledModel(model, rtol),
-            experiment,
-            initial,
-            disturbed=rng is not None,
-            history=history,
-            noise_step=noise_step,
-        )
-        signals = plan.one_run(None if rng is None else int(rng.integers(2**63)))
-    else:
-        signals = linear_signals(model, experiment, initial, rng)
-    return trajectory_of(model, experiment, signals, rng)
-
-
-def _generator(seed: int | np.random.Generator | None) -> np.random.Generator | None:
+    experiment = planned_experiment(model, t, u, intersample)
     try:
-        return None if seed is None else np.random.default_rng(seed)
+        rng = None if seed is None else np.random.default_rng(seed)
     except (TypeError, ValueError):
         raise InputError(f"seed is {seed!r}. Give a whole number from 0 up, or None.") from None
+    if history is not None or not is_linear(model):
+        compiled, noisy = CompiledModel(model, rtol), rng is not None
+        plan = PreparedExperiment(
+            compiled, experiment, initial, disturbed=noisy, history=history, noise_step=noise_step
+        )
+        signals = plan.one_run(None if rng is None else int(rng.integers(2**63)))
+    elif (matrices := matrices_of(model)).has_delays:
+        if model.disturbances and rng is not None:
+            raise SimulationError(
+                "Disturbances cannot be sampled exactly in a model with delays. Pass seed=None, "
+                "make the disturbance an input, or pass history={} to draw it on a grid."
+            )
+        (run,) = delayed_responses(matrices, experiment, initial, unknowns=False)
+        signals = Signals(model.variables, np.asarray(run.x), run.y, {})
+    else:
+        sampled = sampled_system(matrices, experiment, initial, None)
+        values, y = np.hsplit(realization(sampled, sampled.start.mean, rng), [len(sampled.names)])
+        signals = Signals(sampled.names, values, y, sampled.left_out)
+    return trajectory_of(model, experiment, signals, rng)

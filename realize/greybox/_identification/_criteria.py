@@ -14,10 +14,14 @@ from realize.errors import AnalysisError
 from realize.greybox._identification._policy import POLICY
 from realize.greybox._linear._canonical_form import canonical_form
 from realize.greybox._linear._kalman import filter_pass, fit_initial_state, reml_penalty
-from realize.greybox._linear._sampled import SampledSystem, direct_terms, sampled_system
-from realize.greybox._linear._simulation import delayed_responses, realization
+from realize.greybox._linear._sampled import (
+    delayed_responses,
+    direct_terms,
+    realization,
+    sampled_system,
+)
 from realize.greybox._model._experiment import Experiment, Initial
-from realize.greybox._model._model import Matrices, Model, matrices_of
+from realize.greybox._model._model import Matrices, Model, matrices_of, undelayed_matrices
 from realize.greybox._model._noise import sensor_factor
 from realize.linalg.exponentials import exponential_integrals
 from realize.measurements import FrequencyResponse
@@ -30,22 +34,12 @@ _RESPONSE = "the response"
 
 @dataclass(frozen=True)
 class PredictionErrors:
-    """A criterion at some parameter values.
+    """A criterion at some parameter values."""
 
-    Attributes
-    ----------
-    normalized, log_stds : ndarray
-        The errors divided by their standard deviations, and the logarithms of those deviations.
-    rounding : float
-        The norm below which a change of the errors means nothing.
-    reml_penalty, leverage
-        For an initial state that was fitted, as `reml_penalty` returns them.
-    """
-
-    normalized: Array
-    log_stds: Array
-    rounding: float
-    reml_penalty: float = 0.0
+    normalized: Array  # The errors over their standard deviations,
+    log_stds: Array  # and the logarithms of those deviations.
+    rounding: float  # The norm below which a change of the errors means nothing.
+    reml_penalty: float = 0.0  # With `leverage`, as `reml_penalty` gives it for a fitted state.
     leverage: Array | float = 0.0
 
     @property
@@ -110,18 +104,14 @@ class RecordCriterion:
 
 @dataclass(frozen=True)
 class Prediction:
-    """One record as the model predicts it. The arrays have the shape of its outputs.
+    """One record as the model predicts it. The arrays have the shape of its outputs."""
 
-    `errors` are divided by their `stds`. `simulated` is the response without noise, which starts
-    from the states `initial`.
-    """
-
-    errors: Array
+    errors: Array  # Divided by their `stds`.
     stds: Array
     reml_penalty: float
     leverage: Array
-    simulated: Array | None = None
-    initial: dict[str, float] | None = None
+    simulated: Array | None = None  # The response without noise,
+    initial: dict[str, float] | None = None  # and the states from which it starts.
 
 
 @dataclass(frozen=True)
@@ -133,24 +123,21 @@ class InnovationsCriterion(RecordCriterion):
 
     def __call__(self, values: Values) -> PredictionErrors:
         matrices = self.matrices(values)
-        fits = [self.prediction(matrices, values, each) for each in self.experiments]
-        errors, stds, leverage, y = np.hstack(
-            [
-                [table.T[each.seen.T] for table in (fit.errors, fit.stds, fit.leverage, each.y)]
-                for fit, each in zip(fits, self.experiments, strict=True)
-            ]
-        )
+        parts, penalty = [], 0.0
+        for each in self.experiments:
+            fit = self.prediction(matrices, values, each)
+            parts.append([a.T[each.seen.T] for a in (fit.errors, fit.stds, fit.leverage, each.y)])
+            penalty += fit.reml_penalty
+        errors, stds, leverage, y = np.hstack(parts)
         precision = 1e-11 if matrices.has_delays else 1e-13
         rounding = precision * float(np.linalg.norm(y / stds) + np.linalg.norm(errors))
-        penalty = sum(fit.reml_penalty for fit in fits)
         return PredictionErrors(errors, np.log(stds), rounding, penalty, leverage)
 
     def matrices(self, values: Values) -> Matrices:
         """The model at `values`, without its disturbances unless it is `disturbed`."""
-        matrices = matrices_of(self.model, values)
         if self.disturbed:
-            matrices.require_no_delays("The likelihood")
-            return matrices
+            return undelayed_matrices(self.model, "The likelihood", values)
+        matrices = matrices_of(self.model, values)
         quiet = self.model.replace(disturbances=()) if self.model.disturbances else self.model
         return replace(matrices, model=quiet, G=matrices.G[:, :0], H=matrices.H[:, :0])
 
@@ -158,72 +145,59 @@ class InnovationsCriterion(RecordCriterion):
         self, matrices: Matrices, values: Values, experiment: Experiment, *, full: bool = False
     ) -> Prediction:
         """One record at its best initial state. `simulated` and `initial` need `full`."""
+        levels = np.diag([values.get(noise_level_name(name), 0.0) for name in self.model.outputs])
         if matrices.has_delays:
-            return self._delayed_prediction(matrices, values, experiment)
+            return self._delayed_prediction(matrices, levels, experiment)
         sampled = sampled_system(matrices, experiment, self.initial, [])
         if not self.disturbed:
-            _require_simulable(sampled, experiment)
-        sampled = replace(sampled, sensor=self._sensor_factor(matrices, values))
-        found = filter_pass(sampled, experiment, sampled.start)
+            _require_simulable(sampled.system.A, self.model.dt, np.ptp(experiment.t))
+        found = filter_pass(replace(sampled, sensor=sampled.sensor + levels), experiment)
         errors, best = fit_initial_state(found.innovations)
         penalty = reml_penalty(found.innovations, found.stds, self.sizes)
         if not full:
             return Prediction(errors, found.stds, *penalty)
         state = sampled.start.mean + sampled.start.unknown @ best
-        initial = _named_states(sampled, experiment, state)
+        C, form = sampled.system.C, sampled.system.form
+        first = C @ state[: C.shape[1]] + direct_terms(form.D, experiment.u[:1])[0]
+        initial = {form.names[k]: float(first[k]) for k in form.pivots}
         return Prediction(errors, found.stds, *penalty, realization(sampled, state, None), initial)
 
     def _delayed_prediction(
-        self, matrices: Matrices, values: Values, experiment: Experiment
+        self, matrices: Matrices, levels: Array, experiment: Experiment
     ) -> Prediction:
-        responses = delayed_responses(matrices, experiment, self.initial)
-        stds = np.linalg.norm(self._sensor_factor(matrices, values), axis=1)
+        runs = delayed_responses(matrices, experiment, self.initial)
+        stds = np.linalg.norm(sensor_factor(matrices.model, matrices.p) + levels, axis=1)
         if not stds.all():
             raise AnalysisError("A sensor's noise is zero. Give it some, or leave out noise=.")
-        residuals = -responses.y
-        residuals[0] += experiment.y
-        stds = np.tile(stds, (len(experiment.t), 1))
-        innovations = residuals * experiment.seen / stds
+        y, stds = np.array([run.y for run in runs]), np.tile(stds, (len(experiment.t), 1))
+        innovations = np.array([experiment.y - y[0], *-y[1:]]) * experiment.seen / stds
         errors, best = fit_initial_state(innovations)
-        weights, names = np.append(1.0, best), self.model.variables
-        initial = {names[k]: float(weights @ responses.x[:, 0, k]) for k in responses.pivots}
+        weights, form = np.append(1.0, best), canonical_form(matrices)
+        first = weights @ np.array([run.x for run in runs])[:, 0]
+        initial = {form.names[k]: float(first[k]) for k in form.pivots}
         penalty = reml_penalty(innovations, stds, self.sizes)
-        return Prediction(errors, stds, *penalty, np.tensordot(weights, responses.y, 1), initial)
-
-    def _sensor_factor(self, matrices: Matrices, values: Values) -> Array:
-        levels = [values.get(noise_level_name(name), 0.0) for name in self.model.outputs]
-        return sensor_factor(matrices.model, matrices.p) + np.diag(levels)
+        return Prediction(errors, stds, *penalty, np.tensordot(weights, y, 1), initial)
 
 
-def _require_simulable(sampled: SampledSystem, experiment: Experiment) -> None:
+def _require_simulable(A: Array, dt: float | None, duration: float) -> None:
     """Refuse a model whose fastest mode amplifies rounding too much over the record."""
-    poles, dt = np.linalg.eigvals(sampled.system.A), sampled.system.dt
+    poles = np.linalg.eigvals(A)
     rates = poles.real if dt is None else np.log(np.abs(poles) + 1e-300) / dt
-    if rates.max(initial=0.0) * np.ptp(experiment.t) > POLICY.most_growth:
+    if rates.max(initial=0.0) * duration > POLICY.most_growth:
         raise AnalysisError(
             "The model is unstable, so rounding swamps its simulation over this record. Use "
             "criterion='likelihood' with a disturbance, or start from stable first guesses."
         )
 
 
-def _named_states(sampled: SampledSystem, experiment: Experiment, state: Array) -> dict[str, float]:
-    """The variables that serve as states, at the first sample."""
-    system = sampled.system
-    signals = system.C @ state[: len(system.A)] + direct_terms(system.D, experiment.u[:1])[0]
-    return {system.form.names[pivot]: float(signals[pivot]) for pivot in system.form.pivots}
-
-
 @dataclass(frozen=True)
 class FrequencyCriterion:
-    """The weighted error of the frequency response.
-
-    `hold` is the step of the held inputs, if the response was estimated from such a record.
-    """
+    """The weighted error of the frequency response."""
 
     model: Model
     data: FrequencyResponse
     weights: Array
-    hold: float | None = None
+    hold: float | None  # The step of the held inputs, if `data` was estimated from such a record.
 
     @property
     def levels(self) -> dict[str, float]:

@@ -106,10 +106,8 @@ class Estimate(FitResult):
 
     def _parameter_rows(self) -> list[Row]:
         units = {n: p.unit for n, p in self.physical.parameters.items() if isinstance(p, Free)}
-        return [
-            (name, plus_minus(value, std, units.get(name, "")))
-            for name, (value, std) in {**self.parameters, **self.combinations}.items()
-        ]
+        figures = {**self.parameters, **self.combinations}
+        return [(name, plus_minus(*pair, units.get(name, ""))) for name, pair in figures.items()]
 
     def _rows(self) -> list[Row]:
         return [
@@ -234,16 +232,14 @@ def error_fields(
     variation = rms(y - y.sum(axis=0) / counts)
     variation = np.where(variation > 0, variation, criterion.sizes)
     figures = ErrorFigures.of(rms(y - np.vstack(simulated)), variation)
+    marked = (np.where(e.seen, own, np.nan) for e, own in zip(experiments, errors, strict=True))
     return {
         "error": figures.relative,
         "noise": ErrorFigures.of(rms(np.vstack(errors) * np.vstack(stds)), variation).relative,
         "rms": figures.rms,
         "fit_percent": figures.fit_percent,
         "simulated": tuple(map(frozen, simulated)),
-        "innovations": tuple(
-            frozen(np.where(each.seen, own, np.nan))
-            for own, each in zip(errors, experiments, strict=True)
-        ),
+        "innovations": tuple(map(frozen, marked)),
     }
 
 

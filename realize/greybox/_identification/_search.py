@@ -218,10 +218,8 @@ def active_parameters(
     def objective(changed: dict[str, float]) -> float:
         return criterion(generic | criterion.levels | changed).objective
 
-    usual = objective({})
-    unused = [
-        n for n, p in free.items() if objective({n: _perturbed(p, 2 * POLICY.probe)}) == usual
-    ]
+    usual, share = objective({}), 2 * POLICY.probe
+    unused = [name for name, p in free.items() if objective({name: _perturbed(p, share)}) == usual]
     active = {name: each for name, each in free.items() if name not in unused}
     text = f"Not part of this criterion, and not estimated: {', '.join(unused)}."
     return active, [Note("not_estimated", text)] if unused else []
@@ -325,13 +323,8 @@ class _ScoringModel:
 
     def _solve(self, damping: float) -> tuple[Array, float]:
         """The damped step, by bounded-variable least squares, and the gain that it predicts."""
-        count = len(self.z)
-        step = lsq_linear(
-            np.vstack([self.R, np.sqrt(damping) * np.eye(count)]),
-            np.append(self.target, np.zeros(count)),
-            bounds=tuple(self.box),
-            method="bvls",
-            tol=1e-14,
-        ).x
+        damped = np.vstack([self.R, np.sqrt(damping) * np.eye(len(self.z))])
+        target = np.append(self.target, np.zeros(len(self.z)))
+        step = lsq_linear(damped, target, bounds=tuple(self.box), method="bvls", tol=1e-14).x
         change = self.R @ step
         return step, float(change @ (self.target - change / 2))

@@ -16,7 +16,7 @@ from realize.errors import FitError, InputError, RealizeError
 from realize.greybox._identification._criteria import Values
 from realize.greybox._identification._policy import POLICY
 from realize.greybox._identification._search import Coordinates, free_parameters
-from realize.greybox._linear._reduction import Reduction, reduce
+from realize.greybox._linear._canonical_form import Reduction, reduce
 from realize.greybox._model._arguments import Names
 from realize.greybox._model._model import GreyBox, Model, as_model, matrices_of
 from realize.linalg.pencil import quasi_weierstrass
@@ -242,14 +242,13 @@ def _transformation_distance(model: Model, target: DDAE) -> Distance:
         else:
             small = reduce(model.with_values(**values))
             E, A, B, C, D = np.eye(len(small.A)), small.A, small.B, small.C, small.D
-        system = np.block(
-            [
-                [np.kron(one, E.T), -np.kron(one, one)],
-                [np.kron(one, A.T), -np.kron(box.A, one)],
-                [np.kron(one, B.T), np.zeros((B.size, n * n))],
-                [np.zeros((C.size, n * n)), np.kron(box.C, one)],
-            ]
-        )
+        blocks = [
+            [np.kron(one, E.T), -np.kron(one, one)],
+            [np.kron(one, A.T), -np.kron(box.A, one)],
+            [np.kron(one, B.T), np.zeros((B.size, n * n))],
+            [np.zeros((C.size, n * n)), np.kron(box.C, one)],
+        ]
+        system = np.block(blocks)
         wanted = np.concatenate([np.zeros(2 * n * n), box.B.ravel(), C.ravel()])
         left = system @ np.linalg.lstsq(system, wanted)[0] - wanted
         return np.append(left, padded(D) - padded(box.D))

@@ -25,23 +25,12 @@ _Shape: TypeAlias = Literal["scaling", "line", "reciprocal", "curve"]
 
 @dataclass(frozen=True)
 class Uncertainty:
-    """How well a minimum is determined, in the coordinates z of the search.
+    """How well a minimum is determined, in the coordinates z of the search."""
 
-    Attributes
-    ----------
-    covariance : ndarray
-        Right for whatever does not change along the rows of `flat`, and meaningless otherwise.
-    flat : ndarray, shape (directions, parameters)
-        Changes of z that leave the errors as they are. Each has a 1 at its `pivots` entry, where
-        the others have 0.
-    misfit_signals : list of str
-        The signals whose errors are not what the noise model says. The covariance allows for it.
-    """
-
-    covariance: Array
-    flat: Array
-    pivots: list[int]
-    misfit_signals: list[str]
+    covariance: Array  # Meaningful only for what does not change along the rows of `flat`.
+    flat: Array  # Each row is a change of z that leaves the errors as they are.
+    pivots: list[int]  # For each such row, the entry at which it has 1 and the others have 0.
+    misfit_signals: list[str]  # Their errors belie the noise model. The covariance allows for it.
 
 
 def uncertainty_of(

@@ -1,7 +1,9 @@
 """The Kalman filter and smoother for all the variables of a model, and its likelihood."""
 
 import warnings
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,7 +23,7 @@ from realize.greybox._model._experiment import (
     as_record,
     experiment_of,
 )
-from realize.greybox._model._model import GreyBox, as_model, matrices_of
+from realize.greybox._model._model import GreyBox, Model, as_model, undelayed_matrices
 from realize.greybox._model._noise import covariance_factor
 from realize.greybox._model._trajectory import Filtered
 
@@ -33,64 +35,35 @@ _PRIOR_WIDTH = 1e5
 
 @dataclass(frozen=True)
 class FilterPass:
-    """What the filter found. Missing samples have the innovation 0 and the std 1.
+    """What the filter found. Missing samples have the innovation 0 and the std 1."""
 
-    Attributes
-    ----------
-    innovations : ndarray, shape (1 + unknowns, samples, outputs)
-        Normalized, and their slopes in the unknown initial values.
-    stds : ndarray, shape (samples, outputs)
-        Each output's standard deviation, given the past and the outputs before it.
-    means, factors : ndarray
-        The state at each sample and a square root of its covariance, if they were kept.
-    gain : ndarray, shape (states, outputs)
-        The correction of the state by the prediction errors of the last sample.
-    """
-
-    innovations: Array
-    stds: Array
-    means: Array
-    factors: Array
-    gain: Array
+    innovations: Array  # Normalized; then, along axis 0, their slope in each unknown initial value.
+    stds: Array  # Of each output, given the past and the outputs before it.
+    means: Array  # The state at each sample, if it was kept,
+    factors: Array  # and a square root of its covariance.
+    gain: Array  # The correction of the state by the prediction errors of the last sample.
 
 
 def filter_pass(
-    sampled: SampledSystem,
-    experiment: Experiment,
-    start: InitialDistribution,
-    *,
-    keep: bool = False,
-    smooth: bool = False,
+    sampled: SampledSystem, experiment: Experiment, *, keep: bool = False, smooth: bool = False
 ) -> FilterPass:
-    """Filter from `start`. With `keep` the states are stored, and with `smooth` also smoothed."""
+    """Filter the record. With `keep` the states are stored, and with `smooth` also smoothed."""
+    start, C = sampled.start, sampled.C[sampled.outputs]
     (samples, outputs), n = experiment.y.shape, len(start.mean)
-    state = np.ascontiguousarray(np.vstack([start.mean, start.unknown.T]))
+    state = np.vstack([start.mean, start.unknown.T])
+    factor = np.transpose(np.linalg.qr(np.hstack([start.factor, np.zeros((n, n))]).T, mode="r"))
     innovations, stds = np.zeros((len(state), samples, outputs)), np.ones((samples, outputs))
     means, factors = np.empty((samples * keep, n)), np.empty((samples * keep, n, n))
     shifts, links = np.empty((samples * smooth, n)), np.empty((samples * smooth, n, 2 * n))
-    work, C = np.empty((outputs + 2 * n,) * 2), np.ascontiguousarray(sampled.C[sampled.outputs])
-    padded = np.hstack([start.factor, np.zeros((n, n))])
+    work = np.empty((outputs + 2 * n,) * 2)
     run_filter(
-        np.ascontiguousarray(sampled.Phi),
-        np.ascontiguousarray(sampled.L),
-        sampled.kinds,
-        sampled.drive,
-        C,
-        np.ascontiguousarray(sampled.sensor),
-        np.ascontiguousarray(experiment.y - sampled.direct[:, sampled.outputs]),
-        experiment.seen,
-        state,
-        np.ascontiguousarray(np.transpose(np.linalg.qr(padded.T, mode="r"))),
-        np.empty(n + outputs),
-        work,
-        innovations,
-        stds,
-        means,
-        factors,
-        shifts,
-        links,
+        _contiguous(sampled.Phi, sampled.L, sampled.kinds, sampled.drive, C, sampled.sensor),
+        _contiguous(experiment.y - sampled.direct[:, sampled.outputs], experiment.seen),
+        _contiguous(state, factor),
+        (np.empty(n + outputs), work),
+        (innovations, stds, means, factors, shifts, links),
     )
-    _require_finite_likelihood(sampled, experiment, innovations, stds)
+    _require_finite_likelihood(sampled.system.form.model, experiment.y, innovations, stds)
     if smooth and n:
         run_smoother(means, factors, shifts, links, np.eye(n, n + 1), np.empty((n, 2 * n)))
     gain, last = np.zeros((n, outputs)), experiment.seen[-1]
@@ -99,12 +72,15 @@ def filter_pass(
     return FilterPass(innovations, stds, means, factors, gain)
 
 
-def _require_finite_likelihood(
-    sampled: SampledSystem, experiment: Experiment, innovations: Array, stds: Array
-) -> None:
-    for column, name in enumerate(sampled.system.form.matrices.model.outputs):
+def _contiguous(*arrays: Array) -> tuple[Array, ...]:
+    # Each other layout would be compiled anew.
+    return tuple(map(np.ascontiguousarray, arrays))
+
+
+def _require_finite_likelihood(model: Model, y: Array, innovations: Array, stds: Array) -> None:
+    for column, name in enumerate(model.outputs):
         least = stds[:, column].min(initial=np.inf, where=~np.isnan(stds[:, column]))
-        if least <= 1e-15 * np.abs(experiment.y[:, column]).max():
+        if least <= 1e-15 * np.abs(y[:, column]).max():
             raise AnalysisError(
                 f"The model says that the output {name!r} can be predicted exactly, so no "
                 "measurement has a likelihood. Give its sensor some noise, as in noise=0.01."
@@ -175,11 +151,9 @@ def log_likelihood(
     -1.8379
     """
     model = as_model(model)
-    matrices = matrices_of(model)
-    matrices.require_no_delays("The likelihood")
+    matrices = undelayed_matrices(model, "The likelihood")
     experiment = experiment_of(model, as_record(record), intersample, missing)
-    sampled = sampled_system(matrices, experiment, initial, [])
-    found = filter_pass(sampled, experiment, sampled.start)
+    found = filter_pass(sampled_system(matrices, experiment, initial, []), experiment)
     errors = fit_initial_state(found.innovations)[0]
     constant = experiment.seen.sum() * np.log(2 * np.pi)
     return float(-(np.vdot(errors, errors) + constant) / 2 - np.log(found.stds).sum())
@@ -243,8 +217,7 @@ def kalman_filter(
     [1.0, 1.5, 3.0]
     """
     model, record = as_model(model), as_record(record)
-    matrices = matrices_of(model)
-    matrices.require_no_delays("The Kalman filter")
+    matrices = undelayed_matrices(model, "The Kalman filter")
     experiment = experiment_of(model, record, intersample, missing)
     places = None if wanted is None else indices_of(wanted, (*model.variables, *model.disturbances))
     sampled = sampled_system(matrices, experiment, initial, places)
@@ -252,28 +225,28 @@ def kalman_filter(
         start, wide = _stationary_start(sampled, experiment), sampled.start.unknown[:, :0]
     else:
         wide = _wide_prior(sampled, experiment)
-        start = InitialDistribution(
-            sampled.start.mean, np.hstack([sampled.start.factor, wide]), wide[:, :0]
-        )
-    found = filter_pass(sampled, experiment, start, keep=True, smooth=smooth)
-    signals, own = frozen(found.means @ sampled.C.T + sampled.direct), slice(sampled.outputs.start)
-    names = tuple(sampled.system.form.names[row] for row in sampled.rows[own])
-    notes = _unobservable_notes(names, sampled.C[own], wide, found) + _misfit_notes(
-        sampled, experiment, found
+        factor = np.hstack([sampled.start.factor, wide])
+        start = InitialDistribution(sampled.start.mean, factor, wide[:, :0])
+    found = filter_pass(replace(sampled, start=start), experiment, keep=True, smooth=smooth)
+    names, readout = sampled.names, sampled.C[: len(sampled.names)]
+    values, y = np.hsplit(frozen(found.means @ sampled.C.T + sampled.direct), [len(names)])
+    notes = (
+        *_unobservable_notes(names, readout, wide, found),
+        *_misfit_notes(model, experiment.seen, found.innovations[0]),
     )
     for note in notes:
         warnings.warn(note, RealizeWarning, stacklevel=2)
     return Filtered(
         t=record.t,
         names=names,
-        values=signals[:, own],
-        y=signals[:, sampled.outputs],
+        values=values,
+        y=y,
         record=record,
         left_out=sampled.left_out,
         innovations=frozen(np.where(experiment.seen, found.innovations[0], np.nan)),
-        gain=frozen(sampled.C[own] @ found.gain),
-        notes=tuple(notes),
-        _readout=sampled.C[own],
+        gain=frozen(readout @ found.gain),
+        notes=notes,
+        _readout=readout,
         _factors=found.factors,
     )
 
@@ -314,38 +287,29 @@ def _stationary_start(sampled: SampledSystem, experiment: Experiment) -> Initial
         ) from None
     first = (experiment.y[0] - sampled.direct[0, sampled.outputs] - C @ start.mean) / sizes[:, 0]
     best = np.linalg.lstsq(scaled @ start.unknown, first * experiment.seen[0], rcond=_RANK)[0]
-    return InitialDistribution(
-        start.mean + start.unknown @ best, covariance_factor(settled), start.unknown[:, :0]
-    )
+    mean = start.mean + start.unknown @ best
+    return InitialDistribution(mean, covariance_factor(settled), start.unknown[:, :0])
 
 
-def _unobservable_notes(
-    names: tuple[str, ...], C: Array, wide: Array, found: FilterPass
-) -> list[Note]:
+def _unobservable_notes(names: Names, C: Array, wide: Array, found: FilterPass) -> Iterator[Note]:
     """A note on the signals in which over 1% of the diffuse prior is left at the end."""
     before, after = np.linalg.norm(C @ wide, axis=1), np.linalg.norm(C @ found.factors[-1], axis=1)
     moved = before > 1e-9 * np.linalg.norm(np.abs(C) @ np.abs(wide), axis=1)
-    lost = [name for name, bad in zip(names, moved & (after > 1e-2 * before), strict=True) if bad]
-    text = (
-        f"The measurements do not determine {', '.join(lost)}, so those estimates mean nothing. "
-        "Give a value under initial=, or measure more."
-    )
-    return [Note("unobservable", text)] if lost else []
+    if lost := ", ".join(compress(names, moved & (after > 1e-2 * before))):
+        text = f"The measurements do not determine {lost}, so those estimates mean nothing."
+        yield Note("unobservable", f"{text} Give a value under initial=, or measure more.")
 
 
-def _misfit_notes(sampled: SampledSystem, experiment: Experiment, found: FilterPass) -> list[Note]:
+def _misfit_notes(model: Model, seen: Array, innovations: Array) -> Iterator[Note]:
     """A note on each output with large innovations, late enough to have forgotten the start."""
-    half = len(experiment.t) // 2
-    counts = experiment.seen[half:].sum(axis=0)
-    sizes = np.sqrt((found.innovations[0, half:] ** 2).sum(axis=0) / np.maximum(counts, 1))
-    names = sampled.system.form.matrices.model.outputs
-    return [
-        Note(
-            "large_innovations",
-            f"The prediction errors of {name!r} are {size:.3g} times as large as the model "
-            "expects, so the standard deviations are too small. Raise or estimate the noise and "
-            "the disturbances.",
-        )
-        for name, size, count in zip(names, sizes, counts, strict=True)
-        if count >= 20 and size > 2
-    ]
+    half = len(seen) // 2
+    counts = seen[half:].sum(axis=0)
+    sizes = np.sqrt((innovations[half:] ** 2).sum(axis=0) / np.maximum(counts, 1))
+    for name, size, count in zip(model.outputs, sizes, counts, strict=True):
+        if count >= 20 and size > 2:
+            yield Note(
+                "large_innovations",
+                f"The prediction errors of {name!r} are {size:.3g} times as large as the model "
+                "expects, so the standard deviations are too small. Raise or estimate the noise "
+                "and the disturbances.",
+            )

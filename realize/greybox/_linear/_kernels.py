@@ -16,6 +16,8 @@ import math
 from realize._core.arrays import Array
 from realize._core.jit import entry, inner
 
+Arrays = tuple[Array, ...]
+
 # A factor that changes less than this from one sample to the next has settled.
 _SETTLED = 4e-15
 # Decaying values are cut off here, long before they become slow subnormal numbers.
@@ -94,31 +96,15 @@ def _take_factor(work: Array, top: int, factor: Array) -> bool:
 
 
 @entry
-def run_filter(
-    Phi: Array,
-    L: Array,
-    kinds: Array,
-    drive: Array,
-    C: Array,
-    sensor: Array,
-    y: Array,
-    seen: Array,
-    state: Array,
-    factor: Array,
-    predicted: Array,
-    work: Array,
-    innovations: Array,
-    stds: Array,
-    means: Array,
-    factors: Array,
-    shifts: Array,
-    links: Array,
-) -> None:
+def run_filter(system: Arrays, record: Arrays, start: Arrays, scratch: Arrays, out: Arrays) -> None:
     """Filter state[0]; the other rows follow how it depends on the unknown initial values.
 
     Fills the normalized `innovations` (rows, samples, outputs) and their `stds`. `means` and
     `factors` are filled unless they are empty, and so are `shifts` and `links` for the smoother.
     """
+    (Phi, L, kinds, drive, C, sensor), (y, seen) = system, record
+    (state, factor), (predicted, work) = start, scratch
+    innovations, stds, means, factors, shifts, links = out
     outputs, n = C.shape
     settled, top = False, 0
     for k in range(len(y)):

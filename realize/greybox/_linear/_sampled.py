@@ -1,85 +1,41 @@
-"""The canonical form with its disturbances' filters and its initial state, sampled exactly."""
+"""A linear model in an experiment: its initial state, its exact steps, and its responses."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from scipy import linalg
+from scipy.interpolate import PPoly
+from scipy.special import factorial
 
 from realize._core.arrays import Array, chunks
 from realize._core.checks import number
+from realize._estimation.intersample import Intersample
 from realize.errors import AnalysisError, InputError
 from realize.greybox._linear._canonical_form import (
-    CanonicalForm,
-    averaged_signals,
+    AugmentedSystem,
+    augmented_system,
     canonical_form,
     input_faults,
     noise_faults,
 )
+from realize.greybox._linear._kernels import propagate
 from realize.greybox._model._arguments import indices_of, value_of
 from realize.greybox._model._experiment import Experiment, Initial, require_initial
 from realize.greybox._model._model import Matrices
 from realize.greybox._model._noise import (
-    companion_form,
     covariance_factor,
     nonnegative_value,
     sensor_factor,
-    shaping_filter,
     stationary_factor,
 )
 from realize.linalg.exponentials import exponential_integrals
+from realize.models import DDAE
+from realize.simulation import Simulation, simulate
 
-
-@dataclass(frozen=True)
-class AugmentedSystem:
-    """s′ = A s + B u + G v, and signals = C s + Σ D[j] u⁽ʲ⁾ + H v, for white v of intensity 1.
-
-    The state s is that of `form`, followed by one block for each disturbance's filter. Only
-    `averaged` signals may have a row of H that is not zero.
-    """
-
-    form: CanonicalForm
-    A: Array
-    B: Array
-    G: Array
-    C: Array
-    D: Array
-    H: Array
-    averaged: Array
-    blocks: tuple[slice, ...]
-
-    @property
-    def dt(self) -> float | None:
-        return self.form.matrices.model.dt
-
-
-def augmented_system(form: CanonicalForm) -> AugmentedSystem:
-    """Append each filter's states, in terms of which the disturbance's derivatives are known."""
-    model, order = form.matrices.model, len(form.A)
-    filters = [shaping_filter(each, form.matrices.p, n) for n, each in model.disturbances.items()]
-    if model.dt is not None:
-        # Extra poles at zero keep the spectrum, and put present and future noise into the state.
-        # That also carries any correlation between the noise on the states and on the outputs.
-        filters = [(top, np.append(bottom, np.zeros(len(form.H)))) for top, bottom in filters]
-    ends = order + np.cumsum([0, *(len(bottom) - 1 for _, bottom in filters)])
-    blocks = tuple(slice(start, end) for start, end in pairwise(ends))
-    size, signals = ends[-1], len(form.C)
-    A, G = np.zeros((size, size)), np.zeros((size, len(filters)))
-    C, H = np.zeros((signals, size)), np.zeros((signals, len(filters)))
-    A[:order, :order], C[:, :order] = form.A, form.C
-    for source, (block, (top, bottom)) in enumerate(zip(blocks, filters, strict=True)):
-        A[block, block], G[block, source], reading, direct = companion_form(top, bottom)
-        A[:order, block] = np.outer(form.G[:, source], reading)
-        G[:order, source] = form.G[:, source] * direct
-        for term in form.H[:, :, source]:
-            C[:, block] += np.outer(term, reading)
-            H[:, source] += term * direct
-            reading, direct = reading @ A[block, block], reading @ G[block, source]
-    excess = np.array([len(bottom) - len(top) for top, bottom in filters], dtype=int)
-    B = np.vstack([form.B, np.zeros((size - order, form.B.shape[1]))])
-    return AugmentedSystem(form, A, B, G, C, form.D, H, averaged_signals(form, excess), blocks)
+# Of a simulation with delays. Tight, because derivatives by the parameters are differences.
+_TOLERANCE = 1e-11
 
 
 @dataclass(frozen=True)
@@ -101,35 +57,25 @@ def initial_distribution(
 ) -> InitialDistribution:
     """What `initial` says of the state at the first sample, whose row of `Experiment.u` is `u`."""
     require_initial(initial)
+    form, size, discrete = system.form, len(system.A), system.form.model.dt is not None
     if initial == "steady":
-        return _steady_distribution(system, u[0, 0])
-    size, order = len(system.A), len(system.form.A)
-    factor, drifting = np.zeros((size, size)), np.zeros(size, dtype=bool)
+        if (settled := stationary_factor(system.A, system.G, discrete=discrete)) is None:
+            raise InputError(
+                "The model has no steady state, because it integrates or is unstable. Use "
+                "initial='unknown' or 'rest', or give values."
+            )
+        mean = np.linalg.solve(discrete * np.eye(size) - system.A, system.B @ u[0, 0])
+        return InitialDistribution(mean, settled, np.zeros((size, 0)))
+    mean, factor, drifting = np.zeros(size), np.zeros((size, size)), np.zeros(size, dtype=bool)
     for block in system.blocks:
-        A, G = system.A[block, block], system.G[block]
-        stationary = stationary_factor(A, G, discrete=system.dt is not None)
-        factor[block, block] = 0 if stationary is None else stationary
-        drifting[block] = stationary is None
+        settled = stationary_factor(system.A[block, block], system.G[block], discrete=discrete)
+        factor[block, block] = 0 if settled is None else settled
+        drifting[block] = settled is None
     if initial == "rest":
-        return InitialDistribution(np.zeros(size), factor, np.zeros((size, 0)))
-    unknown = np.eye(size, order) * system.form.scales
-    start = InitialDistribution(
-        np.zeros(size), factor, np.hstack([unknown, np.eye(size)[:, drifting]])
-    )
+        return InitialDistribution(mean, factor, np.zeros((size, 0)))
+    balanced = np.eye(size, len(form.A)) * form.pencil.scaling.columns[form.pivots]
+    start = InitialDistribution(mean, factor, np.hstack([balanced, np.eye(size)[:, drifting]]))
     return _conditioned(system, start, initial, u) if isinstance(initial, Mapping) else start
-
-
-def _steady_distribution(system: AugmentedSystem, u: Array) -> InitialDistribution:
-    """The stationary distribution under the constant input `u`."""
-    size, discrete = len(system.A), system.dt is not None
-    factor = stationary_factor(system.A, system.G, discrete=discrete)
-    if factor is None:
-        raise InputError(
-            "The model has no steady state, because it integrates or is unstable. Use "
-            "initial='unknown' or 'rest', or give values."
-        )
-    mean = np.linalg.solve(discrete * np.eye(size) - system.A, system.B @ u)
-    return InitialDistribution(mean, factor, np.zeros((size, 0)))
 
 
 def _conditioned(
@@ -138,7 +84,7 @@ def _conditioned(
     """`start` conditioned on the given values, each of which removes one unknown direction."""
     matrices = system.form.matrices
     mean, factor, unknown = start.mean, start.factor, start.unknown
-    direct = direct_terms(system.D, u)[0]
+    direct = direct_terms(system.form.D, u)[0]
     rows = indices_of(initial, matrices.model.variables)
     for row, (name, given) in zip(rows, initial.items(), strict=True):
         pair = given if isinstance(given, tuple | list) and len(given) == 2 else (given, 0.0)
@@ -153,9 +99,8 @@ def _conditioned(
         if np.linalg.norm(slopes) > 1e-10 * np.linalg.norm(reading @ start.unknown):
             direction = unknown @ slopes / (slopes @ slopes)
             mean = mean + direction * (value - implied)
-            factor = np.column_stack(
-                [factor - np.outer(direction, reading @ factor), std * direction]
-            )
+            remainder = factor - np.outer(direction, reading @ factor)
+            factor = np.column_stack([remainder, std * direction])
             unknown = unknown @ linalg.null_space(slopes[None])
         elif std or abs(value - implied) > 1e-9 * (abs(reading) @ abs(mean) + abs(direct[row])):
             raise InputError(
@@ -169,12 +114,12 @@ def _conditioned(
 class SampledSystem:
     """s[k] = Phi[kinds[k]] s[k−1] + drive[k] + L[kinds[k]] e[k], with e standard normal.
 
-    Step 0 leaves the state as `start` has it. The signals `rows` of the system, which end with
-    the outputs, are C s + direct. The measurement adds `sensor` times more standard noise.
+    Step 0 leaves the state as `start` has it. The signals `names`, and after them the outputs,
+    are C s + direct. The measurement adds `sensor` times more standard noise.
     """
 
     system: AugmentedSystem
-    rows: Array
+    names: tuple[str, ...]
     Phi: Array
     L: Array
     kinds: Array
@@ -187,7 +132,7 @@ class SampledSystem:
 
     @property
     def outputs(self) -> slice:
-        return slice(len(self.rows) - len(self.sensor), None)
+        return slice(len(self.names), None)
 
 
 def sampled_system(
@@ -201,7 +146,7 @@ def sampled_system(
     if wanted is None:
         wanted = [row for row in range(form.outputs[0]) if row not in faults]
     system, rows = augmented_system(form), np.array([*wanted, *form.outputs], dtype=int)
-    is_mean = system.averaged[rows]
+    is_mean = form.averaged[rows]
     Phi, Gamma, Q = _exact_steps(system, experiment.lengths, experiment.degree, rows[is_mean])
     if not all(np.isfinite(matrix).all() for matrix in (Phi, Gamma, Q)):
         raise AnalysisError(
@@ -211,16 +156,19 @@ def sampled_system(
     n, size = len(system.A), Phi.shape[1]
     C = np.zeros((len(rows), size))
     C[~is_mean, :n], C[is_mean, n:] = system.C[rows[~is_mean]], np.eye(size - n)
+    u = experiment.u[:-1].reshape(len(experiment.kinds), -1)
+    drive = np.zeros((len(u) + 1, size))
+    drive[1:] = u @ Gamma[0].T if len(Gamma) == 1 else _stepwise(Gamma, experiment.kinds, u)
     start = initial_distribution(system, initial, experiment.u[:1])
     return SampledSystem(
         system=system,
-        rows=rows,
+        names=tuple(form.names[row] for row in wanted),
         Phi=np.concatenate([np.eye(size)[None], Phi]),
         L=np.concatenate([np.zeros((1, size, size)), covariance_factor(Q)]),
         kinds=np.append(0, experiment.kinds + 1),
-        drive=_drive(Gamma, experiment),
+        drive=drive,
         C=C,
-        direct=direct_terms(system.D[:, rows] * ~is_mean[:, None], experiment.u),
+        direct=direct_terms(form.D[:, rows] * ~is_mean[:, None], experiment.u),
         sensor=sensor_factor(matrices.model, matrices.p),
         start=_with_means(start, system, rows[is_mean], experiment),
         left_out={form.names[row]: fault for row, fault in faults.items()},
@@ -235,14 +183,14 @@ def _exact_steps(
     The inputs are polynomials of `degree` within a step. The state is that of the system, followed
     by the mean over the step of each of the signals `averaged`.
     """
-    if system.dt is not None:
+    if system.form.model.dt is not None:
         return system.A[None], system.B[None], (system.G @ system.G.T)[None]
     n, inputs = system.B.shape
     size, chain = n + len(averaged), inputs * (degree + 1)
     F = np.zeros((size + chain, size + chain))
     F[:n, :n], F[:n, size : size + inputs] = system.A, system.B
     F[n:size, :n] = system.C[averaged]
-    for j, term in enumerate(system.D[: degree + 1]):
+    for j, term in enumerate(system.form.D[: degree + 1]):
         F[n:size, size + j * inputs : size + (j + 1) * inputs] = term[averaged]
     F[size:, size:] = np.eye(chain, k=inputs)
     G = np.vstack([system.G, system.H[averaged]])
@@ -254,20 +202,12 @@ def _exact_steps(
     return per_time * Phi, per_time * growth[:, :, size:], per_time * Q * per_time.swapaxes(1, 2)
 
 
-def stepwise(matrices: Array, kinds: Array, vectors: Array) -> Array:
+def _stepwise(matrices: Array, kinds: Array, vectors: Array) -> Array:
     """``matrices[kinds[k]] @ vectors[k]`` for each k."""
     products = np.empty((len(kinds), matrices.shape[1]))
     for part in chunks(len(kinds), matrices[0].size):
         products[part] = np.einsum("kij,kj->ki", matrices[kinds[part]], vectors[part])
     return products
-
-
-def _drive(Gamma: Array, experiment: Experiment) -> Array:
-    """What the inputs add to the state in each step."""
-    u = experiment.u[:-1].reshape(len(experiment.kinds), -1)
-    drive = np.zeros((len(u) + 1, Gamma.shape[1]))
-    drive[1:] = u @ Gamma[0].T if len(Gamma) == 1 else stepwise(Gamma, experiment.kinds, u)
-    return drive
 
 
 def _with_means(
@@ -276,9 +216,57 @@ def _with_means(
     """`start` with states for the averaged signals `rows`, which stood at their first value."""
     extended = np.vstack([np.eye(len(system.A)), system.C[rows]])
     mean = extended @ start.mean
-    mean[len(system.A) :] += direct_terms(system.D[:, rows], experiment.u[:1])[0]
+    mean[len(system.A) :] += direct_terms(system.form.D[:, rows], experiment.u[:1])[0]
     white = system.H[rows] / np.sqrt(experiment.t[1] - experiment.t[0])
     noise = linalg.block_diag(np.zeros((len(system.A), 0)), white)
-    return InitialDistribution(
-        mean, np.hstack([extended @ start.factor, noise]), extended @ start.unknown
+    factor = np.hstack([extended @ start.factor, noise])
+    return InitialDistribution(mean, factor, extended @ start.unknown)
+
+
+def realization(sampled: SampledSystem, first: Array, rng: np.random.Generator | None) -> Array:
+    """The system's signals from the state `first`, with its noise if there is an `rng`."""
+    states = sampled.drive.copy()
+    states[0] = first
+    if rng is not None:
+        states[0] += sampled.start.factor @ rng.standard_normal(sampled.start.factor.shape[1])
+        states += _stepwise(sampled.L, sampled.kinds, rng.standard_normal(states.shape))
+    propagate(np.ascontiguousarray(sampled.Phi), sampled.kinds, states)
+    with np.errstate(invalid="ignore", over="ignore"):
+        return states @ sampled.C.T + sampled.direct
+
+
+def delayed_responses(
+    matrices: Matrices, experiment: Experiment, initial: Initial, *, unknowns: bool = True
+) -> list[Simulation]:
+    """From a constant history, the response to the inputs and then one to each of the `unknowns`.
+
+    This is for a model with delays, which has no exact steps. An input's level before the record is
+    0 at "rest", its first sample if "steady", and else an unknown, which counts from that sample.
+    """
+    if matrices.model.averaged:
+        raise InputError("A model with delays cannot have averaged outputs. Add a lag instead.")
+    form, t, u = canonical_form(matrices), experiment.t - experiment.t[0], experiment.u[:, 0]
+    system, n, levels = augmented_system(form), len(matrices.E), np.eye(u.shape[1])
+    start = initial_distribution(system, initial, experiment.u[:1, :1])
+    model = DDAE(
+        E=matrices.E, A=matrices.A, B=matrices.B, C=matrices.C, D=matrices.D, delays=matrices.delays
     )
+
+    def run(inputs: Any, state: Array, before: Array) -> Simulation:
+        # A constant history takes two samples, since a bare vector could be samples of one signal.
+        x = system.C[:n] @ state + form.D[0, :n] @ before
+        x_past, u_past = np.array([x, x]), np.array([before, before])
+        how: Intersample = "linear" if experiment.degree else "held"
+        return simulate(
+            model, t, inputs, history=x_past, input_history=u_past, intersample=how, rtol=_TOLERANCE
+        )
+
+    factorials = factorial(range(experiment.degree + 1))[:, None, None]
+    taylor = experiment.u[:-1].swapaxes(0, 1) / factorials
+    inputs = u if experiment.degree < 2 else PPoly(taylor[::-1], t)
+    runs = [run(inputs, start.mean, levels[-1] if initial == "rest" else u[0])]
+    if unknowns and initial not in ("rest", "steady"):
+        is_delayed = matrices.B[1:].any(axis=(0, 1)) | matrices.D[1:].any(axis=(0, 1))
+        runs += [run(None, state, 0 * u[0]) for state in start.unknown.T]
+        runs += [run(None, 0 * start.mean, level) for level in levels[is_delayed]]
+    return runs

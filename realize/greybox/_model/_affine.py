@@ -44,9 +44,6 @@ class Affine:
     def __rsub__(self, other: Any) -> Any:
         return (-self)._plus(other, 1.0)
 
-    def __eq__(self, other: Any) -> Any:
-        return self._plus(other, -1.0)
-
     def __mul__(self, other: Any) -> Any:
         if isinstance(other, Affine):
             raise NotLinear("it multiplies two signals")
@@ -84,7 +81,7 @@ class Affine:
             return self.__float__
         raise AttributeError(name)
 
-    __radd__, __rmul__ = __add__, __mul__
+    __radd__, __rmul__, __eq__ = __add__, __mul__, __sub__
     __lt__ = __le__ = __gt__ = __ge__ = __bool__
     __abs__ = __rpow__ = __mod__ = __floordiv__ = __float__
 

@@ -88,8 +88,7 @@ class Named:
 class Callback:
     """A user's function, which takes those of `ARGUMENTS` that it names."""
 
-    def __init__(self, function: object, role: str, allowed: Iterable[str]) -> None:
-        allowed = tuple(allowed)
+    def __init__(self, function: object, role: str, allowed: Collection[str]) -> None:
         if not callable(function):
             raise InputError(
                 f"{role} must be a Python function, not {type(function).__name__}. "

@@ -61,8 +61,8 @@ def assemble(
         found: dict[str, Any] = {}
         for name, part in parts.items():
             found |= _equations_of(name, part, signals)
-        linked = joints(signals)
-        return found | {f"connection: {n}": e for n, e in named_equations(linked, None).items()}
+        linked = named_equations(joints(signals), None)
+        return found | {f"connection: {label}": each for label, each in linked.items()}
 
     def merged(kind: str, of: Callable[[str, Model], Mapping[str, Any]]) -> dict[str, Any]:
         own = {f"{n}.{key}": v for n, part in parts.items() for key, v in of(n, part).items()}

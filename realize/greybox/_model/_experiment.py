@@ -18,6 +18,7 @@ from realize.formats import read
 from realize.greybox._model._model import Model
 from realize.linalg.ranks import EPSILON
 from realize.measurements import FrequencyResponse, TimeRecord
+from realize.measurements.internal import as_records
 from realize.simulation.internal import checked_times
 from realize.spectra.internal import intersample_of
 
@@ -25,32 +26,24 @@ RecordLike: TypeAlias = TimeRecord | str | os.PathLike[str]
 # Samples, constants, or a function of time.
 InputsLike: TypeAlias = ArrayLike | Callable[[float], ArrayLike] | None
 IntersampleChoice: TypeAlias = Intersample | Literal["auto"]
-# One of `_INITIAL_WORDS`, or a value or a pair (value, std) for some variables.
+# "unknown", "rest" or "steady", or a value or a pair (value, std) for some variables.
 Initial: TypeAlias = str | Mapping[str, Any]
-
-_INITIAL_WORDS = ("unknown", "rest", "steady")
 
 
 @dataclass(frozen=True)
 class Experiment:
     """Samples in the model's order of inputs and outputs.
 
-    Attributes
-    ----------
-    lengths, kinds : ndarray
-        The distinct step lengths, and which of them each step has.
-    u : ndarray, shape (samples, degree + 1, inputs + 1)
-        The inputs and their derivatives just after each sample. The last input is the constant 1.
-    seen : ndarray of bool, shape of y
-        False for missing samples.
+    `u` holds the inputs and their derivatives just after each sample, in shape
+    (samples, degree + 1, inputs + 1). The last input is the constant 1.
     """
 
     t: Array
-    lengths: Array
-    kinds: Array
+    lengths: Array  # The distinct step lengths,
+    kinds: Array  # and which of them each step has.
     u: Array
     y: Array
-    seen: Array
+    seen: Array  # False where a sample of y is missing.
     intersample: Intersample
 
     @property
@@ -60,13 +53,8 @@ class Experiment:
 
 def as_record(data: object) -> TimeRecord:
     """The record that a `RecordLike` is or names."""
-    record = read(data) if isinstance(data, str | os.PathLike) else data
-    if not isinstance(record, TimeRecord):
-        raise InputError(
-            f"A {type(record).__name__} is not a time record. Pass a file's path, or "
-            "realize.TimeRecord(t=t, u=u, y=y)."
-        )
-    return record
+    record: Any = read(data) if isinstance(data, str | os.PathLike) else data
+    return as_records([record])[0]
 
 
 def _matched(
@@ -126,14 +114,18 @@ def response_for(model: Model, data: FrequencyResponse) -> FrequencyResponse:
 
 
 def experiment_of(
-    model: Model,
-    record: TimeRecord,
-    intersample: IntersampleChoice,
-    missing: ArrayLike | None = None,
+    model: Model, record: TimeRecord, intersample: IntersampleChoice, missing: ArrayLike | None
 ) -> Experiment:
     """The experiment of a record, without the samples that are `missing`."""
     inputs, outputs = _columns(model, record)
-    seen = ~_mask(missing, record.y.shape)[:, outputs]
+    shape = record.y.shape
+    mask = np.zeros(shape, dtype=bool) if missing is None else np.asarray(missing)
+    if mask.dtype != bool or mask.shape not in (shape, shape[:1]):
+        raise InputError(
+            f"missing holds {mask.dtype} values in shape {mask.shape}. Give True or False for "
+            f"each sample, in shape {shape[:1]} or {shape}."
+        )
+    seen = ~np.broadcast_to(mask.reshape(len(mask), -1), shape)[:, outputs]
     # The interval before the first sample is not part of the record.
     seen[0] &= [name not in model.averaged for name in model.outputs]
     u, y = record.u[:, inputs], record.y[:, outputs]
@@ -176,7 +168,13 @@ def _experiment(
         kinds = np.unique(np.round((steps - steps.min()) / rounding), return_inverse=True)[1]
     lengths = np.bincount(kinds, steps) / np.bincount(kinds)
     y, seen = np.ascontiguousarray(np.where(seen, y, 0.0)), np.ascontiguousarray(seen)
-    return Experiment(t, lengths, kinds, _derivatives(t, u, how), y, seen, how)
+    if u.size and len(t) <= DEGREES[how]:
+        raise InputError(f"{len(t)} samples are too few for a spline. Use intersample='linear'.")
+    derivatives = np.zeros((len(t), DEGREES[how] + 1, u.shape[1] + 1))
+    derivatives[:, 0, -1] = 1.0
+    if u.size:
+        derivatives[..., :-1] = interpolant(t, u, how, upsample=False).derivatives
+    return Experiment(t, lengths, kinds, derivatives, y, seen, how)
 
 
 def derivative_remedy(order: int) -> str:
@@ -210,34 +208,10 @@ def planned_experiment(
     return _experiment(model, times, inputs, nothing, nothing != 0, intersample)
 
 
-def _mask(missing: ArrayLike | None, shape: tuple[int, ...]) -> Array:
-    if missing is None:
-        return np.zeros(shape, dtype=bool)
-    mask = np.asarray(missing)
-    if mask.dtype != bool or mask.shape not in (shape, shape[:1]):
-        raise InputError(
-            f"missing holds {mask.dtype} values in shape {mask.shape}. Give True or False for "
-            f"each sample, in shape {shape[:1]} or {shape}."
-        )
-    return np.broadcast_to(mask.reshape(len(mask), -1), shape)
-
-
-def _derivatives(t: Array, u: Array, how: Intersample) -> Array:
-    """The table `Experiment.u`."""
-    if u.size and len(t) <= DEGREES[how]:
-        raise InputError(f"{len(t)} samples are too few for a spline. Use intersample='linear'.")
-    table = np.zeros((len(t), DEGREES[how] + 1, u.shape[1] + 1))
-    table[:, 0, -1] = 1.0
-    if u.size:
-        table[..., :-1] = interpolant(t, u, how, upsample=False).derivatives
-    return table
-
-
 def require_initial(initial: object) -> None:
     """Raise `InputError` unless this is an `Initial`."""
-    if not (
-        initial in _INITIAL_WORDS if isinstance(initial, str) else isinstance(initial, Mapping)
-    ):
+    is_word = isinstance(initial, str) and initial in ("unknown", "rest", "steady")
+    if not (is_word or isinstance(initial, Mapping)):
         raise InputError(
             f"initial is {initial!r}. Use 'unknown', 'rest', 'steady', or a dict of variables with "
             "a value or a pair (value, std) for each."

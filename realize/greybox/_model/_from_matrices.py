@@ -87,9 +87,7 @@ def _columns(value: ArrayLike, name: str, rows: int) -> Array:
 
 
 def _dot(row: Array, symbols: Named) -> Any:
-    return sum(
-        factor * symbol for factor, symbol in zip(row.tolist(), symbols, strict=True) if factor
-    )
+    return sum(entry * symbol for entry, symbol in zip(row.tolist(), symbols, strict=True) if entry)
 
 
 def _sums(

@@ -195,9 +195,8 @@ class Model:
             raise InputError("A discrete-time model needs a positive dt, and no averaged outputs.")
         if shared := set(variables) & set(sources):
             raise InputError(f"{min(shared)!r} is a variable and a disturbance. Rename one.")
-        require_known(
-            [*averaged, *(noise if isinstance(noise, Mapping) else ())], sensors, "outputs"
-        )
+        noisy = noise if isinstance(noise, Mapping) else ()
+        require_known([*averaged, *noisy], sensors, "outputs")
         allowed = [name for name in ARGUMENTS if name not in (("dx", "ddx") if dt else ("x_next",))]
         readable = [name for name in allowed if name not in ("dx", "ddx", "x_next")]
         vars(self).update(
@@ -261,9 +260,8 @@ class Model:
             given = changes["outputs"]
             if given is not None and not isinstance(given, Mapping):
                 given = {n: self.outputs.get(n, n) for n in checked_names(given, "outputs")}
-            kept = changes["outputs"] = _checked_outputs(
-                given, changes.get("variables", self.variables)
-            )
+            variables = changes.get("variables", self.variables)
+            kept = changes["outputs"] = _checked_outputs(given, variables)
             arguments["averaged"] = [name for name in self.averaged if name in kept]
             if isinstance(self.noise, Mapping):
                 arguments["noise"] = {n: std for n, std in self.noise.items() if n in kept}
@@ -276,9 +274,9 @@ class Model:
         """
         try:
             matrices = matrices_of(self)
+        except RealizeError:
+            raise
         except _FOREIGN_OPERATIONS as error:
-            if isinstance(error, RealizeError):
-                raise
             place = source_location(error)
             raise NotLinear(f"The model is not linear{place}. {_NEEDS_LINEAR}") from error
         return matrices.to_ddae()
@@ -353,9 +351,7 @@ def _checked_outputs(given: object, variables: Names) -> dict[str, Any]:
     if not names:
         raise InputError("The model has no outputs. Name at least one, or leave out outputs=.")
     outputs = {name: given[name] if isinstance(given, Mapping) else name for name in names}
-    require_known(
-        [each for each in outputs.values() if isinstance(each, str)], variables, "variables"
-    )
+    require_known([y for y in outputs.values() if isinstance(y, str)], variables, "variables")
     return outputs
 
 
@@ -394,39 +390,23 @@ class Matrices:
         return len(self.delays) > 1
 
     def to_ddae(self) -> DDAE:
-        inputs, dt = self.model.inputs, self.model.dt
+        inputs, dt, delays = self.model.inputs, self.model.dt, self.delays
         E, A, B, C, D = self.E, self.A, self.B[..., :-1], self.C, self.D[..., :-1]
         if dt is not None:
             # The difference equation 0 = −E x(t) + A x(t − dt) + B u(t − dt).
             E, A, B = 0 * E, np.array([-E, A[0]]), np.vstack([0 * B, B])
-            C, D = np.vstack([C, 0 * C]), np.vstack([D, 0 * D])
-        return DDAE(
-            E=E,
-            A=A,
-            B=B if inputs else None,
-            C=C,
-            D=D if inputs else None,
-            delays=self.delays if dt is None else [0, dt],
-            ports=Ports(input_names=inputs or None, output_names=tuple(self.model.outputs)),
-        )
-
-    def require_no_delays(self, task: str) -> None:
-        if self.has_delays:
-            raise InputError(
-                f"{task} needs a model without delays. Estimate a model with delays by "
-                "criterion='output_error' or 'frequency'; to filter, shift the recorded input "
-                "instead, or replace the delay by lags."
-            )
+            C, D, delays = np.vstack([C, 0 * C]), np.vstack([D, 0 * D]), np.array([0, dt])
+        ports = Ports(input_names=inputs or None, output_names=tuple(self.model.outputs))
+        driven = {"B": B, "D": D} if inputs else {}
+        return DDAE(E=E, A=A, C=C, **driven, delays=delays, ports=ports)
 
 
 def matrices_of(model: Model, values: Mapping[str, float] | None = None) -> Matrices:
     """The matrices at the model's own parameter values, overridden by those in `values`."""
     p = Named({n: (values or {}).get(n, own) for n, own in model.values.items()}, "parameters")
     equations, outputs = _affine_equations(model, p)
-    rows = {
-        **{("", name): e for name, e in equations.items()},
-        **{("output ", name): e for name, e in outputs.items()},
-    }
+    rows = {repr(n): e for n, e in equations.items()}
+    rows |= {f"output {n!r}": e for n, e in outputs.items()}
     forms = [as_affine(expression).factors for expression in rows.values()]
     delays = sorted({0.0} | {delay for form in forms for _, _, delay in form})
     n, term = len(model.variables), {delay: k for k, delay in enumerate(delays)}
@@ -436,21 +416,24 @@ def matrices_of(model: Model, values: Mapping[str, float] | None = None) -> Matr
     for row, form in enumerate(forms):
         for (kind, column, delay), factor in form.items():
             parts[kind][term[delay], row, column] = factor
-    labels = [f"{prefix}{name!r}" for prefix, name in rows]
-    _require_constant_factors(parts, labels)
-    return Matrices(
-        model=model,
-        p=p,
-        equations=tuple(equations),
-        delays=np.array(delays),
-        E=parts["dx"][0, :n],
-        A=0.0 - parts["x"][:, :n],
-        B=0.0 - parts["u"][:, :n],
-        G=0.0 - parts["w"][0, :n],
-        C=parts["x"][:, n:],
-        D=parts["u"][:, n:],
-        H=parts["w"][0, n:],
-    )
+    _require_constant_factors(parts, list(rows))
+    x, u, w = parts["x"], parts["u"], parts["w"][0]
+    E, A, B, G = parts["dx"][0, :n], 0.0 - x[:, :n], 0.0 - u[:, :n], 0.0 - w[:n]
+    C, D, H = x[:, n:], u[:, n:], w[n:]
+    return Matrices(model, p, tuple(equations), np.array(delays), E, A, B, G, C, D, H)
+
+
+def undelayed_matrices(
+    model: Model, task: str, values: Mapping[str, float] | None = None
+) -> Matrices:
+    """`matrices_of` for a `task` that cannot take delays."""
+    if (matrices := matrices_of(model, values)).has_delays:
+        raise InputError(
+            f"{task} needs a model without delays. Estimate a model with delays by "
+            "criterion='output_error' or 'frequency'; to filter, shift the recorded input "
+            "instead, or replace the delay by lags."
+        )
+    return matrices
 
 
 def is_linear(model: Model) -> bool:
@@ -489,12 +472,10 @@ def _affine_equations(model: Model, p: Named) -> tuple[dict[str, Any], dict[str,
         if (lag := number(delay, "A delay")) < 0:
             raise InputError(f"A delay is {lag:g}, but cannot be negative. Give it lower=0.")
         names = getattr(model, ARGUMENTS[kind])
-        can_be_delayed = kind in ("x", "u") and model.dt is None
-        return Named(
-            {name: Affine({(kind, k, lag): 1.0}) for k, name in enumerate(names)},
-            ARGUMENTS[kind],
-            (lambda more: symbols(kind, more + lag)) if can_be_delayed else None,
-        )
+        terms = {name: Affine({(kind, k, lag): 1.0}) for k, name in enumerate(names)}
+        if kind in ("x", "u") and model.dt is None:
+            return Named(terms, ARGUMENTS[kind], lambda more: symbols(kind, more + lag))
+        return Named(terms, ARGUMENTS[kind])
 
     arguments: dict[str, Any] = {kind: symbols(kind) for kind in ("x", "dx", "ddx", "u", "w")}
     arguments.update(x_next=arguments["dx"], p=p, t=Affine({("t", 0, 0.0): 1.0}))

@@ -121,11 +121,5 @@ def trajectory_of(
         output_names=tuple(model.outputs),
         notes="Synthetic: simulated from a model.",
     )
-    return Trajectory(
-        t=record.t,
-        names=names,
-        values=frozen(values),
-        y=frozen(y),
-        record=record,
-        left_out=left_out,
-    )
+    values, y = frozen(values), frozen(y)
+    return Trajectory(t=record.t, names=names, values=values, y=y, record=record, left_out=left_out)
