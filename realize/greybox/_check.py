@@ -114,8 +114,6 @@ def _noise_subspace(terms: Array, row_scales: Array) -> Array:
     """A sparse basis of the directions in the equations that all the `terms` map to zero."""
     conditions = (terms / row_scales).reshape(-1, len(row_scales))
     conditions = conditions[conditions.any(axis=1)]
-    if not len(conditions):
-        return np.eye(len(row_scales))
     conditions /= np.linalg.norm(conditions, axis=1, keepdims=True)
     basis = echelon(split_rows(conditions.T, 1e-9)[1]) / row_scales
     return (basis / np.abs(basis).max(axis=1, keepdims=True, initial=0.0)).T

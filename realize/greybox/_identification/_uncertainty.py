@@ -83,8 +83,7 @@ def _echelon_basis(null: Array, preferred: Array, cutoff: float) -> tuple[Array,
 
     Each pivot is the last preferred parameter that can serve, so that rounding does not choose.
     """
-    rows = null.copy()
-    pivots: list[int] = []
+    rows, pivots = null.copy(), []
     for k in range(len(rows)):
         weights = np.linalg.norm(rows[k:], axis=0)
         usable = np.flatnonzero(weights >= 1e-3 * weights.max()).tolist()
