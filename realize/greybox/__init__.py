@@ -11,8 +11,8 @@ from realize.greybox._model._model import Disturbance, Free, Model
 from realize.greybox._model._trajectory import Filtered, Trajectory
 from realize.greybox._nonlinear._analyse import Analysis, analyse
 from realize.greybox._nonlinear._identifiability import Identifiability, identifiability
-from realize.greybox._nonlinear._monte_carlo import mean_response
 from realize.greybox._nonlinear._particle_filter import ParticleFiltered, particle_filter
+from realize.greybox._nonlinear._simulation import mean_response
 from realize.greybox._nonlinear._structure._equilibrium import equilibrium, linearize
 from realize.greybox._simulate import simulate
 

@@ -56,7 +56,7 @@ from realize.greybox._model._experiment import (
 )
 from realize.greybox._model._model import Free, GreyBox, Model, as_model, is_linear, matrices_of
 from realize.greybox._nonlinear._estimate import simulated_estimate
-from realize.greybox._nonlinear._monte_carlo import MonteCarlo
+from realize.greybox._nonlinear._simulation import MonteCarlo
 from realize.measurements import TimeRecord, as_response
 from realize.measurements.internal import ResponseLike
 from realize.spectra import estimate_response

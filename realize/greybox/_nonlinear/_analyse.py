@@ -1,36 +1,55 @@
 """The structure of a model: its index, its states, the type of its delays, and its noise."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from realize._core.arrays import frozen
+from realize._core.arrays import Array, frozen
 from realize._core.checks import number
 from realize._core.notes import Note
 from realize._core.text import plural
 from realize.errors import AnalysisError, SimulationError, SingularError
 from realize.greybox._model._experiment import Initial, InputsLike, planned_experiment
 from realize.greybox._model._model import GreyBox, Model, as_model
-from realize.greybox._nonlinear._structure._derivative_array import (
-    CharacteristicValues,
-    characteristic_values,
-)
-from realize.greybox._nonlinear._structure._equations import Equations, Key
+from realize.greybox._nonlinear._structure._casadi import column
+from realize.greybox._nonlinear._structure._equations import Equations, Key, first_order_form
 from realize.greybox._nonlinear._structure._index_reduction import ReducedDAE
 from realize.greybox._nonlinear._structure._initialization import HistoryLike, Initialization
+from realize.greybox._nonlinear._structure._newton import NewtonSolver
+from realize.greybox._nonlinear._structure._ranks import (
+    clean_product,
+    equilibrate,
+    equilibration,
+    null_space,
+    rank,
+)
 from realize.greybox._nonlinear._structure._smoothness import (
     advanced_reason,
     generic_point,
     noise_faults,
 )
+from realize.linalg.ranks import RANK_TOLERANCE, echelon
 
 _KINDS = ("retarded", "neutral", "advanced")
+_MAX_INDEX = 9
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class _CharacteristicValues:
+    """The indices, and the numbers of equations and of open variables, as `Analysis` has them."""
+
+    strangeness_index: int
+    index: int
+    differential: int
+    algebraic: int
+    redundant: int
+    undetermined: int
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Analysis:
+class Analysis(_CharacteristicValues):
     """The structure of a model near one point. Print it for a summary.
 
     The rate of a variable with a second derivative counts as a variable, such as ``"x'"``.
@@ -57,12 +76,6 @@ class Analysis:
         What stands in the way of a simulation, each with a remedy and a `code`.
     """
 
-    strangeness_index: int
-    index: int
-    differential: int
-    algebraic: int
-    redundant: int
-    undetermined: int
     states: tuple[str, ...]
     initial: dict[str, float]
     kind: str | None
@@ -122,7 +135,7 @@ def analyse(
     States: a.
     """
     equations, t = Equations(model := as_model(model), square=False), number(t, "t")
-    reduced, initialization, notes = None, None, []
+    reduced, start, states, values, notes = None, None, [], {}, []
     if len(equations.residuals) != len(model.variables):
         text = "To simulate or estimate it, give one equation for each variable."
         notes.append(Note("not_square", text))
@@ -132,44 +145,65 @@ def analyse(
         except (SingularError, AnalysisError) as error:
             notes.append(Note("index_not_reduced", str(error)))
     if reduced is None:
-        ranks, states = characteristic_values(equations, t, _generic_signals(equations)), []
+        ranks, delayed_order = _characteristic_values(equations, t, _generic_signals(equations))
     else:
         experiment = planned_experiment(model, [t, t + 1], u, "held")
-        initialization = Initialization(reduced, experiment, initial, history)
-        ranks = _ranks_near(initialization)
-        states = [reduced.names[k] for k in initialization.start.independent]
-        notes += [Note("inadmissible_history", text) for text in initialization.inadmissible]
-        notes += _structure_notes(reduced, ranks)
+        start = Initialization(reduced, experiment, initial, history)
+        ranks, delayed_order = _ranks_near(start)
+        states = [reduced.names[k] for k in start.independent]
+        values = {reduced.names[k]: float(start.point[k]) for k in reduced.reported}
+        notes += [Note("inadmissible_history", text) for text in start.inadmissible]
+        notes += _structure_notes(reduced, ranks.differential, delayed_order)
     if ranks.undetermined:
         text = f"The equations leave {plural(ranks.undetermined, 'variable')} undetermined."
         notes.insert(0, Note("undetermined_variables", text))
     is_delayed = any(key.kind == "x" and key.lag for key in equations.keys_in(*equations.residuals))
     return Analysis(
-        strangeness_index=ranks.strangeness_index,
-        index=ranks.index,
-        differential=ranks.differential,
-        algebraic=ranks.algebraic,
-        redundant=ranks.redundant,
-        undetermined=ranks.undetermined,
+        **vars(ranks),
         states=tuple(states),
-        initial=initialization.values if initialization else {},
-        kind=_KINDS[min(ranks.delayed_order + 1, 2)] if is_delayed else None,
-        admissible=not initialization.inadmissible if initialization and history else None,
+        initial=values,
+        kind=_KINDS[min(delayed_order + 1, 2)] if is_delayed else None,
+        admissible=not start.inadmissible if start and history else None,
         notes=tuple(notes),
     )
 
 
-def _structure_notes(reduced: ReducedDAE, ranks: CharacteristicValues) -> Iterator[Note]:
+def noise_verdict(model: Model, wanted: list[int]) -> dict[str, Any]:
+    """The fields of `WellPosedness`, for the outputs and the variables `wanted`."""
+    reduced = ReducedDAE(Equations(model))
+    try:
+        start = Initialization(reduced, planned_experiment(model, [0, 1], 0.0, "held"), {})
+    except SimulationError:
+        # An input may stand in a denominator.
+        start = Initialization(reduced, planned_experiment(model, [0, 1], 1.0, "held"), {})
+    faults = noise_faults(start)
+    asked = [faults.variables.get(model.variables[k]) for k in wanted]
+    problems = (*faults.fatal, *faults.outputs.values(), *filter(None, asked))
+    offsets, labels = reduced.offsets, np.array(reduced.equations.labels)
+    is_differentiated = (offsets.sources + offsets.times[:, None]).max(axis=0) > 0
+    return {
+        "well_posed": not problems,
+        "problems": problems,
+        "index": _ranks_near(start)[0].index,
+        "order": reduced.order,
+        "may_carry_noise": tuple(labels[~is_differentiated].tolist()),
+        "may_not_carry_noise": tuple(labels[is_differentiated].tolist()),
+        "noise_subspace": frozen(np.eye(len(labels))[:, ~is_differentiated]),
+        "infinite_variance": tuple(faults.variables),
+    }
+
+
+def _structure_notes(reduced: ReducedDAE, differential: int, delayed_order: int) -> Iterator[Note]:
     """Notes on advanced terms, and on ranks that disagree with the signature method."""
     if reason := advanced_reason(reduced):
         yield Note("advanced", reason)
-    elif ranks.delayed_order > 0:
+    elif delayed_order > 0:
         yield Note(
             "needs_smooth_history",
             "The constraints need delayed derivatives, but only ones that the equations give. So "
             "the model can be simulated from a history that joins the solution smoothly.",
         )
-    if ranks.differential != reduced.order:
+    if differential != reduced.order:
         yield Note(
             "nearly_singular",
             f"The pattern of the equations gives {plural(reduced.order, 'state')}, so this point "
@@ -177,15 +211,14 @@ def _structure_notes(reduced: ReducedDAE, ranks: CharacteristicValues) -> Iterat
         )
 
 
-def _ranks_near(initialization: Initialization) -> CharacteristicValues:
+def _ranks_near(start: Initialization) -> tuple[_CharacteristicValues, int]:
     """The characteristic values at a generic point near the consistent start."""
-    reduced = initialization.reduced
-    q, f = generic_point(initialization.start)
+    reduced, (q, f) = start.reduced, generic_point(start)
     known = dict(zip(reduced.keys + reduced.forcing_keys, [*q, *f[1:]], strict=True))
     for key in reduced.forcing_keys:
-        if key.kind == "x" and key.place not in initialization.history.splines:
+        if key.kind == "x" and key.place not in start.history.splines:
             known[key] = 0.0 if key.order else known[key._replace(lag=0)]
-    return characteristic_values(reduced.equations, f[0], known)
+    return _characteristic_values(reduced.equations, f[0], known)
 
 
 def _generic_signals(equations: Equations) -> dict[Key, float]:
@@ -196,26 +229,93 @@ def _generic_signals(equations: Equations) -> dict[Key, float]:
     return dict(zip(keys, np.where(guess, guess, draws).tolist(), strict=True))
 
 
-def noise_verdict(model: Model, wanted: list[int]) -> dict[str, Any]:
-    """The fields of `WellPosedness`, for the outputs and the variables `wanted`."""
-    reduced = ReducedDAE(Equations(model))
-    try:
-        initialization = Initialization(reduced, planned_experiment(model, [0, 1], 0.0, "held"), {})
-    except SimulationError:
-        # An input may stand in a denominator.
-        initialization = Initialization(reduced, planned_experiment(model, [0, 1], 1.0, "held"), {})
-    faults = noise_faults(initialization.start)
-    asked = [faults.variables.get(model.variables[k]) for k in wanted]
-    problems = (*faults.fatal, *faults.outputs.values(), *filter(None, asked))
-    offsets, labels = reduced.offsets, np.array(reduced.equations.labels)
-    is_differentiated = (offsets.sources + offsets.times[:, None]).max(axis=0) > 0
-    return {
-        "well_posed": not problems,
-        "problems": problems,
-        "index": _ranks_near(initialization).index,
-        "order": reduced.order,
-        "may_carry_noise": tuple(labels[~is_differentiated].tolist()),
-        "may_not_carry_noise": tuple(labels[is_differentiated].tolist()),
-        "noise_subspace": frozen(np.eye(len(labels))[:, ~is_differentiated]),
-        "infinite_variance": tuple(faults.variables),
-    }
+def _characteristic_values(
+    equations: Equations, time: float, known: Mapping[Key, float]
+) -> tuple[_CharacteristicValues, int]:
+    """Kunkel and Mehrmann's rank tests, at a solution near the `known` values of the signals.
+
+    The equations are differentiated until their counts hold for two levels of the derivative array
+    in a row. Also returns the highest derivative of a delayed variable in the constraints, or −1.
+    """
+    level, names, second = first_order_form(equations)
+    m, n, count = len(level), len(names), len(equations.model.variables)
+    point = dict(known)
+    for k, place in enumerate(second, count):
+        rates = {key: v for key, v in known.items() if key.place == place and key.is_unknown}
+        point |= {Key("x", k, key.order - 1): v for key, v in rates.items() if key.order}
+    stack = [column(level)]
+    for index in range(min(n, _MAX_INDEX) + 1):
+        stack.append(equations.derivative(stack[-1]))
+        own = [Key("x", j, order) for order in range(len(stack) + 1) for j in range(n)]
+        others = [key for key in equations.keys_in(*stack) if not key.is_unknown]
+        keys = own + others
+        solver = NewtonSolver(column(stack), equations.vector(keys), equations.t, equations.p)
+        arguments = np.array([time]), equations.parameters()
+        guess = np.array([point.get(key, 0.0) for key in keys])
+        q = _solve_array(solver, guess, n, len(own), *arguments)
+        point, slopes = dict(zip(keys, q.tolist(), strict=True)), solver.jacobian(q, *arguments)[0]
+        found = _equation_counts(slopes, m, n, index)
+        if found and found == _equation_counts(slopes, m, n, index + 1):
+            rows = slopes[: m * (index + 1)]
+            reached = clean_product(_constraint_rows(rows, n, index), rows[:, len(own) :])
+            # The rate of a variable of second order is a variable itself.
+            orders = [
+                max(key.order - (key.place in second), 0)
+                for k, key in enumerate(others)
+                if reached[:, k].any() and key.kind == "x"
+            ]
+            counts = *found, n - found[0] - found[1]
+            ranks = _CharacteristicValues(index, index + bool(found[1]), *counts)
+            return ranks, max(orders, default=-1)
+    raise AnalysisError(
+        "The derivative array gives no strangeness index here, so the ranks of the equations "
+        "change near this point. Try other values under guess= or initial=."
+    )
+
+
+def _solve_array(solver: NewtonSolver, q: Array, n: int, own: int, *arguments: Array) -> Array:
+    """A solution near q. It moves the derivatives; if need be the variables; then the inputs."""
+    places = np.arange(len(q))
+    point, found = solver.solve(q, (places >= n) & (places < own), *arguments)
+    if found[0]:
+        return point[0]
+    for free in (places < own, places >= 0):
+        if points := solver.search(q, free, *arguments):
+            return points[0]
+    raise SingularError(
+        "The equations and their derivatives have no solution that could be found. Look for two "
+        "that contradict each other, or give the model rough values under guess=."
+    )
+
+
+def _equation_counts(slopes: Array, m: int, n: int, index: int) -> tuple[int, int, int] | None:
+    """The numbers of differential, algebraic and redundant equations, from the array's Jacobian.
+
+    None if the m equations in n variables do not have this strangeness `index`.
+    """
+    corank = 0
+    for level in range(max(index - 1, 0), index + 1):
+        rows = slopes[: m * (level + 1)]
+        constraints = clean_product(_constraint_rows(rows, n, level), rows[:, :n])
+        algebraic = rank(equilibrate(constraints))
+        redundant, corank = len(constraints) - algebraic - corank, len(constraints) - algebraic
+    tangents = np.eye(n)
+    if algebraic:
+        weights, units = equilibration(constraints)
+        tangents = (_sparse_null_rows(weights * constraints * units) * units).T
+    differential = rank(equilibrate(clean_product(slopes[:m, n : 2 * n], tangents)))
+    counts = differential, algebraic, redundant
+    return counts if sum(counts) == m else None
+
+
+def _constraint_rows(rows: Array, n: int, index: int) -> Array:
+    """The combinations of the rows in which no derivative of a variable is left."""
+    derivatives = rows[:, n : n * (index + 2)]
+    weights, units = equilibration(derivatives)
+    return _sparse_null_rows((weights * derivatives * units).T) * weights.T
+
+
+def _sparse_null_rows(matrix: Array) -> Array:
+    """A basis of the null space in echelon form, so that each row mixes few entries."""
+    basis = echelon(null_space(matrix).T)
+    return np.where(np.abs(basis) > RANK_TOLERANCE, basis, 0.0)

@@ -17,14 +17,22 @@ from realize.greybox._identification._criteria import (
     Values,
     noise_level_name,
 )
-from realize.greybox._identification._search import Coordinates, LikelihoodProblem
+from realize.greybox._identification._search import (
+    Coordinates,
+    LikelihoodProblem,
+    with_resolvable_scales,
+)
 from realize.greybox._model._arguments import Named
 from realize.greybox._model._experiment import Initial
 from realize.greybox._model._model import Free
 from realize.greybox._model._noise import sensor_factor
-from realize.greybox._nonlinear._monte_carlo import MonteCarlo, mean_of, realizations_of
 from realize.greybox._nonlinear._policy import SIMULATION_POLICY
-from realize.greybox._nonlinear._simulation import PreparedExperiment
+from realize.greybox._nonlinear._simulation import (
+    MonteCarlo,
+    PreparedExperiment,
+    mean_of,
+    realizations_of,
+)
 from realize.greybox._nonlinear._structure._initialization import prior_of
 
 # The most parameter points in one ensemble. With more, its memory would not stay in the cache.
@@ -90,18 +98,23 @@ class SimulatedCriterion(RecordCriterion):
         distinct = {self._key(point): point for point in points}
         predictions = [self.predictions([*distinct.values()], k) for k in range(len(self.plans))]
         self._predictions.clear()
-        self._predictions.update(
-            {key: [y[..., k] for y in predictions] for k, key in enumerate(distinct)}
-        )
+        for k, key in enumerate(distinct):
+            self._predictions[key] = [y[..., k] for y in predictions]
 
     def predictions(
         self, points: Sequence[Values], record: int, signals: slice | None = None
     ) -> Array:
         """The predictor in shape (samples, signals, points). By default it gives the outputs."""
+        # Points can share their steps only if they have the same delays.
+        equations, groups = self.plans[0].reduced.equations, defaultdict(list)
+        for k, point in enumerate(points):
+            groups[equations.delays_at(equations.parameters(point)).tobytes()].append(k)
         found: dict[int, Array] = {}
-        for group in self._equal_delay_groups(points):
-            mean = mean_of(self.tasks([points[k] for k in group], record, signals))
-            found.update(zip(group, np.moveaxis(mean, -1, 0), strict=True))
+        most = _MAX_POINTS_OF_MEAN if self.is_mean else _MAX_POINTS
+        for group in groups.values():
+            for batch in (group[k : k + most] for k in range(0, len(group), most)):
+                mean = mean_of(self.tasks([points[k] for k in batch], record, signals))
+                found.update(zip(batch, np.moveaxis(mean, -1, 0), strict=True))
         return np.stack([found[k] for k in range(len(points))], axis=-1)
 
     def tasks(
@@ -125,15 +138,6 @@ class SimulatedCriterion(RecordCriterion):
             plan, own, self.count, seed, self.pool, signals=signals, summed=summed, samples=samples
         )
 
-    def _equal_delay_groups(self, points: Sequence[Values]) -> Iterator[list[int]]:
-        """The places of points that can share their steps, because they have the same delays."""
-        equations, groups = self.plans[0].reduced.equations, defaultdict(list)
-        for k, point in enumerate(points):
-            groups[equations.delays_at(equations.parameters(point)).tobytes()].append(k)
-        most = _MAX_POINTS_OF_MEAN if self.is_mean else _MAX_POINTS
-        for group in groups.values():
-            yield from (group[k : k + most] for k in range(0, len(group), most))
-
     def _key(self, values: Values) -> tuple[float, ...]:
         """The values that a simulation depends on, which are all but the noise levels."""
         return tuple(values[name] for name in sorted(values.keys() - self.levels.keys()))
@@ -146,7 +150,7 @@ class SimulatedCriterion(RecordCriterion):
         rows, p = [], self.named_parameters(values)
         for plan, names in zip(self.plans, self.initial_names, strict=True):
             for name, variable in names.items():
-                if variable in (given := plan.initialization.given):
+                if variable in (given := plan.start.given):
                     centre, std = prior_of(given[variable], p, variable)
                     rows.append([(centre - values[name]) / std, std, centre / std])
         return np.reshape(rows, (-1, 3)).T
@@ -160,7 +164,7 @@ def criterion_of(
     unknowns: dict[str, Free] = {}
     p = Named(model.values, "parameters")
     for number, plan in enumerate(plans, 1):
-        start, given, names = plan.start, plan.initialization.given, plan.reduced.names
+        start, given, names = plan.start, plan.start.given, plan.reduced.names
         places = [] if initial in ("rest", "steady") else list(start.unknown)
         places += [names.index(n) for n, each in given.items() if prior_of(each, p, n)[1]]
         suffix = f" in record {number}" if len(plans) > 1 else ""
@@ -174,14 +178,27 @@ def criterion_of(
     return criterion, unknowns
 
 
-def simulated_problem(criterion: SimulatedCriterion, coordinates: Coordinates) -> LikelihoodProblem:
-    """The problem, with each initial value, which may be zero, scaled by its variable's size."""
+@dataclass(frozen=True)
+class SimulatedProblem(LikelihoodProblem):
+    """A problem whose differences come from simulations that share their steps and draws."""
+
+    criterion: SimulatedCriterion
+
+    def errors_at_each(self, points: list[Array]) -> list[PredictionErrors | None]:
+        # If one of them breaks down, each runs alone.
+        with suppress(RealizeError), np.errstate(all="ignore"):
+            self.criterion.prepare([self.coordinates.values(z) for z in points])
+        return super().errors_at_each(points)
+
+
+def simulated_problem(
+    criterion: SimulatedCriterion, coordinates: Coordinates
+) -> tuple[SimulatedProblem, PredictionErrors]:
+    """The problem and its first errors. An initial value is scaled by its variable's size."""
     values = coordinates.values(coordinates.start)
     few = criterion.with_realizations(SIMULATION_POLICY.probe_realizations)
-    for record, (plan, names) in enumerate(
-        zip(criterion.plans, criterion.initial_names, strict=True)
-    ):
-        if names:
+    for record, plan in enumerate(criterion.plans):
+        if names := criterion.initial_names[record]:
             run = np.abs(few.predictions([values], record, slice(None)))[..., 0]
             # Prefer the early samples, because a poor first guess may diverge later.
             early = run[: 2 + len(run) // SIMULATION_POLICY.early_parts].max(axis=0)
@@ -190,18 +207,7 @@ def simulated_problem(criterion: SimulatedCriterion, coordinates: Coordinates) -
             k = coordinates.names.index(name)
             if variable in plan.columns and (peak := peaks[plan.columns[variable]]):
                 coordinates = coordinates.widened(k, peak / abs(coordinates.scales[k]))
-    problem = _EnsembleProblem(criterion, coordinates)
-    if criterion.is_mean:
-        return replace(problem, least_gain=SIMULATION_POLICY.mean_least_gain)
-    return problem
-
-
-class _EnsembleProblem(LikelihoodProblem):
-    """A problem whose differences come from simulations that share their steps and draws."""
-
-    def errors_at_each(self, points: list[Array]) -> list[PredictionErrors | None]:
-        assert isinstance(self.criterion, SimulatedCriterion)
-        # If one of them breaks down, each runs alone.
-        with suppress(RealizeError), np.errstate(all="ignore"):
-            self.criterion.prepare([self.coordinates.values(z) for z in points])
-        return super().errors_at_each(points)
+    errors = criterion(coordinates.values(coordinates.start))
+    problem = with_resolvable_scales(SimulatedProblem(criterion, coordinates), errors)
+    least_gain = SIMULATION_POLICY.mean_least_gain if criterion.is_mean else problem.least_gain
+    return SimulatedProblem(criterion, problem.coordinates, least_gain), errors

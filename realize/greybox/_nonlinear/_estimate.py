@@ -1,10 +1,15 @@
-"""The prediction error method with a simulated predictor, and its result."""
+"""The prediction error method with a simulated predictor, and its result.
 
-from dataclasses import dataclass
+The search has several starts, because a model that oscillates has a minimum at each wrong period.
+"""
+
+import logging
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy import linalg
 
 from realize._core.arrays import Array
 from realize._core.executors import Serial
@@ -12,7 +17,8 @@ from realize._core.notes import Note
 from realize._core.summary import Row, labelled
 from realize.errors import AnalysisError
 from realize.fitting import Delay
-from realize.greybox._identification._criteria import Values
+from realize.greybox._identification._criteria import PredictionErrors, Values
+from realize.greybox._identification._policy import POLICY
 from realize.greybox._identification._result import (
     Estimate,
     candidate_table,
@@ -23,31 +29,37 @@ from realize.greybox._identification._result import (
 )
 from realize.greybox._identification._search import (
     Coordinates,
-    LikelihoodProblem,
     Progress,
     ScoringRun,
     active_parameters,
+    fisher_scoring,
     likelihood_problem,
-    with_resolvable_scales,
+    unit_columns,
 )
-from realize.greybox._identification._uncertainty import ResponseStd, Uncertainty, uncertainty_of
+from realize.greybox._identification._uncertainty import (
+    ResponseStd,
+    Uncertainty,
+    fails_residual_tests,
+    uncertainty_of,
+)
 from realize.greybox._model._experiment import Experiment, Initial
 from realize.greybox._model._model import Free, Model, is_linear
+from realize.greybox._model._noise import sensor_factor
 from realize.greybox._nonlinear._criterion import (
     SimulatedCriterion,
+    SimulatedProblem,
     criterion_of,
     simulated_problem,
 )
-from realize.greybox._nonlinear._mean_covariance import mean_uncertainty
-from realize.greybox._nonlinear._monte_carlo import MonteCarlo
 from realize.greybox._nonlinear._policy import SIMULATION_POLICY
-from realize.greybox._nonlinear._restarts import multistart_search
-from realize.greybox._nonlinear._simulation import CompiledModel, PreparedExperiment
+from realize.greybox._nonlinear._simulation import CompiledModel, MonteCarlo, PreparedExperiment
 from realize.greybox._nonlinear._structure._casadi import BatchedFunction, ca, column
 from realize.greybox._nonlinear._structure._equilibrium import equilibrium, linearize
 from realize.greybox._nonlinear._structure._index_reduction import ReducedDAE
 from realize.models import DDAE
 from realize.records.internal import fit_texts
+
+logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -110,11 +122,9 @@ def simulated_estimate(
         probe = criterion.with_realizations(SIMULATION_POLICY.probe_realizations)
         free, notes = active_parameters(probe, free, unknowns)
         coordinates = likelihood_problem(criterion, free | unknowns).coordinates
-        problem = simulated_problem(criterion, coordinates)
-        errors = criterion(problem.coordinates.values(problem.coordinates.start))
-        problem = with_resolvable_scales(problem, errors)
-        best, runs = multistart_search(problem, criterion, errors, progress)
-        return _result(problem, criterion, best, runs, notes, fields)
+        problem, errors = simulated_problem(criterion, coordinates)
+        result = _result(problem, *_multistart_search(problem, errors, progress), fields)
+    return replace(result, notes=(*result.notes, *notes))
 
 
 def _first_measurements(model: Model, experiment: Experiment) -> dict[str, float]:
@@ -127,21 +137,14 @@ def _first_measurements(model: Model, experiment: Experiment) -> dict[str, float
 
 
 def _result(
-    problem: LikelihoodProblem,
-    criterion: SimulatedCriterion,
-    best: ScoringRun,
-    runs: list[ScoringRun],
-    notes: list[Note],
-    fields: dict[str, Any],
+    problem: SimulatedProblem, best: ScoringRun, runs: list[ScoringRun], fields: dict[str, Any]
 ) -> SimulatedEstimate:
     """The estimate at the end of the `best` of the `runs`."""
-    model, reduced, coordinates = criterion.model, criterion.plans[0].reduced, problem.coordinates
-    values = coordinates.values(best.z)
+    criterion, coordinates = problem.criterion, problem.coordinates
+    model, reduced, values = criterion.model, criterion.plans[0].reduced, coordinates.values(best.z)
     is_parameter = np.array([name in model.parameters for name in values])
     found = uncertainty_of(problem, best.z, best.errors, is_parameter)
-    if criterion.is_mean:
-        found, caveats = mean_uncertainty(found, problem, criterion, best)
-        notes = caveats + notes
+    found, notes = _mean_uncertainty(found, problem, best) if criterion.is_mean else (found, [])
     # The levels of a mean's errors include the disturbances, so they are no noise of the sensors.
     levels = {} if criterion.is_mean else criterion.levels
     shown = [name for name in values if name in model.parameters or name in levels]
@@ -187,7 +190,7 @@ def _delays(
     """Each delay with its standard error. `scales` are the slopes of the values by z."""
     equations = reduced.equations
     p, delays = equations.parameters(values), column(equations.delays)
-    by_free = BatchedFunction([equations.p], [ca.jacobian(delays, equations.p)])(p)[0][0]
+    by_free = BatchedFunction(ca.jacobian(delays, equations.p), equations.p)(p)[0]
     slopes = by_free @ np.equal.outer(np.array(equations.free, dtype=str), list(values)) * scales
     in_loop = np.isin(range(len(slopes)), [k.lag for k in reduced.forcing_keys if k.kind == "x"])
     return delays_with_errors(equations.delays_at(p), slopes, in_loop, found.covariance, found.flat)
@@ -210,3 +213,163 @@ def _linearized_std(
             "response_std is that of the model linearized at the mean input of the records, "
             f"u = {np.array2string(u, precision=4)}, and that fails. {error}"
         ) from None
+
+
+def _multistart_search(
+    problem: SimulatedProblem, errors: PredictionErrors, progress: Progress
+) -> tuple[ScoringRun, list[ScoringRun]]:
+    """The winner, and all runs. The first run starts at the first guesses, which have `errors`."""
+    criterion = problem.criterion
+    runs = [best := fisher_scoring(problem, problem.coordinates.start, errors, progress)]
+
+    def may_be_local(run: ScoringRun) -> bool:
+        # The errors of a mean are always coloured, so no test of them confirms a minimum.
+        parts = (run.errors.normalized[span] for _, span in criterion.spans)
+        return criterion.is_mean or any(map(fails_residual_tests, parts))
+
+    def restart_wins(z: Array, start: str) -> bool:
+        if (first := problem.errors_at(z)) is None:
+            logger.info("The model breaks down at the start from %s", start)
+            return False
+        runs.append(fisher_scoring(problem, z, first, progress, start=start))
+        return runs[-1].errors.objective < best.errors.objective - POLICY.restart_gain
+
+    if not criterion.is_mean and may_be_local(best):
+        best = (
+            runs[-1] if restart_wins(_growing_record_start(problem), "a growing record") else best
+        )
+    for _ in range(SIMULATION_POLICY.scans):
+        scanned = _scan_start(problem, best.z) if may_be_local(best) else None
+        if scanned is None or not restart_wins(*scanned):
+            break
+        best = runs[-1]
+    logger.info("Starts tried: %d. The one from %s wins", len(runs), best.start)
+    return best, runs
+
+
+def _growing_record_start(problem: SimulatedProblem) -> Array:
+    """The estimate from ever longer beginnings of the records, in which there are fewer minima."""
+    z, criterion, policy = problem.coordinates.start, problem.criterion, SIMULATION_POLICY
+    for share in policy.record_shares:
+        lengths = tuple(max(int(np.ceil(share * len(e.t))), 2) for e in criterion.experiments)
+        experiments = tuple(
+            replace(each, seen=each.seen & (np.arange(len(each.t)) < length)[:, None])
+            for each, length in zip(criterion.experiments, lengths, strict=True)
+        )
+        if sum(each.seen.sum() for each in experiments) >= policy.samples_per_parameter * len(z):
+            beginning = replace(criterion, experiments=experiments, lengths=lengths)
+            short, start = replace(problem, criterion=beginning), f"{share:.0%} of the samples"
+            if errors := short.errors_at(z):
+                z = fisher_scoring(short, z, errors, None, policy.share_iterations, start).z
+    return z
+
+
+def _scan_start(problem: SimulatedProblem, z: Array) -> tuple[Array, str] | None:
+    """The point that gains most by moving one parameter from `z`, and its name, if any gains."""
+    policy, criterion, coordinates = SIMULATION_POLICY, problem.criterion, problem.coordinates
+    rough = replace(problem, criterion=criterion.with_realizations(policy.scan_realizations))
+    offsets = np.log(policy.scan_factor) * np.linspace(-1, 1, policy.scan_points)
+    best, best_gain, middle = None, policy.scan_least_gain, policy.scan_points // 2
+    for name, axis in zip(coordinates.names, np.diag(coordinates.unit_steps(z)), strict=True):
+        if name not in criterion.model.parameters:
+            continue
+        points = (z + np.outer(offsets, axis)).clip(coordinates.lower, coordinates.upper)
+        costs = [each.objective if each else np.inf for each in rough.errors_at_each([*points])]
+        lowest = int(np.argmin(costs))
+        gain = costs[middle] - costs[lowest]
+        logger.debug("A scan of %s gains %.4g, %d points away", name, gain, lowest - middle)
+        # A neighbour does not count: few realizations put the minimum a little beside that of many.
+        if abs(lowest - middle) > 1 and best_gain < gain < np.inf:
+            best, best_gain = (points[lowest], f"a scan of {name}"), gain
+    return best
+
+
+def _mean_uncertainty(
+    found: Uncertainty, problem: SimulatedProblem, run: ScoringRun
+) -> tuple[Uncertainty, list[Note]]:
+    """The Monte Carlo covariance, and notes on it.
+
+    `found` comes from the actual residuals. Its variances stay where they are larger, because the
+    model's disturbances may be too weak.
+    """
+    criterion, names, z, errors = problem.criterion, problem.coordinates.names, run.z, run.errors
+    own = [k for k, n in enumerate(names) if n not in criterion.levels and k not in found.pivots]
+    jacobian, sizes = unit_columns(problem.jacobian(z, errors)[: len(errors.normalized), own])
+    influence = linalg.pinv(jacobian, rtol=1e-9) / sizes[:, None]
+    scatter, excess = _monte_carlo_covariance(criterion, problem.coordinates.values(z), influence)
+    covariance = np.diag(np.diag(found.covariance))
+    ratios = np.diag(found.covariance)[own] / np.maximum(np.diag(scatter), 1e-300)
+    inflation = np.sqrt(np.maximum(ratios, 1.0))
+    covariance[np.ix_(own, own)] = scatter * np.outer(inflation, inflation)
+    notes, flat, pivots = [], found.flat, found.pivots
+    for name, ratio in zip(criterion.model.outputs, excess, strict=True):
+        if ratio > SIMULATION_POLICY.excess_error:
+            text = (
+                f"The errors of {name!r} are {ratio:.3g} times as large as the disturbances and "
+                "the noise explain. Look for a missing effect or a stronger disturbance, or try "
+                "other first guesses."
+            )
+            notes.append(Note("excess_error", text))
+    for k in own:
+        if _is_noise_parameter(criterion, names[k]) and _is_chance_slope(problem, z, k):
+            flat, pivots = np.vstack([flat, np.eye(len(z))[k]]), [*pivots, k]
+            text = (
+                f"The mean response depends on {names[k]} no more than by chance. For a "
+                "disturbance that acts linearly, use a likelihood."
+            )
+            notes.append(Note("no_effect_on_mean", text))
+    return replace(found, covariance=covariance, flat=flat, pivots=pivots, misfit_signals=[]), notes
+
+
+def _monte_carlo_covariance(
+    criterion: SimulatedCriterion, values: Values, influence: Array
+) -> tuple[Array, Array]:
+    """The covariance of the estimates, and each output's errors over those to be expected.
+
+    The errors of a mean are coloured, and vary with the input. Each realization is a record that
+    the model could have produced. With the `influence` J⁺, its residual e would move the estimate
+    by J⁺ e, and the covariance is the mean of (J⁺ e)(J⁺ e)ᵀ.
+    """
+    model, stds, count, start = criterion.model, criterion.stds(values), criterion.count, 0
+    covariance, variances = np.zeros((len(influence),) * 2), np.zeros(len(stds))
+    for record, experiment in enumerate(criterion.experiments):
+        seen, mean = experiment.seen.T, criterion.predictions([values], record)
+        own = influence[:, start : start + seen.sum()]
+        for _, outputs in criterion.tasks([values], record, summed=False):
+            residuals = (outputs[:, :, 0] - mean).swapaxes(0, 1) / stds[:, None, None]
+            moves = own @ residuals[seen]
+            # The mean scatters too, like one more record with 1 / count of the variance.
+            covariance += moves @ moves.T * (1 + 1 / count) / (count - 1)
+            variances += np.sum(residuals**2, axis=(1, 2), where=seen[..., None]) / (count - 1)
+        start += seen.sum()
+    variances /= np.maximum(np.sum([each.seen.sum(axis=0) for each in criterion.experiments], 0), 1)
+    # The sensors add white noise: as stated, or else whatever the disturbances leave unexplained.
+    stated = np.sum(sensor_factor(model, criterion.named_parameters(values)) ** 2, axis=1) / stds**2
+    sensors = np.where(stated > 0, stated, (1 - variances).clip(0))
+    white = np.ones(influence.shape[1])
+    for name, span in criterion.spans:
+        white[span] = sensors[list(model.outputs).index(name)]
+    return covariance + influence * white @ influence.T, 1 / np.sqrt(variances + sensors)
+
+
+def _is_noise_parameter(criterion: SimulatedCriterion, name: str) -> bool:
+    """Whether a free parameter occurs in no equation, output or delay."""
+    equations = criterion.plans[0].reduced.equations
+    if name not in equations.free:
+        return False
+    stated = column([*equations.residuals, equations.outputs, *equations.delays])
+    return not ca.depends_on(stated, equations.p[equations.free.index(name)])
+
+
+def _is_chance_slope(problem: SimulatedProblem, z: Array, k: int) -> bool:
+    """Whether the realizations' slopes by parameter k average to zero, within their scatter."""
+    criterion, shift = problem.criterion, SIMULATION_POLICY.chance_step * np.eye(len(z))[k]
+    points = [problem.coordinates.values(z + shift), problem.coordinates.values(z - shift)]
+    stds, signal, chance = criterion.stds(points[0]), 0.0, 0.0
+    for record in range(len(criterion.plans)):
+        total = np.zeros(())
+        for _, outputs in criterion.tasks(points, record, summed=False):
+            slopes = (outputs[:, :, 0] - outputs[:, :, 1]) / stds[:, None]
+            total, chance = total + slopes.sum(axis=-1), chance + float(np.sum(slopes**2))
+        signal += float(np.sum(total**2))
+    return signal < SIMULATION_POLICY.chance_ratio * chance

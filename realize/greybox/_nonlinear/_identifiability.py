@@ -9,23 +9,12 @@ from realize._core.arrays import Array
 from realize._core.executors import Serial
 from realize._core.notes import Note
 from realize.errors import InputError
-from realize.greybox._identification._criteria import PredictionErrors
+from realize.greybox._identification._criteria import PredictionErrors, Values
 from realize.greybox._identification._policy import POLICY
-from realize.greybox._identification._search import (
-    Coordinates,
-    LikelihoodProblem,
-    free_parameters,
-    unit_columns,
-    with_resolvable_scales,
-)
-from realize.greybox._identification._uncertainty import (
-    Uncertainty,
-    indeterminacy_of,
-    uncertainty_of,
-)
+from realize.greybox._identification._search import Coordinates, free_parameters, unit_columns
+from realize.greybox._identification._uncertainty import indeterminacy_of, uncertainty_of
 from realize.greybox._model._arguments import Names
 from realize.greybox._model._experiment import (
-    Experiment,
     Initial,
     InputsLike,
     IntersampleChoice,
@@ -34,6 +23,7 @@ from realize.greybox._model._experiment import (
 from realize.greybox._model._model import GreyBox, as_model
 from realize.greybox._nonlinear._criterion import (
     SimulatedCriterion,
+    SimulatedProblem,
     criterion_of,
     simulated_problem,
 )
@@ -138,17 +128,22 @@ def identifiability(
     free = free_parameters(model, fixed)
     compiled = CompiledModel(model, 1e-10, list(free))
     hints = {} if initial in ("rest", "steady") else _generic_states(compiled.reduced)
-    experiment = _experiment(compiled.reduced, t, u, initial, intersample, hints)
+    if t is None:
+        if u is not None and not callable(u) and np.size(u) > len(model.inputs):
+            raise InputError("u holds samples, so give their times t too.")
+        first = planned_experiment(model, [0, 1], 1.0 if u is None else u, "held")
+        t = _default_times(Initialization(compiled.reduced, first, initial, hints=hints))
+    if u is None:
+        t = planned_experiment(model, t, None, "held").t
+        u, intersample = _multisines(t, len(model.inputs)), "band_limited"
+    experiment = planned_experiment(model, t, u, intersample)
     plan = PreparedExperiment(compiled, experiment, initial, disturbed=False, hints=hints)
-    with Serial() as pool:
-        criterion, unknowns = criterion_of([plan], initial, None, pool)
-        if not free | unknowns:
-            raise InputError("Nothing is unknown. Mark parameters as Free, or leave out initial=.")
-        coordinates = Coordinates.of(free | unknowns)
-        criterion = _with_exact_record(criterion, coordinates.values(coordinates.start))
-        errors = criterion(coordinates.values(coordinates.start))
-        problem = with_resolvable_scales(simulated_problem(criterion, coordinates), errors)
-        return _verdict(problem, criterion, errors)
+    criterion, unknowns = criterion_of([plan], initial, None, Serial())
+    if not free | unknowns:
+        raise InputError("Nothing is unknown. Mark parameters as Free, or leave out initial=.")
+    coordinates = Coordinates.of(free | unknowns)
+    criterion = _with_exact_record(criterion, coordinates.values(coordinates.start))
+    return _verdict(*simulated_problem(criterion, coordinates))
 
 
 def _generic_states(reduced: ReducedDAE) -> dict[str, float]:
@@ -158,37 +153,20 @@ def _generic_states(reduced: ReducedDAE) -> dict[str, float]:
     return {name: draw for name, draw in zip(names, draws, strict=True) if name not in guess}
 
 
-def _experiment(
-    reduced: ReducedDAE,
-    t: ArrayLike | None,
-    u: InputsLike,
-    initial: Initial,
-    intersample: IntersampleChoice,
-    hints: dict[str, float],
-) -> Experiment:
-    """The user's experiment, with default times and a multisine for what was not given."""
-    model = reduced.model
-    if t is None:
-        if u is not None and not callable(u) and np.size(u) > len(model.inputs):
-            raise InputError("u holds samples, so give their times t too.")
-        first = planned_experiment(model, [0, 1], 1.0 if u is None else u, "held")
-        t = _default_times(Initialization(reduced, first, initial, hints=hints))
-    if u is not None:
-        return planned_experiment(model, t, u, intersample)
-    t, rng = planned_experiment(model, t, None, "held").t, np.random.default_rng(0)
-    cycles = _CYCLES[:, None] * rng.uniform(0.8, 1.2, (len(_CYCLES), len(model.inputs)))
+def _multisines(t: Array, count: int) -> Array:
+    """`count` seeded sums of sines between 0.5 and 1.5."""
+    cycles = _CYCLES[:, None] * np.random.default_rng(0).uniform(0.8, 1.2, (len(_CYCLES), count))
     phases = 2 * np.pi * ((t - t[0]) / np.ptp(t))[:, None, None] * cycles
-    return planned_experiment(model, t, 1 + np.sin(phases).mean(axis=1) / 2, "band_limited")
+    return 1 + np.sin(phases).mean(axis=1) / 2
 
 
-def _default_times(initialization: Initialization) -> Array:
+def _default_times(start: Initialization) -> Array:
     """Times that span the slowest mode and the delays, and are dense at first for the fastest."""
-    reduced = initialization.reduced
-    rates = initialization.eigenvalues()
+    reduced, rates = start.reduced, start.eigenvalues()
     # The constraints add modes at zero, which rounding scatters.
     least = np.abs(rates).max(initial=0.0) * (1e-6 if reduced.h.numel() else 1e-13)
     rates = rates[np.abs(rates) > least]
-    delay = reduced.equations.delays_at(initialization.p).max()
+    delay = reduced.equations.delays_at(start.p).max()
     if not len(rates):
         return np.linspace(0, 10 * (delay or 1.0), _SAMPLES)
     undamped = np.abs(rates.imag[np.abs(rates.real) < 0.01 * np.abs(rates)]).max(initial=0.0)
@@ -198,9 +176,7 @@ def _default_times(initialization: Initialization) -> Array:
     return np.union1d(even, even[1] / 2.0 ** np.arange(halvings + 1))
 
 
-def _with_exact_record(
-    criterion: SimulatedCriterion, values: dict[str, float]
-) -> SimulatedCriterion:
+def _with_exact_record(criterion: SimulatedCriterion, values: Values) -> SimulatedCriterion:
     """The criterion on the model's own response, with each output weighed by its variation."""
     y, model = criterion.predictions([values], 0)[..., 0], criterion.model
     sizes = np.maximum(np.ptp(y, axis=0), 1e-3 * np.abs(y).max(axis=0))
@@ -209,12 +185,10 @@ def _with_exact_record(
     return replace(criterion, model=model.replace(noise=noise), experiments=(experiment,))
 
 
-def _verdict(
-    problem: LikelihoodProblem, criterion: SimulatedCriterion, errors: PredictionErrors
-) -> Identifiability:
+def _verdict(problem: SimulatedProblem, errors: PredictionErrors) -> Identifiability:
     """The rank of the sensitivities at the model's values, and what their null space touches."""
     z, names = problem.coordinates.start, problem.coordinates.names
-    is_parameter = np.array([name in criterion.model.parameters for name in names])
+    is_parameter = np.array([name in problem.criterion.model.parameters for name in names])
     found = uncertainty_of(problem, z, errors, is_parameter)
     findings, is_flat = indeterminacy_of(problem, z, errors, found), found.flat.any(axis=0)
     rank, notes = len(names) - len(found.flat), list(findings.notes)
@@ -225,7 +199,7 @@ def _verdict(
             "as its parts. No real record would determine it. Try a richer experiment."
         )
         notes.append(Note("weakly_identifiable", text))
-    unobservable = _unobservable_variables(problem, criterion, found)
+    unobservable = _unobservable_variables(problem, found.flat)
     return Identifiability(
         identifiable=not (is_flat & is_parameter).any(),
         observable=not unobservable,
@@ -239,16 +213,14 @@ def _verdict(
     )
 
 
-def _unobservable_variables(
-    problem: LikelihoodProblem, criterion: SimulatedCriterion, found: Uncertainty
-) -> tuple[str, ...]:
+def _unobservable_variables(problem: SimulatedProblem, flat: Array) -> tuple[str, ...]:
     """The variables that change along a direction in which the outputs do not."""
-    coordinates, columns = problem.coordinates, criterion.plans[0].columns
+    coordinates, columns = problem.coordinates, problem.criterion.plans[0].columns
     z, moving, step = coordinates.start, set(), POLICY.difference_step
-    for direction in found.flat:
+    for direction in flat:
         shift = step * direction / np.abs(direction / coordinates.unit_steps(z)).max()
         points = [coordinates.values(z + shift), coordinates.values(z - shift)]
-        runs = criterion.predictions(points, 0, slice(None))
+        runs = problem.criterion.predictions(points, 0, slice(None))
         change, peak = np.abs(np.diff(runs)).max(axis=(0, 2)), np.abs(runs).max(axis=(0, 2))
         moving |= {name for name, k in columns.items() if change[k] > 1e-4 * step * peak[k]}
     return tuple(name for name in columns if name in moving)

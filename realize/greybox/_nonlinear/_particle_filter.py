@@ -29,7 +29,7 @@ from realize.greybox._nonlinear._simulation import CompiledModel, PreparedExperi
 
 # With fewer effective particles than this, a mean and a spread say little.
 _MIN_EFFECTIVE = 10
-# They are resample when the effective share of them falls below this.
+# They are resampled when the effective share of them falls below this.
 _RESAMPLE_BELOW = 0.5
 
 
@@ -101,7 +101,12 @@ def particle_filter(
     plan = PreparedExperiment(
         CompiledModel(model, rtol), experiment, initial, disturbed=True, noise_step=noise_step
     )
-    _require_prior(plan, initial)
+    unknown = [plan.reduced.names[k] for k in plan.start.unknown]
+    if unknown and (isinstance(initial, Mapping) or initial == "unknown"):
+        raise InputError(
+            f"Particles need a start for every state, but have none for {listing(unknown)}. Give "
+            f"each a value or a spread, as in initial={{{unknown[0]!r}: (0.0, 1.0)}}."
+        )
     weighted = _ParticleWeights(plan, count)
     setup = plan.ensemble_setup([{}], count, seed, drop_failures=True)
     ensemble, rng = Ensemble(setup, drop_failures=True), np.random.default_rng([seed, 2])
@@ -128,15 +133,6 @@ def particle_filter(
         _readout=np.eye(len(names)),
         _factors=covariance_factor(np.array(weighted.covariances)),
     )
-
-
-def _require_prior(plan: PreparedExperiment, initial: Initial) -> None:
-    unknown = [plan.reduced.names[k] for k in plan.start.unknown]
-    if unknown and (isinstance(initial, Mapping) or initial == "unknown"):
-        raise InputError(
-            f"Particles need a start for every state, but have none for {listing(unknown)}. Give "
-            f"each a value or a spread, as in initial={{{unknown[0]!r}: (0.0, 1.0)}}."
-        )
 
 
 class _ParticleWeights:

@@ -1,24 +1,43 @@
-"""A model and an experiment, prepared to be run with any parameters and any draws."""
+"""A model and an experiment, prepared to be run with any parameters and any draws.
+
+Monte Carlo runs are parallel, with the same result on any number of workers.
+"""
 
 import warnings
-from collections.abc import Sequence
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from realize._core.arrays import Array
-from realize._core.checks import number
+from realize._core.checks import number, whole
+from realize._core.executors import chosen_executor
 from realize.errors import AnalysisError, InputError, RealizeWarning, SimulationError
-from realize.greybox._model._experiment import Experiment, Initial
-from realize.greybox._model._model import Model
-from realize.greybox._model._trajectory import Signals
+from realize.greybox._model._experiment import (
+    Experiment,
+    Initial,
+    InputsLike,
+    IntersampleChoice,
+    planned_experiment,
+)
+from realize.greybox._model._model import GreyBox, Model, as_model
+from realize.greybox._model._trajectory import Signals, Trajectory, trajectory_of
 from realize.greybox._nonlinear._integrator._disturbances import (
     MAX_PARTS,
     disturbance_filters,
     first_values,
     parts_needed,
 )
-from realize.greybox._nonlinear._integrator._ensemble import Ensemble, EnsembleSetup
-from realize.greybox._nonlinear._integrator._mesh import Schedule, schedule_of
+from realize.greybox._nonlinear._integrator._ensemble import (
+    Ensemble,
+    EnsembleSetup,
+    Schedule,
+    schedule_of,
+)
 from realize.greybox._nonlinear._integrator._radau import step_program
 from realize.greybox._nonlinear._structure._equations import Equations
 from realize.greybox._nonlinear._structure._index_reduction import ReducedDAE
@@ -28,10 +47,14 @@ from realize.greybox._nonlinear._structure._initialization import (
     Values,
 )
 from realize.greybox._nonlinear._structure._smoothness import (
+    advanced_reason,
     noise_faults,
-    require_not_advanced,
     require_smooth_inputs,
 )
+
+# The realizations of one task share their steps. So the size must not depend on the workers.
+_TASK_SIZE = 32
+_MAX_PENDING_TASKS = 256
 
 
 class CompiledModel:
@@ -41,10 +64,9 @@ class CompiledModel:
         if not 1e-12 <= number(rtol, "rtol") <= 1e-2:
             raise InputError(f"rtol is {rtol:g}. Give a value from 1e-12 to 1e-2.")
         self.reduced = ReducedDAE(Equations(model, free))
-        require_not_advanced(self.reduced)
+        if reason := advanced_reason(self.reduced):
+            raise SimulationError(reason)
         self.program = step_program(self.reduced, rtol)
-        count = len(self.reduced.reported)
-        self.outputs = slice(count, count + len(model.outputs))
 
 
 class PreparedExperiment:
@@ -65,13 +87,13 @@ class PreparedExperiment:
         hints: Values | None = None,
         noise_step: float | None = None,
     ) -> None:
-        self.experiment, self.program, self.outputs = experiment, compiled.program, compiled.outputs
+        self.experiment, self.program = experiment, compiled.program
         self.reduced = reduced = compiled.reduced
         require_smooth_inputs(reduced, experiment)
-        self.initialization = Initialization(reduced, experiment, initial, history, hints)
-        if self.initialization.inadmissible:
-            raise InputError(self.initialization.inadmissible[0])
-        self.start, disturbances = self.initialization.start, reduced.model.disturbances
+        self.start = Initialization(reduced, experiment, initial, history, hints)
+        if self.start.inadmissible:
+            raise InputError(self.start.inadmissible[0])
+        disturbances = reduced.model.disturbances
         self.disturbed = disturbed and bool(disturbances)
         self.parts, self.left_out = np.ones(len(experiment.t) - 1), {}
         if self.disturbed:
@@ -80,6 +102,7 @@ class PreparedExperiment:
                 raise AnalysisError(problems[0])
             self.parts, self.left_out = self._noise_parts(noise_step), faults.variables
         places = {reduced.names[k]: place for place, k in enumerate(reduced.reported)}
+        self.outputs = slice(len(places), len(places) + len(reduced.model.outputs))
         places |= {name: place for place, name in enumerate(disturbances, self.outputs.stop)}
         self.columns = {name: k for name, k in places.items() if name not in self.left_out}
         self._last_schedule: tuple[bytes, Schedule] | None = None
@@ -98,36 +121,36 @@ class PreparedExperiment:
         self, points: Sequence[Values], count: int, seed: int | None, *, drop_failures: bool = False
     ) -> EnsembleSetup:
         """`count` realizations at each of the parameter `points`, which must share their delays."""
-        reduced, initialization = self.reduced, self.initialization
+        reduced, start = self.reduced, self.start
         filters, filter_states, independent, forcing, parameters = [], [], [], [], []
         for point in points:
             values = {**reduced.model.values, **point}
             rng = None if seed is None else np.random.default_rng([seed, 0])
             own = disturbance_filters(reduced, values) if self.disturbed and rng else ()
             states = [s.start @ rng.standard_normal((len(s.A), count)) for s in own if rng]
-            f = np.tile(initialization.f, (count, 1))
+            f = np.tile(start.f, (count, 1))
             for place, key in enumerate(reduced.forcing_keys, 1):
                 if key.kind == "w" and own:
                     f[:, place] = first_values(own[key.place], states[key.place], key.order)
             filters.append(own)
             filter_states.append(states)
-            independent.append(initialization.independent_values(values, count, rng))
+            independent.append(start.independent_values(values, count, rng))
             forcing.append(f)
             parameters.append(np.tile(reduced.equations.parameters(values), (count, 1)))
         p = np.vstack(parameters)
-        q, alive = self.start.solve(np.vstack(independent), np.vstack(forcing), p)
+        q, alive = start.solve(np.vstack(independent), np.vstack(forcing), p)
         if not (alive.any() if drop_failures else alive.all()):
             raise SimulationError(
                 "The equations cannot be met at the start with these parameters, initial values "
                 "and disturbances. Narrow their ranges."
             )
         rng = np.random.default_rng([seed, 1]) if self.disturbed and seed is not None else None
-        past, schedule = initialization.history.table(q), self._schedule_at(p[0])
+        past, schedule = start.history.table(q), self._schedule_at(p[0])
         return EnsembleSetup(self.program, schedule, q, p, alive, filters, filter_states, past, rng)
 
     def _schedule_at(self, p: Array) -> Schedule:
         """The schedule for these parameters. The last one is kept while the delays are the same."""
-        delays, at_rest = self.reduced.equations.delays_at(p), self.initialization.at_rest
+        delays, at_rest = self.reduced.equations.delays_at(p), self.start.at_rest
         if self._last_schedule is None or self._last_schedule[0] != delays.tobytes():
             new = schedule_of(self.reduced, self.experiment, delays, self.parts, at_rest=at_rest)
             self._last_schedule = delays.tobytes(), new
@@ -140,7 +163,7 @@ class PreparedExperiment:
             if not number(noise_step, "noise_step") > 1e-8 * steps.sum():
                 raise InputError(f"noise_step is {noise_step:g} s. Give a longer, positive time.")
             return np.ceil(steps / noise_step - 1e-6).clip(1)
-        rate = np.abs(self.initialization.eigenvalues()).max(initial=0.0)
+        rate = np.abs(self.start.eigenvalues()).max(initial=0.0)
         parts = parts_needed(disturbance_filters(reduced, reduced.model.values), steps, rate)
         if parts.max() > MAX_PARTS:
             warnings.warn(
@@ -151,3 +174,130 @@ class PreparedExperiment:
                 stacklevel=4,
             )
         return parts.clip(max=MAX_PARTS)
+
+
+def mean_response(
+    model: GreyBox,
+    t: ArrayLike,
+    u: InputsLike = None,
+    *,
+    realizations: int = 100,
+    seed: int = 0,
+    initial: Initial = "rest",
+    intersample: IntersampleChoice = "held",
+    history: HistoryLike | None = None,
+    rtol: float = 1e-6,
+    noise_step: float | None = None,
+    executor: Executor | None = None,
+    jobs: int | None = None,
+    progress: Callable[[int], None] | None = None,
+) -> Trajectory:
+    """The mean over many realizations of the disturbances: the predictor of `estimate`.
+
+    Parameters
+    ----------
+    model, t, u, initial, intersample, history, rtol, noise_step
+        As for `simulate`.
+    realizations : int
+    seed : int
+        With one seed and one `noise_step`, the mean is a smooth function of the parameters.
+    executor : concurrent.futures.Executor or dask.distributed.Client, optional
+        Where the realizations run, up to 32 in each task. It is left open. The result is the same
+        on any number of workers, and they need realize, but neither CasADi nor the model's code.
+    jobs : int, optional
+        Without an executor, the number of threads: by default one for each core.
+    progress : callable, optional
+        Called with the number of realizations that are done.
+
+    Examples
+    --------
+    The square of a disturbance of variance 1 has the mean 1:
+
+    >>> from realize.greybox import Disturbance, Model
+    >>> gust = {"gust": Disturbance(2.0, denominator=[1, 1])}
+    >>> model = Model(lambda x, w: x.drag == w.gust**2, variables="drag", disturbances=gust)
+    >>> round(mean_response(model, np.arange(50.0))["drag"].mean().item(), 1)
+    1.0
+    """
+    model, draws = as_model(model), MonteCarlo(realizations, seed, noise_step, executor, jobs)
+    experiment, compiled = planned_experiment(model, t, u, intersample), CompiledModel(model, rtol)
+    plan = PreparedExperiment(
+        compiled, experiment, initial, disturbed=True, history=history, noise_step=noise_step
+    )
+    with draws.pool() as pool:
+        tasks = realizations_of(plan, [{}], realizations, seed, pool, signals=slice(None))
+        mean = mean_of(tasks, progress)[..., 0]
+    return trajectory_of(model, experiment, plan.signals(mean), None)
+
+
+@dataclass(frozen=True)
+class MonteCarlo:
+    """The arguments of a Monte Carlo run."""
+
+    count: int
+    seed: int
+    noise_step: float | None
+    executor: Executor | None
+    jobs: int | None
+
+    def __post_init__(self) -> None:
+        whole(self.count, "realizations", 2)
+        whole(self.seed, "seed", 0)
+
+    def pool(self) -> AbstractContextManager[Executor]:
+        """The executor. Threads will do by default, as the compiled steps release the GIL."""
+        tasks = -(-self.count // _TASK_SIZE)
+        return chosen_executor(self.executor, self.jobs, tasks, ThreadPoolExecutor)
+
+
+def realizations_of(
+    plan: PreparedExperiment,
+    points: Sequence[Values],
+    count: int,
+    seed: int | None,
+    pool: Executor,
+    *,
+    signals: slice,
+    summed: bool = True,
+    samples: int | None = None,
+) -> Iterator[tuple[int, Array]]:
+    """Simulate `count` realizations at each of the parameter `points`, for the first `samples`.
+
+    Yields each task's number of realizations, and their `signals` in shape (samples, signals,
+    points, realizations), or `summed` over the last axis. Without a `seed` nothing is random.
+    """
+    sizes = [len(part) for part in np.array_split(np.arange(count), -(-count // _TASK_SIZE))]
+    seeds = np.random.default_rng(seed).integers(2**63, size=len(sizes)).tolist()
+    pending: deque[tuple[int, Future[Array]]] = deque()
+    try:
+        for size, own in zip(sizes, seeds, strict=True):
+            setup = plan.ensemble_setup(points, size, None if seed is None else own)
+            pending.append((size, pool.submit(_run_task, setup, signals, summed, samples)))
+            while pending and (pending[0][1].done() or len(pending) >= _MAX_PENDING_TASKS):
+                yield pending[0][0], pending.popleft()[1].result()
+        while pending:
+            yield pending[0][0], pending.popleft()[1].result()
+    finally:
+        for _, future in pending:
+            future.cancel()
+
+
+def mean_of(
+    tasks: Iterator[tuple[int, Array]], progress: Callable[[int], None] | None = None
+) -> Array:
+    """The mean over the tasks' realizations, added in order so that rounding is always alike."""
+    done, total = 0, np.zeros(())
+    for size, part in tasks:
+        done, total = done + size, total + part
+        if progress is not None:
+            progress(done)
+    return total / done
+
+
+def _run_task(setup: EnsembleSetup, signals: slice, summed: bool, samples: int | None) -> Array:
+    parts = []
+    for block in Ensemble(setup).blocks(samples):
+        own = block[:, signals]
+        own = own.reshape(*own.shape[:2], len(setup.filters), -1)
+        parts.append(own.sum(axis=-1) if summed else own.copy())
+    return np.concatenate(parts)

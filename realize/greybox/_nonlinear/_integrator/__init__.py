@@ -1,5 +1,5 @@
 """A Radau IIA integrator for ensembles of simulations that share their time steps.
 
-`_radau` turns a reduced model into `_bytecode`, which the compiled `_time_stepping` runs over the
-`_mesh` of an experiment. `_ensemble` holds the state between calls, and draws the `_disturbances`.
+`_radau` turns a reduced model into `_bytecode`, which the compiled `_time_stepping` runs.
+`_ensemble` lays out the mesh, holds the state between calls, and draws the `_disturbances`.
 """

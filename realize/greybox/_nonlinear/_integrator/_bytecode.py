@@ -55,9 +55,7 @@ class Assembler:
     def assign(self, **results: Expression) -> None:
         """Emit code that evaluates all results and then stores them, matrices row by row."""
         flat = {name: ca.densify(ca.vec(ca.SX(value).T)) for name, value in results.items()}
-        targets = [
-            self.rows[n].start + k for n, value in flat.items() for k in range(value.numel())
-        ]
+        targets = [self.rows[n].start + k for n in flat for k in range(flat[n].numel())]
         if not targets:
             return
         function = ca.Function("routine", self._symbols, [column(flat.values())], {"cse": True})
@@ -87,9 +85,9 @@ class Assembler:
             if operation == ca.OP_OUTPUT:
                 row = held[reads[0]]
                 reusable.discard(row)
-                sources[written[1]] = (
-                    self._emit(Code.ASSIGN, row, row, idle) if row in targets else row
-                )
+                if row in targets:
+                    row = self._emit(Code.ASSIGN, row, row, idle)
+                sources[written[1]] = row
                 continue
             if operation == ca.OP_INPUT:
                 row = starts[reads[0]] + reads[1]
@@ -111,9 +109,10 @@ class Assembler:
             return self._codes[operation], a, b
         if operation in (ca.OP_SQ, ca.OP_TWICE):
             return (Code.MUL if operation == ca.OP_SQ else Code.ADD), a, a
-        if operation in (ca.OP_NEG, ca.OP_INV):
-            is_sign = operation == ca.OP_NEG
-            return (Code.MUL if is_sign else Code.DIV), self._constant(-1.0 if is_sign else 1.0), a
+        if operation == ca.OP_NEG:
+            return Code.MUL, self._constant(-1.0), a
+        if operation == ca.OP_INV:
+            return Code.DIV, self._constant(1.0), a
         raise InputError("The model uses a function that cannot be simulated. Use elementary ones.")
 
     def _emit(self, code: int, a: int, b: int, idle: list[int]) -> int:
@@ -179,33 +178,6 @@ def run(instructions: Array, first: int, last: int, memory: Array) -> None:
 
 @inner
 def _scalar_operation(code: int, a: float, b: float) -> float:
-    if code <= Code.OR:
-        return _piecewise_operation(code, a, b)
-    if code == Code.POW:
-        return a**b
-    if code == Code.EXP:
-        return math.exp(a)
-    if code == Code.EXPM1:
-        return math.expm1(a)
-    if code == Code.LOG:
-        return math.log(a)
-    if code == Code.LOG1P:
-        return math.log1p(a)
-    if code <= Code.ATANH:
-        return _trigonometric_operation(code, a, b)
-    if code == Code.ERF:
-        return math.erf(a)
-    if code == Code.FLOOR:
-        return np.floor(a)
-    if code == Code.CEIL:
-        return np.ceil(a)
-    if code == Code.FMOD:
-        return np.fmod(a, b)
-    return math.copysign(a, b) if code == Code.COPYSIGN else math.hypot(a, b)
-
-
-@inner
-def _piecewise_operation(code: int, a: float, b: float) -> float:
     if code == Code.IF_ELSE_ZERO:
         return b if a else 0.0
     if code == Code.LT:
@@ -224,11 +196,20 @@ def _piecewise_operation(code: int, a: float, b: float) -> float:
         return 1.0 * (a != b)
     if code == Code.NOT:
         return 1.0 * (a == 0)
-    return 1.0 * ((a != 0) & (b != 0) if code == Code.AND else (a != 0) | (b != 0))
-
-
-@inner
-def _trigonometric_operation(code: int, a: float, b: float) -> float:
+    if code == Code.AND:
+        return 1.0 * ((a != 0) & (b != 0))
+    if code == Code.OR:
+        return 1.0 * ((a != 0) | (b != 0))
+    if code == Code.POW:
+        return a**b
+    if code == Code.EXP:
+        return math.exp(a)
+    if code == Code.EXPM1:
+        return math.expm1(a)
+    if code == Code.LOG:
+        return math.log(a)
+    if code == Code.LOG1P:
+        return math.log1p(a)
     if code == Code.SIN:
         return math.sin(a)
     if code == Code.COS:
@@ -251,7 +232,19 @@ def _trigonometric_operation(code: int, a: float, b: float) -> float:
         return math.tanh(a)
     if code == Code.ASINH:
         return math.asinh(a)
-    return math.acosh(a) if code == Code.ACOSH else math.atanh(a)
+    if code == Code.ACOSH:
+        return math.acosh(a)
+    if code == Code.ATANH:
+        return math.atanh(a)
+    if code == Code.ERF:
+        return math.erf(a)
+    if code == Code.FLOOR:
+        return np.floor(a)
+    if code == Code.CEIL:
+        return np.ceil(a)
+    if code == Code.FMOD:
+        return np.fmod(a, b)
+    return math.copysign(a, b) if code == Code.COPYSIGN else math.hypot(a, b)
 
 
 @inner

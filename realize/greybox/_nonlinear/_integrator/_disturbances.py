@@ -60,9 +60,8 @@ def disturbance_filters(
             gain = direct or 1.0
             A, G = np.pad(np.vstack([A, reading / gain]), [(0, 0), (0, 1)]), np.append(G, 1.0)
             start, readings = linalg.block_diag(start, 0.0), direct * np.eye(len(A))[-1:]
-        filters.append(
-            DisturbanceFilter(A, G, start, readings, not excess, min(excess - needed, 2))
-        )
+        smoothness = min(excess - needed, 2)
+        filters.append(DisturbanceFilter(A, G, start, readings, not excess, smoothness))
     return tuple(filters)
 
 

@@ -1,5 +1,9 @@
-"""An ensemble: realizations, particles or variations of parameters that advance side by side."""
+"""An ensemble: realizations, particles or variations of parameters that advance side by side.
 
+Its mesh holds the samples, the grid of the disturbances, and the breakpoints of the delays.
+"""
+
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -7,12 +11,16 @@ import numpy as np
 
 from realize._core.arrays import CHUNK_ELEMENTS, Array
 from realize.errors import SimulationError
+from realize.greybox._model._experiment import Experiment
 from realize.greybox._nonlinear._integrator import _time_stepping as stepping
 from realize.greybox._nonlinear._integrator._disturbances import DisturbanceFilter, sample_path
-from realize.greybox._nonlinear._integrator._mesh import Schedule
 from realize.greybox._nonlinear._integrator._radau import StepProgram
-from realize.greybox._nonlinear._integrator._time_stepping import PIECES, TIME, PiecewiseTable
+from realize.greybox._nonlinear._integrator._time_stepping import PIECES, TIME, Mesh, PiecewiseTable
+from realize.greybox._nonlinear._structure._index_reduction import ReducedDAE
 
+# In a retarded model, a kink that has gone round this often no longer matters to the steps.
+_RETARDED_ROUNDS = 3
+_MAX_BREAKPOINTS = 200_000
 # A simulation is given up if at its present pace it would take more attempts than this.
 _MAX_ATTEMPTS = 2e8
 _CAUSES = {
@@ -26,6 +34,97 @@ _CAUSES = {
     stepping.PAUSED: "the steps are too short to reach the end. If a term such as np.sign switches "
     "back and forth, round it off with np.tanh; otherwise shorten the time",
 }
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """The `mesh`, and what the forcing is read from. Times count from the first sample.
+
+    Attributes
+    ----------
+    grid : ndarray
+        The times at which the disturbances are drawn.
+    on_grid, on_mesh : ndarray
+        The place of each sample in the grid, and in the mesh.
+    noise_taps, past_taps : tuple of ndarray
+        The taps and the delays of a `PiecewiseTable`.
+    """
+
+    mesh: Mesh
+    grid: Array
+    on_grid: Array
+    on_mesh: Array
+    inputs: PiecewiseTable
+    noise_taps: tuple[Array, Array]
+    past_taps: tuple[Array, Array]
+
+
+def schedule_of(
+    reduced: ReducedDAE, experiment: Experiment, delays: Array, parts: Array, *, at_rest: bool
+) -> Schedule:
+    """The schedule with so many `parts` in each step. If `at_rest`, earlier inputs were zero."""
+    origin = float(experiment.t[0])
+    t = experiment.t - origin
+    slack = 1e-12 * t[-1] + 8 * np.spacing(np.abs(experiment.t).max())
+    on_grid = np.append(0, np.cumsum(parts)).astype(np.int64)
+    grid = np.interp(np.arange(on_grid[-1] + 1), on_grid, t)
+    inputs = PiecewiseTable(*_input_pieces(experiment, t, at_rest), *_taps(reduced, "u", delays))
+    noise_taps, past_taps = _taps(reduced, "w", delays), _taps(reduced, "x", delays)
+    breaks = _breakpoints(reduced, inputs, np.unique(past_taps[1]), t[-1], slack)
+    after = np.searchsorted(grid, breaks).clip(1, len(grid) - 1)
+    apart = np.minimum(grid[after] - breaks, breaks - grid[after - 1]) > slack / 2
+    times = np.union1d(grid, breaks[apart])
+    on_mesh, samples = np.searchsorted(times, t), np.full(len(times), -1)
+    samples[on_mesh] = np.arange(len(t))
+    max_step, width = float(past_taps[1].min(initial=np.inf)), 1 + len(reduced.forcing_keys)
+    jump_step = 1e-3 * min(max_step, float(np.median(np.diff(grid))))
+    mesh = Mesh(times, samples, origin, float(slack), max_step, jump_step, width)
+    return Schedule(mesh, grid, on_grid, on_mesh, inputs, noise_taps, past_taps)
+
+
+def _taps(reduced: ReducedDAE, kind: str, delays: Array) -> tuple[Array, Array]:
+    """The taps and the delays of the `PiecewiseTable` for one kind of signal."""
+    own = [(k, key) for k, key in enumerate(reduced.forcing_keys, 1) if key.kind == kind]
+    if kind == "x":
+        rows = [(k, reduced.delayed_keys.index(key._replace(lag=0)), 0) for k, key in own]
+    else:
+        rows = [(k, key.place, key.order) for k, key in own]
+    return np.array(rows, dtype=np.int64).reshape(-1, 3), delays[[key.lag for _, key in own]]
+
+
+def _input_pieces(experiment: Experiment, t: Array, at_rest: bool) -> tuple[Array, Array]:
+    """The inputs' knots and coefficients: a piece before the record, and one from each sample."""
+    factorials = [math.factorial(k) for k in range(experiment.degree + 1)]
+    pieces = experiment.u[:, :, :-1].swapaxes(1, 2) / factorials
+    before = np.zeros_like(pieces[:1])
+    before[..., 0] = 0.0 if at_rest else pieces[0, :, 0]
+    return np.append(-1.0, t), np.ascontiguousarray(np.concatenate([before, pieces])[..., None])
+
+
+def _breakpoints(
+    reduced: ReducedDAE, inputs: PiecewiseTable, delays: Array, end: float, slack: float
+) -> Array:
+    """The times at which the delays bring back the start, or a jump or a kink of an input."""
+    leading = inputs.coefficients[:, :, -1, 0]
+    changes = [
+        inputs.knots[1:][np.diff(leading[:, signal]) != 0] + delay
+        for signal, delay in zip(inputs.taps[:, 1], inputs.delays, strict=True)
+    ]
+    found = [_distinct(np.concatenate([[0.0], inputs.delays, *changes]), end, slack)]
+    # The past of a highest derivative, such as an algebraic variable, passes a jump on unsmoothed.
+    is_neutral = any(key.order == reduced.orders[key.place] for key in reduced.delayed_keys)
+    rounds = math.ceil(end / delays.min()) if is_neutral else _RETARDED_ROUNDS
+    total = len(found[0])
+    while len(found) <= rounds and 0 < len(found[-1]) * len(delays) <= _MAX_BREAKPOINTS - total:
+        found.append(_distinct((found[-1][:, None] + delays).ravel(), end, slack))
+        total += len(found[-1])
+    return _distinct(np.concatenate(found), end, slack)
+
+
+def _distinct(times: Array, end: float, slack: float) -> Array:
+    """The times before `end`, sorted, without those that differ by rounding only."""
+    times = np.sort(times[times < end])
+    return times[np.diff(times, prepend=-np.inf) > slack / 2]
 
 
 @dataclass(frozen=True)
@@ -70,9 +169,7 @@ class Ensemble:
         for name, values in {**first, "alive": setup.alive}.items():
             self.memory[blocks[name]] = values
         self.filter_states = [list(each) for each in setup.filter_states]
-        self.past = PiecewiseTable(
-            *setup.history, setup.schedule.past_taps, setup.schedule.past_delays
-        )
+        self.past = PiecewiseTable(*setup.history, *setup.schedule.past_taps)
         self.clock = np.zeros(5)
         self.clock[stepping.PROPOSED_STEP], self.clock[PIECES] = np.inf, len(self.past.knots)
         self.sample = -1
@@ -84,7 +181,7 @@ class Ensemble:
     def blocks(self, samples: int | None = None) -> Iterator[Array]:
         """The results of `advance` for the first `samples` or all, in blocks of bounded memory."""
         on_grid, signals = self.schedule.on_grid[:samples], self.program.blocks["signals"]
-        width = max(signals.stop - signals.start, 8 * len(self.schedule.noise_taps))
+        width = max(signals.stop - signals.start, 8 * len(self.schedule.noise_taps[0]))
         steps = CHUNK_ELEMENTS // (width * self.memory.shape[1])
         while self.sample < len(on_grid) - 1:
             reach = np.searchsorted(on_grid, on_grid[max(self.sample, 0)] + steps)
@@ -132,24 +229,19 @@ class Ensemble:
         filters, steps = self.setup.filters, np.diff(knots)
         samples = schedule.on_grid[first : last + 1] - schedule.on_grid[first]
         powers = max((2 * len(each.readings) for each in filters[0]), default=1)
-        signals = len(np.unique(schedule.noise_taps[:, 1]))
+        signals = len(np.unique(schedule.noise_taps[0][:, 1]))
         table = np.zeros((len(steps), signals, powers, members))
         values = np.zeros((len(samples), signals, members))
         if rng is not None:
             ends, count = np.cumsum([len(each.A) for each in filters[0]]), members // len(filters)
             draws = np.split(rng.standard_normal((len(steps), ends[-1], count)), ends[:-1], axis=1)
             for k, own in enumerate(map(np.ascontiguousarray, draws)):
-                for point, (each, states) in enumerate(
-                    zip(filters, self.filter_states, strict=True)
-                ):
-                    part = slice(point * count, (point + 1) * count)
-                    pieces, states[k] = sample_path(each[k], states[k], steps, own)
-                    table[:, k, : pieces.shape[1], part] = pieces
-                    values[:, k, part] = _values_at_samples(
-                        each[k], pieces, states[k], knots, samples
-                    )
-        taps = schedule.noise_taps
-        return PiecewiseTable(knots[:-1], table, taps, np.zeros(len(taps))), values
+                for point, states in enumerate(self.filter_states):
+                    source, part = filters[point][k], slice(point * count, (point + 1) * count)
+                    path, states[k] = sample_path(source, states[k], steps, own)
+                    table[:, k, : path.shape[1], part] = path
+                    values[:, k, part] = _values_at_samples(source, path, states[k], knots, samples)
+        return PiecewiseTable(knots[:-1], table, *schedule.noise_taps), values
 
     def _is_past_full(self) -> bool:
         return len(self.past.taps) > 0 and self.clock[PIECES] == len(self.past.knots)
@@ -160,12 +252,9 @@ class Ensemble:
         used, reach = int(self.clock[PIECES]), self.clock[TIME] - 1.001 * delays.max()
         first = max(int(np.searchsorted(knots[:used], reach)) - 1, 0)
         spare = max(used - first, 64)
-        self.past = PiecewiseTable(
-            np.pad(knots[first:used], (0, spare)),
-            np.pad(coefficients[first:used], [(0, spare), (0, 0), (0, 0), (0, 0)]),
-            taps,
-            delays,
-        )
+        knots = np.pad(knots[first:used], (0, spare))
+        coefficients = np.pad(coefficients[first:used], [(0, spare), (0, 0), (0, 0), (0, 0)])
+        self.past = PiecewiseTable(knots, coefficients, taps, delays)
         self.clock[PIECES] = used - first
 
     def _recover_or_raise(self, status: int, before: float) -> None:

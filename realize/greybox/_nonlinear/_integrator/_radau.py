@@ -26,9 +26,7 @@ _RADAU = _STAGES[:, None] ** (_POWERS + 1) / (_POWERS + 1) @ _QUADRATIC
 _VALUES, _VECTORS = np.linalg.eig(_RADAU)
 _REAL, _PAIR = np.abs(_VALUES.imag).argmin(), _VALUES.imag.argmin()
 # In this basis the Radau matrix is its real eigenvalue, and a product with a complex one.
-_BASIS = np.column_stack(
-    [_VECTORS[:, _REAL].real, _VECTORS[:, _PAIR].real, _VECTORS[:, _PAIR].imag]
-)
+_BASIS = np.column_stack([_VECTORS[:, [_REAL, _PAIR]].real, _VECTORS[:, _PAIR].imag])
 _REAL_VALUE, _COMPLEX_VALUE = float(_VALUES[_REAL].real), complex(_VALUES[_PAIR].conjugate())
 
 # Errors count against a signal's recent size, which decays by this factor in each step, but not
@@ -101,6 +99,7 @@ class _StepAssembler:
             self.code.matrix(name, order)
         self.rate_places, self.owners = reduced.rate_places, [key.place for key in reduced.keys]
         self.is_rate = np.array(reduced.orders) > 0
+        self.symbols = column([reduced.q, reduced.f, reduced.p])
         self.slopes = finite_part(ca.jacobian(reduced.g, reduced.q))
 
     def routines(self) -> Iterator[Routine]:
@@ -130,8 +129,7 @@ class _StepAssembler:
 
     def _at(self, expression: Expression, q: Expression, node: int) -> Expression:
         """`expression` at the point q, with the forcing of one of the `NODES`."""
-        symbols = column([self.reduced.q, self.reduced.f, self.reduced.p])
-        return ca.substitute(expression, symbols, column([q, self.f[:, node], self.p]))
+        return ca.substitute(expression, self.symbols, column([q, self.f[:, node], self.p]))
 
     def _stages(self, Z: Expression) -> Expression:
         """q at each stage, in columns."""
@@ -145,10 +143,8 @@ class _StepAssembler:
         there = ca.horzcat(*((1 + self.share * _STAGES) ** k for k in range(3))).T
         moved = (self.last @ _QUADRATIC.T) @ there - self.last[:, 2]
         # A stiff state's rate, if solved from the equations, magnifies the state's error.
-        base = [
-            self.last[j, 2] if self.is_rate[j] else self.q[self.count + j] for j in range(self.n)
-        ]
-        return moved + column(base)
+        z = self.q[self.count :]
+        return moved + column(self.last[j, 2] if self.is_rate[j] else z[j] for j in range(self.n))
 
     def _factor(self) -> None:
         """Factor Σ (h λ)^depth ∂g/∂q at the middle stage, for both eigenvalues λ of A."""
@@ -173,9 +169,8 @@ class _StepAssembler:
 
     def _residual_rounding(self, q: Expression, node: int) -> Expression:
         """A bound on the rounding error of each residual, by the size of its terms."""
-        reduced = self.reduced
-        symbols = column([reduced.q, reduced.f, reduced.p])
-        terms = finite_part(ca.fabs(ca.jacobian(reduced.g, symbols)) @ ca.fabs(symbols))
+        slopes = ca.jacobian(self.reduced.g, self.symbols)
+        terms = finite_part(ca.fabs(slopes) @ ca.fabs(self.symbols))
         # Uneven factors, so that the rows cannot cancel each other.
         factors = _ROUNDING * (2 + np.sin(np.arange(self.n) ** 2))
         return self._at(terms, q, node) * factors
@@ -216,11 +211,9 @@ class _StepAssembler:
             floor = 10 * self.h**depth * ca.fabs(self.rounding[key.place]) + _TINY
             if depth:
                 norms.append(error / (self.tolerance * size[k] + floor))
-            elif key in reduced.delayed_keys or not key.order:
+            elif (is_read := key in reduced.delayed_keys) or not key.order:
+                allowed = self.tolerance**0.75 if is_read else _ALGEBRAIC_TOLERANCE
                 # `share` falls with a very short step, so that a jump can be passed.
-                allowed = (
-                    self.tolerance**0.75 if key in reduced.delayed_keys else _ALGEBRAIC_TOLERANCE
-                )
                 norms.append(self.share * error / (allowed * size[k] + floor))
         self.code.assign(norm=_max_norm(column(norms)), size=finite_part(size))
 
@@ -229,17 +222,10 @@ class _StepAssembler:
         reduced, stages = self.reduced, self._stages(self.Z)
         read = [reduced.keys.index(key) for key in reduced.delayed_keys]
         piece = ca.horzcat(self.q[read, :], stages[read, :]) @ _CUBIC.T
-        peak = ca.fmax(self.peak, ca.fabs(stages[:, 2]))
-        self.code.assign(
-            q=stages[:, 2],
-            last=self.Z,
-            piece=piece @ ca.diag(column(self.h**-k for k in range(4))),
-            peak=peak,
-            size=ca.fmax(
-                ca.fmax(_SIZE_DECAY * self.size, ca.fabs(stages[:, 2])), _LEAST_SHARE * peak
-            ),
-            norm=0,
-        )
+        piece = piece @ ca.diag(column(self.h**-k for k in range(4)))
+        q, peak = stages[:, 2], ca.fmax(self.peak, ca.fabs(stages[:, 2]))
+        size = ca.fmax(ca.fmax(_SIZE_DECAY * self.size, ca.fabs(q)), _LEAST_SHARE * peak)
+        self.code.assign(q=q, last=self.Z, piece=piece, peak=peak, size=size, norm=0)
         if reduced.h.numel():
             self._project()
 
@@ -251,9 +237,8 @@ class _StepAssembler:
         slopes = self._at(finite_part(slopes), self.q, 3)
         weighted = slopes @ ca.diag(self.size[:count] ** 2)
         normal = weighted @ slopes.T
-        self.code.assign(
-            normal=normal + 1e-13 * ca.diag(ca.diag(normal)), r=self._at(reduced.h, self.q, 3)
-        )
+        normal += 1e-13 * ca.diag(ca.diag(normal))
+        self.code.assign(normal=normal, r=self._at(reduced.h, self.q, 3))
         self.code.factor("normal")
         self.code.solve("normal", "r")
         change, jump = weighted.T @ self.r[: reduced.h.numel()], ca.SX(0)

@@ -46,18 +46,15 @@ def finite_part(matrix: Expression) -> Expression:
 
 
 class BatchedFunction:
-    """Evaluates the matrices `results` at many values of the vectors `arguments` at once."""
+    """Evaluates a `matrix` at many values of the vectors `arguments` at once."""
 
-    def __init__(self, arguments: list[Expression], results: list[Expression]) -> None:
-        self._shapes = [each.shape for each in results]
-        flat = column(ca.vec(each.T) for each in results)
-        self._function = ca.Function("batched", [column(arguments)], [flat])
+    def __init__(self, matrix: Expression, *arguments: Expression) -> None:
+        self._shape = matrix.shape
+        self._function = ca.Function("batched", [column(arguments)], [column([ca.vec(matrix.T)])])
 
-    def __call__(self, *arguments: Array) -> list[Array]:
-        """From arguments with one row, or one for each point, to (points, rows, columns) each."""
+    def __call__(self, *arguments: Array) -> Array:
+        """From arguments with one row, or one for each point, to shape (points, rows, columns)."""
         rows = [np.atleast_2d(each) for each in arguments]
         count = max(map(len, rows))
         points = np.hstack([np.broadcast_to(each, (count, each.shape[1])) for each in rows])
-        flat = self._function(points.T).full().T.reshape(count, -1)
-        parts = np.split(flat, np.cumsum([a * b for a, b in self._shapes])[:-1], axis=1)
-        return [p.reshape(count, *shape) for p, shape in zip(parts, self._shapes, strict=True)]
+        return self._function(points.T).full().T.reshape(count, *self._shape)

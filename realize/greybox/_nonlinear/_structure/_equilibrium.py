@@ -73,17 +73,14 @@ def linearize(
     residuals, names, _ = first_order_form(equations)
     rows, n = column([*residuals, equations.outputs]), len(names)
 
-    def slopes(kind: str, count: int, order: int = 0, lag: int = 0) -> Expression:
+    def slopes(kind: str, count: int, order: int = 0, lag: int = 0) -> Array:
         signals = equations.vector(Key(kind, k, order, lag) for k in range(count))
-        return _at_rest(equations, ca.jacobian(rows, signals))
+        matrix = _at_rest(equations, ca.jacobian(rows, signals))
+        return BatchedFunction(matrix, *_symbols(equations))(x, np.zeros(1), inputs)[0]
 
-    lags = range(len(equations.delays))
-    parts = [slopes("x", n, 1), *(slopes("x", n, 0, lag) for lag in lags)]
-    parts += [slopes("u", len(inputs), 0, lag) for lag in lags]
-    E, *terms = (
-        each[0] for each in BatchedFunction(_symbols(equations), parts)(x, np.zeros(1), inputs)
-    )
-    of_x, of_u = np.array(terms[: len(lags)]), np.array(terms[len(lags) :])
+    E, lags = slopes("x", n, 1), range(len(equations.delays))
+    of_x = np.array([slopes("x", n, 0, lag) for lag in lags])
+    of_u = np.array([slopes("u", len(inputs), 0, lag) for lag in lags])
     if not all(np.isfinite(each).all() for each in (E, of_x, of_u)):
         raise AnalysisError(
             "The equations have no finite slope at this equilibrium, as a square root has none at "
@@ -137,21 +134,16 @@ class EquilibriumSolver(NewtonSolver):
 
 
 def _symbols(equations: Equations) -> list[Expression]:
-    model = equations.model
-    x, u = (
-        equations.vector(Key(kind, k) for k in range(len(names)))
-        for kind, names in (("x", model.variables), ("u", model.inputs))
-    )
+    x = equations.vector(Key("x", k) for k in range(len(equations.model.variables)))
+    u = equations.vector(Key("u", k) for k in range(len(equations.model.inputs)))
     return [x, equations.t, u]
 
 
 def _at_rest(equations: Equations, expression: Expression) -> Expression:
     """`expression` with every signal constant, and without disturbances."""
     keys, count = equations.keys_in(ca.vec(expression)), len(equations.model.variables)
-    constants = [
-        0
-        if key.order or key.kind == "w" or (key.kind == "x" and key.place >= count)
-        else equations.symbol(key._replace(lag=0))
-        for key in keys
-    ]
+    constants = []
+    for key in keys:
+        is_zero = key.order or key.kind == "w" or (key.kind == "x" and key.place >= count)
+        constants.append(0 if is_zero else equations.symbol(key._replace(lag=0)))
     return ca.substitute(expression, equations.vector(keys), column(constants))

@@ -12,13 +12,7 @@ from scipy import linalg, optimize
 from realize._core.arrays import Array
 from realize.errors import AnalysisError, InputError, SingularError
 from realize.greybox._model._arguments import unknown_name
-from realize.greybox._nonlinear._structure._casadi import (
-    BatchedFunction,
-    Expression,
-    ca,
-    column,
-    finite_part,
-)
+from realize.greybox._nonlinear._structure._casadi import BatchedFunction, Expression, ca, column
 from realize.greybox._nonlinear._structure._equations import Equations, Key
 from realize.greybox._nonlinear._structure._ranks import RANK_THRESHOLD, equilibrate, rank
 
@@ -102,18 +96,9 @@ class ReducedDAE:
         orders = (k.order for k in self.forcing_keys if (k.kind, k.place) == (kind, place))
         return max(orders, default=0)
 
-    def eigenvalues(self, q: Array, f: Array, p: Array) -> Array:
-        """The eigenvalues of the states' linearization, with the delayed variables held fixed."""
-        count = len(self.states)
-        slopes = BatchedFunction(
-            [self.q, self.f, self.p], [finite_part(ca.jacobian(self.g, self.q))]
-        )
-        matrix = slopes(q, f, p)[0][0]
-        try:
-            highest = -np.linalg.solve(matrix[:, count:], matrix[:, :count])
-            return np.linalg.eigvals(np.vstack([np.eye(count), highest])[self.rate_places])
-        except np.linalg.LinAlgError:
-            return np.zeros(0)
+    def evaluate(self, matrix: Expression, q: Array, f: Array, p: Array) -> Array:
+        """A matrix of expressions at one or more points, in shape (points, rows, columns)."""
+        return BatchedFunction(matrix, self.q, self.f, self.p)(q, f, p)
 
 
 @dataclass(frozen=True)
@@ -134,7 +119,7 @@ def _pryce_offsets(equations: Equations) -> Offsets:
     residuals, count = list(equations.residuals), len(equations.residuals)
     sources = np.where(np.eye(count, dtype=bool), 0, _ABSENT)
     while True:
-        times, orders = _smallest_offsets(_signature(equations, residuals), equations, sources)
+        times, orders = _smallest_offsets(equations, residuals, sources)
         slopes = _system_jacobian(equations, residuals, times, orders)
         matrix = max(map(equilibrate, _generic_values(equations, slopes)), key=rank)
         if rank(matrix) == count:
@@ -152,23 +137,28 @@ def _pryce_offsets(equations: Equations) -> Offsets:
         residuals[row] = _linear_combination(equations, terms, leading, sources[row])
 
 
-def _signature(equations: Equations, residuals: list[Expression]) -> Array:
-    """The highest derivative of each variable in each equation."""
+def _smallest_offsets(
+    equations: Equations, residuals: list[Expression], sources: Array
+) -> tuple[Array, Array]:
+    """Pryce's c and d: a transversal of highest value, and then his fixed-point iteration."""
+    # The highest derivative of each variable in each equation.
     signature = np.full((len(residuals),) * 2, _ABSENT)
     for row, residual in zip(signature, residuals, strict=True):
         for key in equations.keys_in(residual):
             if key.is_unknown:
                 row[key.place] = max(row[key.place], key.order)
-    return signature
-
-
-def _smallest_offsets(
-    signature: Array, equations: Equations, sources: Array
-) -> tuple[Array, Array]:
-    """Pryce's c and d: a transversal of highest value, and then his fixed-point iteration."""
     rows, matched = optimize.linear_sum_assignment(signature, maximize=True)
     if (unmatched := signature[rows, matched] < 0).any():
-        raise _singular_error(equations, sources[unmatched].max(axis=0), matched[unmatched])
+        names = ", ".join(equations.model.variables[k] for k in matched[unmatched])
+        remedy = "Replace one by the relation that is missing."
+        if len(equations.delays) > 1:
+            remedy += (
+                " If one holds only delayed variables, shift it ahead in time, as couple does."
+            )
+        raise SingularError(
+            f"The equations do not determine {names}: no variable is left to be solved from "
+            f"{_equation_labels(equations, sources[unmatched].max(axis=0))}. {remedy}"
+        )
     times = np.zeros(len(rows), dtype=int)
     while True:
         orders = (signature + times[:, None]).max(axis=0)
@@ -213,21 +203,20 @@ def _linear_combination(
         )
     gone = [k for k, flag in zip(keys, is_leading | cancels & gross.any(0), strict=True) if flag]
     # The cancelled signals may take any value. Zero adds no rounding, unless it is out of range.
-    at_zero = ca.substitute(total, equations.vector(gone), ca.SX.zeros(len(gone)))
+    symbols = equations.vector(gone)
+    at_zero = ca.substitute(total, symbols, ca.SX.zeros(len(gone)))
     try:
         _generic_values(equations, at_zero)
     except AnalysisError:
-        return ca.substitute(
-            total, equations.vector(gone), ca.SX(_generic_points(equations, gone)[2][0])
-        )
+        return ca.substitute(total, symbols, ca.SX(_generic_points(equations, gone)[2][0]))
     return at_zero
 
 
 def _generic_values(equations: Equations, matrix: Expression) -> Array:
     """The matrix at those generic points where it is finite."""
     keys = equations.keys_in(ca.vec(matrix))
-    function = BatchedFunction([equations.t, equations.p, equations.vector(keys)], [matrix])
-    values = function(*_generic_points(equations, keys))[0]
+    function = BatchedFunction(matrix, equations.t, equations.p, equations.vector(keys))
+    values = function(*_generic_points(equations, keys))
     if not (usable := np.isfinite(values).all(axis=(1, 2))).any():
         raise AnalysisError(
             "The equations are NaN or infinite wherever they were tried. Check the parameters, "
@@ -243,17 +232,6 @@ def _generic_points(equations: Equations, keys: list[Key]) -> tuple[Array, Array
     guess, p = equations.guess(keys), equations.parameters()
     signals = np.where(guess != 0, guess, sizes) * rng.uniform(0.7, 1.3, (len(sizes), len(keys)))
     return rng.uniform(0.2, 1, sizes.shape), np.where(p != 0, p, 0.37), signals
-
-
-def _singular_error(equations: Equations, sources: Array, variables: Array) -> SingularError:
-    names = ", ".join(equations.model.variables[k] for k in variables)
-    remedy = "Replace one by the relation that is missing."
-    if len(equations.delays) > 1:
-        remedy += " If one holds only delayed variables, shift it ahead in time, as couple does."
-    return SingularError(
-        f"The equations do not determine {names}: no variable is left to be solved from "
-        f"{_equation_labels(equations, sources)}. {remedy}"
-    )
 
 
 def _equation_labels(equations: Equations, sources: Array) -> str:

@@ -17,7 +17,7 @@ from realize.errors import InputError, RealizeWarning, SimulationError
 from realize.greybox._model._arguments import Named, unknown_name, value_of
 from realize.greybox._model._experiment import Experiment, Initial, require_initial
 from realize.greybox._model._noise import nonnegative_value
-from realize.greybox._nonlinear._structure._casadi import ca, column
+from realize.greybox._nonlinear._structure._casadi import ca, column, finite_part
 from realize.greybox._nonlinear._structure._equilibrium import EquilibriumSolver
 from realize.greybox._nonlinear._structure._index_reduction import ReducedDAE
 from realize.greybox._nonlinear._structure._newton import NewtonSolver, warn_if_ambiguous
@@ -29,128 +29,14 @@ from realize.greybox._nonlinear._structure._ranks import (
 )
 
 Values = Mapping[str, float]
-HistoryLike = Mapping[str, float | Callable[[float], float]]
+_Past = float | Callable[[float], float]
+HistoryLike = Mapping[str, _Past]
 
 # A history is kept as this many cubic pieces.
 _HISTORY_PIECES = 400
 # A given value that the equations fix must agree with them to this share: six digits will do.
 _AGREEMENT = 1e-5
 _CONTINUATION_STEPS = 9
-
-
-class Initialization:
-    """The consistent `start` of an experiment, with the first forcing `f` and the parameters `p`.
-
-    The `hints` override the model's guess. `inadmissible` explains each variable whose history
-    ends off the constraints.
-    """
-
-    def __init__(
-        self,
-        reduced: ReducedDAE,
-        experiment: Experiment,
-        initial: Initial,
-        history: HistoryLike | None = None,
-        hints: Values | None = None,
-    ) -> None:
-        require_initial(initial)
-        self.reduced, self.experiment, self.at_rest = reduced, experiment, initial == "rest"
-        self.given = dict(initial) if isinstance(initial, Mapping) else {}
-        self.p, model = reduced.equations.parameters(), reduced.model
-        delays = reduced.equations.delays_at(self.p)
-        reach = delays[[key.lag for key in reduced.forcing_keys if key.kind == "x"]].max(initial=0)
-        self.history = History(reduced, history, float(experiment.t[0]), reach)
-        self.f = self._first_forcing(delays)
-        values = Named(model.values, "parameters")
-        centres = {name: prior_of(each, values, name)[0] for name, each in self.given.items()}
-        self.steady = EquilibriumSolver(reduced.equations) if initial == "steady" else None
-        if self.steady is not None:
-            self._equilibrium = self.steady.find(*self._steady_forcing, self.p, {})
-            centres = dict(zip(reduced.names, self._resting_point(self._equilibrium), strict=True))
-        ends = {n: v for n, v in self.history.last_values().items() if n not in centres}
-        # A history sets the states, and the algebraic variables only if nothing else does.
-        ends = dict(sorted(ends.items(), key=lambda item: -reduced.depths[reduced.place(item[0])]))
-        self.start = ConsistentPoint(
-            reduced, centres | ends, self.f, self.p, history=self.history.splines, hints=hints or {}
-        )
-        self.inadmissible = [
-            f"The history is not admissible: {name!r} ends at {ends[name]:.9g}, where the "
-            f"equations make it {value:.9g}. Mend it, or leave {name!r} out of it."
-            for name, value in self.start.conflicts.items()
-            if name in ends
-        ]
-        if self.start.is_displaced and not hints:
-            taken = (f"{reduced.names[k]} = {self.start.point[k]:.6g}" for k in self.start.unknown)
-            warnings.warn(
-                f"The equations allow no start at the guess, or at zero. This one was taken: "
-                f"{', '.join(taken)}. Give values under initial=.",
-                RealizeWarning,
-                stacklevel=2,
-            )
-        for name, each in self.given.items():
-            self._require_free(name, is_random=bool(prior_of(each, values, name)[1]))
-
-    def _require_free(self, name: str, *, is_random: bool) -> None:
-        """Refuse an initial value, or a spread of it, that the equations do not allow."""
-        place = self.reduced.place(name)
-        if name in self.start.conflicts or (is_random and place not in self.start.independent):
-            raise InputError(
-                f"The initial value of {name!r} is not free: the equations and the other values "
-                f"make it {self.start.point[place]:.9g}. Leave it out; to choose among several "
-                "solutions, give it to the model under guess=."
-            )
-
-    def eigenvalues(self) -> Array:
-        """The eigenvalues of the model, linearized at the start."""
-        return self.reduced.eigenvalues(self.start.point, self.f, self.p)
-
-    @property
-    def values(self) -> dict[str, float]:
-        return {self.reduced.names[k]: float(self.start.point[k]) for k in self.reduced.reported}
-
-    def _first_forcing(self, delays: Array) -> Array:
-        """f at the first sample, with zero for the disturbances and for a past without history."""
-        experiment, splines = self.experiment, self.history.splines
-        f = np.append(experiment.t[0], np.zeros(len(self.reduced.forcing_keys)))
-        for k, key in enumerate(self.reduced.forcing_keys, 1):
-            if key.kind == "x" and key.place in splines:
-                f[k] = splines[key.place](-delays[key.lag], key.order)
-            elif key.kind == "u" and key.order <= experiment.degree:
-                # Before the record, an input was zero or stood at its first value.
-                is_zero = key.lag and (self.at_rest or key.order)
-                f[k] = 0.0 if is_zero else experiment.u[0, key.order, key.place]
-        return f
-
-    @property
-    def _steady_forcing(self) -> tuple[Array, Array]:
-        return self.experiment.t[:1], self.experiment.u[0, 0, :-1]
-
-    def _resting_point(self, x: Array) -> Array:
-        """The q with the variables x, and with zero for their derivatives."""
-        return np.array([0.0 if key.order else x[key.place] for key in self.reduced.keys])
-
-    def independent_values(
-        self, values: Values, count: int, rng: np.random.Generator | None
-    ) -> Array:
-        """The independent initial values at the parameters `values`, in one row a realization.
-
-        An entry such as "speed(0)" sets one. Those with a prior are drawn if there is an `rng`.
-        """
-        reduced, q = self.reduced, self.start.point
-        if self.steady is not None:
-            p, free = (
-                reduced.equations.parameters(values),
-                np.ones(len(self._equilibrium), dtype=bool),
-            )
-            x, found = self.steady.solve(self._equilibrium, free, *self._steady_forcing, p)
-            q = self._resting_point(x[0] if found[0] else np.nan * x[0])
-        table, named = np.tile(q[self.start.independent], (count, 1)), Named(values, "parameters")
-        for k, name in enumerate(reduced.names[place] for place in self.start.independent):
-            if f"{name}(0)" in values:
-                table[:, k] = values[f"{name}(0)"]
-            elif name in self.given:
-                table[:, k] = _prior_draws(self.given[name], named, name, count, rng)
-        return table
 
 
 class ConsistentPoint:
@@ -175,18 +61,14 @@ class ConsistentPoint:
         given: Values,
         f: Array,
         p: Array,
-        *,
         history: Collection[int],
         hints: Values,
     ) -> None:
         self.reduced, self.f, self.p, equations = reduced, f, p, reduced.equations
-        constant = [
-            key for key in reduced.forcing_keys if key.kind == "x" and key.place not in history
-        ]
+        constant = [k for k in reduced.forcing_keys if k.kind == "x" and k.place not in history]
         present = [0 if key.order else equations.symbol(key._replace(lag=0)) for key in constant]
-        residuals = ca.substitute(
-            column([reduced.h, reduced.g]), equations.vector(constant), column(present)
-        )
+        rows = column([reduced.h, reduced.g])
+        residuals = ca.substitute(rows, equations.vector(constant), column(present))
         self.solver = NewtonSolver(residuals, reduced.q, reduced.f, reduced.p)
         places = [reduced.place(name) for name in given]
         guess = {**reduced.model.guess, **hints}
@@ -218,6 +100,17 @@ class ConsistentPoint:
             q[failed], found[failed] = path, arrived
         return q, found
 
+    def eigenvalues(self) -> Array:
+        """The eigenvalues of the states' linearization, with the delayed variables held fixed."""
+        reduced, count = self.reduced, len(self.reduced.states)
+        slopes = finite_part(ca.jacobian(reduced.g, reduced.q))
+        matrix = reduced.evaluate(slopes, self.point, self.f, self.p)[0]
+        try:
+            highest = -np.linalg.solve(matrix[:, count:], matrix[:, :count])
+            return np.linalg.eigvals(np.vstack([np.eye(count), highest])[reduced.rate_places])
+        except np.linalg.LinAlgError:
+            return np.zeros(0)
+
     def _others(self, places: Collection[int]) -> Array:
         return ~np.isin(np.arange(len(self.reduced.keys)), list(places))
 
@@ -235,20 +128,17 @@ class ConsistentPoint:
         for free in (reduced.depths == 0, self._others(given), self._others([])):
             if found := solver.search(q, free, f, p, nearest=True):
                 return found[0]
-        raise SimulationError(
-            f"No consistent start was found: {self._unmet_equation(q)} could not be met. Check "
-            "it, the parameters and the first inputs, and give the model rough values under guess=."
-        )
-
-    def _unmet_equation(self, q: Array) -> str:
-        """The label of the first equation that does not hold at q."""
-        f, p = self.f, self.p
         with np.errstate(all="ignore"):
-            terms = np.abs(self.solver.jacobian(q, f, p)[0]) @ np.abs(q) + 1e-300
-            misses = np.nan_to_num(np.abs(self.solver.residuals(q, f, p)[0]) / terms, nan=np.inf)
-        times = self.reduced.offsets.times
-        owners = np.append(np.repeat(np.arange(len(times)), times), np.arange(len(times)))
-        return repr(self.reduced.equations.labels[owners[(misses > 1e-9).argmax()]])
+            terms = np.abs(solver.jacobian(q, f, p)[0]) @ np.abs(q) + 1e-300
+            misses = np.nan_to_num(np.abs(solver.residuals(q, f, p)[0]) / terms, nan=np.inf)
+        # The rows are the constraints of each equation in turn, and then g.
+        labels = reduced.equations.labels
+        owners = [*np.repeat(labels, reduced.offsets.times).tolist(), *labels]
+        raise SimulationError(
+            f"No consistent start was found: {owners[(misses > 1e-9).argmax()]!r} could not be "
+            "met. Check it, the parameters and the first inputs, and give the model rough values "
+            "under guess=."
+        )
 
     def _independent_places(self, q: Array, given: list[int]) -> list[int]:
         """One place for each degree of freedom: given values, then the states that move most."""
@@ -289,9 +179,108 @@ class ConsistentPoint:
                 f"The equations cannot be met with the initial values {listed}. Give values within "
                 "the constraints, or give the model a better guess=."
             )
-        return min(q[found], key=lambda each: len(self._conflicts(each, target, given))), not found[
-            0
+        best = min(q[found], key=lambda each: len(self._conflicts(each, target, given)))
+        return best, not found[0]
+
+
+class Initialization(ConsistentPoint):
+    """The consistent start of an experiment, at the model's own parameters.
+
+    The `hints` override the model's guess. `inadmissible` explains each variable whose history
+    ends off the constraints.
+    """
+
+    def __init__(
+        self,
+        reduced: ReducedDAE,
+        experiment: Experiment,
+        initial: Initial,
+        history: HistoryLike | None = None,
+        hints: Values | None = None,
+    ) -> None:
+        require_initial(initial)
+        self.reduced, self.at_rest = reduced, initial == "rest"
+        self.given = dict(initial) if isinstance(initial, Mapping) else {}
+        p, values = reduced.equations.parameters(), Named(reduced.model.values, "parameters")
+        delays = reduced.equations.delays_at(p)
+        reach = delays[[key.lag for key in reduced.forcing_keys if key.kind == "x"]].max(initial=0)
+        self.history = History(reduced, history, float(experiment.t[0]), reach)
+        f = self._first_forcing(experiment, delays)
+        priors = {name: prior_of(each, values, name) for name, each in self.given.items()}
+        centres = {name: centre for name, (centre, _) in priors.items()}
+        self.steady = EquilibriumSolver(reduced.equations) if initial == "steady" else None
+        if self.steady is not None:
+            self._steady_forcing = experiment.t[:1], experiment.u[0, 0, :-1]
+            self._equilibrium = self.steady.find(*self._steady_forcing, p, {})
+            centres = dict(zip(reduced.names, self._resting_point(self._equilibrium), strict=True))
+        ends = {n: v for n, v in self.history.last_values().items() if n not in centres}
+        # A history sets the states, and the algebraic variables only if nothing else does.
+        ends = dict(sorted(ends.items(), key=lambda item: -reduced.depths[reduced.place(item[0])]))
+        super().__init__(reduced, centres | ends, f, p, self.history.splines, hints or {})
+        self.inadmissible = [
+            f"The history is not admissible: {name!r} ends at {ends[name]:.9g}, where the "
+            f"equations make it {value:.9g}. Mend it, or leave {name!r} out of it."
+            for name, value in self.conflicts.items()
+            if name in ends
         ]
+        if self.is_displaced and not hints:
+            taken = (f"{reduced.names[k]} = {self.point[k]:.6g}" for k in self.unknown)
+            warnings.warn(
+                f"The equations allow no start at the guess, or at zero. This one was taken: "
+                f"{', '.join(taken)}. Give values under initial=.",
+                RealizeWarning,
+                stacklevel=2,
+            )
+        for name, (_, std) in priors.items():
+            place = reduced.place(name)
+            if name in self.conflicts or (std and place not in self.independent):
+                raise InputError(
+                    f"The initial value of {name!r} is not free: the equations and the other "
+                    f"values make it {self.point[place]:.9g}. Leave it out; to choose among "
+                    "several solutions, give it to the model under guess=."
+                )
+
+    def _first_forcing(self, experiment: Experiment, delays: Array) -> Array:
+        """f at the first sample, with zero for the disturbances and for a past without history."""
+        f = np.append(experiment.t[0], np.zeros(len(self.reduced.forcing_keys)))
+        for k, key in enumerate(self.reduced.forcing_keys, 1):
+            if key.kind == "x" and key.place in self.history.splines:
+                f[k] = self.history.splines[key.place](-delays[key.lag], key.order)
+            elif key.kind == "u" and key.order <= experiment.degree:
+                # Before the record, an input was zero or stood at its first value.
+                is_zero = key.lag and (self.at_rest or key.order)
+                f[k] = 0.0 if is_zero else experiment.u[0, key.order, key.place]
+        return f
+
+    def _resting_point(self, x: Array) -> Array:
+        """The q with the variables x, and with zero for their derivatives."""
+        return np.array([0.0 if key.order else x[key.place] for key in self.reduced.keys])
+
+    def independent_values(
+        self, values: Values, count: int, rng: np.random.Generator | None
+    ) -> Array:
+        """The independent initial values at the parameters `values`, in one row a realization.
+
+        An entry such as "speed(0)" sets one. Those with a prior are drawn if there is an `rng`.
+        """
+        reduced, q = self.reduced, self.point
+        if self.steady is not None:
+            p, free = reduced.equations.parameters(values), np.full(len(self._equilibrium), True)
+            x, found = self.steady.solve(self._equilibrium, free, *self._steady_forcing, p)
+            q = self._resting_point(x[0] if found[0] else np.nan * x[0])
+        table, named = np.tile(q[self.independent], (count, 1)), Named(values, "parameters")
+        for k, name in enumerate(reduced.names[place] for place in self.independent):
+            if f"{name}(0)" in values:
+                table[:, k] = values[f"{name}(0)"]
+            elif name in self.given:
+                centre, std = prior_of(given := self.given[name], named, name)
+                if rng is None or not std:
+                    table[:, k] = centre
+                elif hasattr(given, "rvs"):
+                    table[:, k] = given.rvs(size=count, random_state=rng)
+                else:
+                    table[:, k] = centre + std * rng.standard_normal(count)
+        return table
 
 
 class History:
@@ -315,9 +304,7 @@ class History:
             names.index(name): self._spline(each, origin, name) for name, each in given.items()
         }
 
-    def _spline(
-        self, given: float | Callable[[float], float], origin: float, name: str
-    ) -> Callable[..., Array]:
+    def _spline(self, given: _Past, origin: float, name: str) -> Callable[..., Array]:
         role = f"The history of {name!r}"
         if not callable(given):
             value = number(given, role)
@@ -329,12 +316,9 @@ class History:
 
     def last_values(self) -> dict[str, float]:
         """The values at which the history ends, with the rates of the variables of second order."""
-        keys = [self.reduced.keys[k] for k in self.reduced.reported]
-        return {
-            self.reduced.equations.name(key): float(self.splines[key.place](0.0, key.order))
-            for key in keys
-            if key.place in self.splines
-        }
+        keys = {self.reduced.names[k]: self.reduced.keys[k] for k in self.reduced.reported}
+        given = {name: key for name, key in keys.items() if key.place in self.splines}
+        return {name: float(self.splines[key.place](0.0, key.order)) for name, key in given.items()}
 
     def table(self, q: Array) -> tuple[Array, Array]:
         """Knots and cubic pieces for each row of q, as a `PiecewiseTable` holds them.
@@ -363,15 +347,3 @@ def prior_of(given: Any, p: Named, name: str) -> tuple[float, float]:
         number(value_of(pair[0], p), f"The initial value of {name!r}"),
         nonnegative_value(pair[1], p, f"The initial std of {name!r}"),
     )
-
-
-def _prior_draws(
-    given: Any, p: Named, name: str, count: int, rng: np.random.Generator | None
-) -> Array:
-    """`count` draws of an initial value. Without an `rng`, each is the prior's centre."""
-    centre, std = prior_of(given, p, name)
-    if rng is None or not std:
-        return np.full(count, centre)
-    if hasattr(given, "rvs"):
-        return np.asarray(given.rvs(size=count, random_state=rng), dtype=float)
-    return centre + std * rng.standard_normal(count)

@@ -1,7 +1,8 @@
 """A damped Newton method for many points at once, whose tests do not depend on the units."""
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -25,6 +26,7 @@ _LEAST_STEP, _LEAST_DAMPED_STEP = 1e-15, 1e-12
 _RCOND = 1e-13
 # If the guess fails, so many random starts are tried with each of these sizes in turn.
 _RESTARTS, _RESTART_SIZES = 24, (1.0, 1e2, 1e-3, 1e5)
+_Rows = Array | slice
 _ALL = slice(None)
 
 
@@ -32,27 +34,23 @@ class NewtonSolver:
     """Solves residuals(q, *known) = 0, where the equations may be more or fewer than q."""
 
     def __init__(self, residuals: Expression, q: Expression, *known: Expression) -> None:
-        self._values = BatchedFunction([q, *known], [residuals])
-        self._slopes = BatchedFunction([q, *known], [finite_part(ca.jacobian(residuals, q))])
-
-    def jacobian(self, q: Array, *known: Array) -> Array:
-        return self._slopes(q, *known)[0]
+        self._values = BatchedFunction(residuals, q, *known)
+        self.jacobian = BatchedFunction(finite_part(ca.jacobian(residuals, q)), q, *known)
 
     def residuals(self, q: Array, *known: Array) -> Array:
-        return self._values(q, *known)[0][..., 0]
+        return self._values(q, *known)[..., 0]
 
     def solve(
-        self,
-        q: Array,
-        free: Array,
-        *known: Array,
-        rows: Array | slice = _ALL,
-        nearest: bool = False,
+        self, q: Array, free: Array, *known: Array, rows: _Rows = _ALL, nearest: bool = False
     ) -> tuple[Array, Array]:
         """Solutions of the `rows`, one for each row of q, and which of them were found.
 
         Only the entries `free` change; with `nearest`, as little as possible in their own units.
         """
+
+        def correction(inverse: Array, point: Array) -> Array:
+            return np.einsum("bij,bj->bi", inverse, self.residuals(point, *known)[:, rows])
+
         q = np.array(np.atleast_2d(q), dtype=float)
         stuck = np.zeros(len(q), dtype=bool)
         with np.errstate(all="ignore"):
@@ -64,7 +62,8 @@ class NewtonSolver:
                 if not active.any():
                     break
                 inverse, units = _scaled_inverse(slopes[..., free], nearest)
-                q, moved = self._damped_step(q, free, known, rows, inverse, units, f, active)
+                step = np.where(active[:, None], np.einsum("bij,bj->bi", inverse, f), 0.0)
+                q, moved = _damped_step(partial(correction, inverse), q, free, step, units)
                 stuck |= active & ~moved
             found = np.isfinite(f) & (np.abs(f) <= _SOLVED_RESIDUAL * terms)
             if not found.all() and slopes.size:
@@ -73,47 +72,8 @@ class NewtonSolver:
                 found |= weights * np.abs(f) < 1e-15 * (weights * terms).max(axis=1)[:, None]
         return q, found.all(axis=1)
 
-    def _damped_step(
-        self,
-        q: Array,
-        free: Array,
-        known: tuple[Array, ...],
-        rows: Array | slice,
-        inverse: Array,
-        units: Array,
-        f: Array,
-        active: Array,
-    ) -> tuple[Array, Array]:
-        """The new points, and which of them moved.
-
-        Each step is halved until it passes the natural monotonicity test: the next correction,
-        by the same Jacobian, is shorter.
-        """
-        step = np.einsum("bij,bj->bi", inverse, f)
-        length, share = np.abs(step).max(axis=1), 1.0
-        step[np.abs(step) < 1e-15 * length[:, None]] = 0
-        pending = active & (np.abs(step * units) > _LEAST_STEP * np.abs(q[:, free])).any(axis=1)
-        moved = np.zeros_like(pending)
-        for _ in range(_MAX_HALVINGS):
-            if not pending.any():
-                break
-            trial, there = q.copy(), q[:, free] - share * step * units
-            trial[:, free] = np.where(np.abs(there) < 1e-14 * np.abs(q[:, free]), 0.0, there)
-            after = np.einsum("bij,bj->bi", inverse, self.residuals(trial, *known)[:, rows])
-            better = pending & (np.abs(after).max(axis=1) < (1 - share / 4) * length)
-            q = np.where(better[:, None], trial, q)
-            moved, pending, share = moved | better, pending & ~better, share / 2
-            least = _LEAST_DAMPED_STEP * np.abs(q[:, free])
-            pending &= (np.abs(share * step * units) > least).any(axis=1)
-        return q, moved
-
     def search(
-        self,
-        q: Array,
-        free: Array,
-        *known: Array,
-        rows: Array | slice = _ALL,
-        nearest: bool = False,
+        self, q: Array, free: Array, *known: Array, rows: _Rows = _ALL, nearest: bool = False
     ) -> list[Array]:
         """The solution from q; or else those from random starts, the nearest first; or none."""
         for starts in (q[None], *_random_starts(q, free)):
@@ -135,6 +95,31 @@ def _scaled_inverse(slopes: Array, nearest: bool) -> tuple[Array, Array]:
         rows, columns = equilibration(slopes)
     scaled = np.nan_to_num(rows * slopes * columns, posinf=0.0, neginf=0.0)
     return np.linalg.pinv(scaled, rcond=_RCOND) * rows.swapaxes(1, 2), columns[:, 0]
+
+
+def _damped_step(
+    correction: Callable[[Array], Array], q: Array, free: Array, step: Array, units: Array
+) -> tuple[Array, Array]:
+    """The new points, and which of them moved.
+
+    Each step is halved until it passes the natural monotonicity test: the next `correction`,
+    by the same Jacobian, is shorter.
+    """
+    length, share = np.abs(step).max(axis=1), 1.0
+    step[np.abs(step) < 1e-15 * length[:, None]] = 0
+    pending = (np.abs(step * units) > _LEAST_STEP * np.abs(q[:, free])).any(axis=1)
+    moved = np.zeros_like(pending)
+    for _ in range(_MAX_HALVINGS):
+        if not pending.any():
+            break
+        trial, there = q.copy(), q[:, free] - share * step * units
+        trial[:, free] = np.where(np.abs(there) < 1e-14 * np.abs(q[:, free]), 0.0, there)
+        better = pending & (np.abs(correction(trial)).max(axis=1) < (1 - share / 4) * length)
+        q = np.where(better[:, None], trial, q)
+        moved, pending, share = moved | better, pending & ~better, share / 2
+        least = _LEAST_DAMPED_STEP * np.abs(q[:, free])
+        pending &= (np.abs(share * step * units) > least).any(axis=1)
+    return q, moved
 
 
 def _random_starts(q: Array, free: Array) -> Iterator[Array]:

@@ -6,24 +6,18 @@ import numpy as np
 
 from realize._core.arrays import Array
 from realize._core.text import plural
-from realize.errors import AnalysisError, SimulationError
+from realize.errors import AnalysisError
 from realize.greybox._model._arguments import Named
 from realize.greybox._model._experiment import Experiment, derivative_remedy
 from realize.greybox._model._noise import shaping_filter
-from realize.greybox._nonlinear._structure._casadi import BatchedFunction, ca, column, finite_part
+from realize.greybox._nonlinear._structure._casadi import ca, column, finite_part
 from realize.greybox._nonlinear._structure._index_reduction import ReducedDAE
 from realize.greybox._nonlinear._structure._initialization import ConsistentPoint
 from realize.greybox._nonlinear._structure._ranks import clean_product
 
 
-def require_not_advanced(reduced: ReducedDAE) -> None:
-    """Refuse a model that needs more derivatives of its past than the method of steps keeps."""
-    if explanation := advanced_reason(reduced):
-        raise SimulationError(explanation)
-
-
 def advanced_reason(reduced: ReducedDAE) -> str:
-    """The explanation of why the model is of advanced type, or an empty string if it is not."""
+    """Why the model needs more derivatives of its past than the method of steps keeps, or ""."""
     for key in reversed(reduced.delayed_keys):
         if (excess := key.order - reduced.orders[key.place]) > 0:
             return (
@@ -117,13 +111,11 @@ def _noise_slopes(start: ConsistentPoint, places: list[int], gains: Array) -> tu
     forcing[:, places] = np.outer([1.0, -0.7], gains * np.linspace(1, 2, len(gains)))
     points, found = start.solver.solve(np.array([q, q]), reduced.depths == 0, forcing, p)
     rows = column([reduced.g, reduced.equations.outputs])
-    parts = [
-        finite_part(ca.jacobian(rows, each)) for each in (reduced.q[count:], reduced.f[places])
-    ]
-    by_highest, by_noise = BatchedFunction([reduced.q, reduced.f, reduced.p], parts)(
-        np.where(found[:, None], points, q), forcing, p
+    points, n = np.where(found[:, None], points, q), len(reduced.orders)
+    by_highest, by_noise = (
+        reduced.evaluate(finite_part(ca.jacobian(rows, symbols)), points, forcing, p)
+        for symbols in (reduced.q[count:], reduced.f[places])
     )
-    n = len(reduced.orders)
     try:
         inverse = np.linalg.inv(by_highest[:, :n])
     except np.linalg.LinAlgError:
