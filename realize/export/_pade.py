@@ -104,7 +104,12 @@ def to_state_space(
     import control
 
     given = export_frequencies(model, hz, omega)[1]
-    model, tol = as_ddae(model), _checked_tol(tol, order)
+    if tol is not None and order is not None:
+        raise InputError("Give tol or order, not both.")
+    if tol is not None and not (isinstance(tol, Real) and 0 < float(tol) < 1):
+        raise InputError(f"tol is {tol!r}. Give a relative error between 0 and 1.")
+    order = None if order is None else whole(order, "order")
+    model, tol = as_ddae(model), float(tol or _DEFAULT_TOL)
     if not model.inputs or not given[-1]:
         raise InputError("The error needs a model with inputs, and a frequency above 0 Hz.")
     if len(given) == 1:
@@ -136,16 +141,6 @@ def to_state_space(
     return PadeApproximation(
         system=system, error=error, omega=s.imag, orders=tuple(orders.tolist())
     )
-
-
-def _checked_tol(tol: float | None, order: int | None) -> float:
-    if tol is not None and order is not None:
-        raise InputError("Give tol or order, not both.")
-    if order is not None:
-        whole(order, "order")
-    if tol is not None and not (isinstance(tol, Real) and 0 < float(tol) < 1):
-        raise InputError(f"tol is {tol!r}. Give a relative error between 0 and 1.")
-    return _DEFAULT_TOL if tol is None else float(tol)
 
 
 def _lowest_orders(model: DDAE, s: Array, exact: Array, tol: float) -> Array:

@@ -1,6 +1,6 @@
 """The structure of a model: its index, its states, the type of its delays, and its noise."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -153,7 +153,20 @@ def analyse(
         states = [reduced.names[k] for k in start.independent]
         values = {reduced.names[k]: float(start.point[k]) for k in reduced.reported}
         notes += [Note("inadmissible_history", text) for text in start.inadmissible]
-        notes += _structure_notes(reduced, ranks.differential, delayed_order)
+        if reason := advanced_reason(reduced):
+            notes.append(Note("advanced", reason))
+        elif delayed_order > 0:
+            text = (
+                "The constraints need delayed derivatives, but only ones that the equations give. "
+                "So the model can be simulated from a history that joins the solution smoothly."
+            )
+            notes.append(Note("needs_smooth_history", text))
+        if ranks.differential != reduced.order:
+            text = (
+                f"The pattern of the equations gives {plural(reduced.order, 'state')}, so this "
+                "point is nearly singular and these ranks may be wrong. Try other initial values."
+            )
+            notes.append(Note("nearly_singular", text))
     if ranks.undetermined:
         text = f"The equations leave {plural(ranks.undetermined, 'variable')} undetermined."
         notes.insert(0, Note("undetermined_variables", text))
@@ -191,24 +204,6 @@ def noise_verdict(model: Model, wanted: list[int]) -> dict[str, Any]:
         "noise_subspace": frozen(np.eye(len(labels))[:, ~is_differentiated]),
         "infinite_variance": tuple(faults.variables),
     }
-
-
-def _structure_notes(reduced: ReducedDAE, differential: int, delayed_order: int) -> Iterator[Note]:
-    """Notes on advanced terms, and on ranks that disagree with the signature method."""
-    if reason := advanced_reason(reduced):
-        yield Note("advanced", reason)
-    elif delayed_order > 0:
-        yield Note(
-            "needs_smooth_history",
-            "The constraints need delayed derivatives, but only ones that the equations give. So "
-            "the model can be simulated from a history that joins the solution smoothly.",
-        )
-    if differential != reduced.order:
-        yield Note(
-            "nearly_singular",
-            f"The pattern of the equations gives {plural(reduced.order, 'state')}, so this point "
-            "is nearly singular and these ranks may be wrong. Try other initial values.",
-        )
 
 
 def _ranks_near(start: Initialization) -> tuple[_CharacteristicValues, int]:

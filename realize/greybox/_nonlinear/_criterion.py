@@ -27,12 +27,7 @@ from realize.greybox._model._experiment import Initial
 from realize.greybox._model._model import Free
 from realize.greybox._model._noise import sensor_factor
 from realize.greybox._nonlinear._policy import SIMULATION_POLICY
-from realize.greybox._nonlinear._simulation import (
-    MonteCarlo,
-    PreparedExperiment,
-    mean_of,
-    realizations_of,
-)
+from realize.greybox._nonlinear._simulation import MonteCarlo, PreparedExperiment, mean_of
 from realize.greybox._nonlinear._structure._initialization import prior_of
 
 # The most parameter points in one ensemble. With more, its memory would not stay in the cache.
@@ -45,14 +40,14 @@ class SimulatedCriterion(RecordCriterion):
 
     Attributes
     ----------
-    initial_names : tuple of dict
+    initial_names : sequence of dict
         For each record, the variable of each unknown initial value, by its name as a parameter.
     lengths : tuple of int, optional
         For each record, how many samples to simulate. No later one may be seen.
     """
 
-    plans: tuple[PreparedExperiment, ...]
-    initial_names: tuple[dict[str, str], ...]
+    plans: Sequence[PreparedExperiment]
+    initial_names: Sequence[dict[str, str]]
     count: int
     seed: int | None
     pool: Executor
@@ -113,18 +108,14 @@ class SimulatedCriterion(RecordCriterion):
         most = _MAX_POINTS_OF_MEAN if self.is_mean else _MAX_POINTS
         for group in groups.values():
             for batch in (group[k : k + most] for k in range(0, len(group), most)):
-                mean = mean_of(self.tasks([points[k] for k in batch], record, signals))
-                found.update(zip(batch, np.moveaxis(mean, -1, 0), strict=True))
+                tasks = self.tasks([points[k] for k in batch], record, signals, summed=True)
+                found.update(zip(batch, np.moveaxis(mean_of(tasks), -1, 0), strict=True))
         return np.stack([found[k] for k in range(len(points))], axis=-1)
 
     def tasks(
-        self,
-        points: Sequence[Values],
-        record: int,
-        signals: slice | None = None,
-        summed: bool = True,
+        self, points: Sequence[Values], record: int, signals: slice | None, *, summed: bool
     ) -> Iterator[tuple[int, Array]]:
-        """The realizations behind `predictions`, as `realizations_of` yields them."""
+        """The realizations behind `predictions`, as a `PreparedExperiment` yields them."""
         plan, names = self.plans[record], self.initial_names[record]
         own = [
             {n: v for n, v in point.items() if n in self.model.parameters}
@@ -134,9 +125,7 @@ class SimulatedCriterion(RecordCriterion):
         seed = None if self.seed is None else self.seed + record
         signals = signals or plan.outputs
         samples = self.lengths[record] if self.lengths else None
-        return realizations_of(
-            plan, own, self.count, seed, self.pool, signals=signals, summed=summed, samples=samples
-        )
+        return plan.realizations(own, self.count, seed, self.pool, signals, samples, summed=summed)
 
     def _key(self, values: Values) -> tuple[float, ...]:
         """The values that a simulation depends on, which are all but the noise levels."""
@@ -172,10 +161,7 @@ def criterion_of(
         unknowns |= {f"{names[k]}(0){suffix}": Free(start.point[k]) for k in places}
     experiments = tuple(plan.experiment for plan in plans)
     count, seed = (draws.count, draws.seed) if draws else (1, None)
-    criterion = SimulatedCriterion(
-        model, experiments, tuple(plans), tuple(initial_names), count, seed, pool
-    )
-    return criterion, unknowns
+    return SimulatedCriterion(model, experiments, plans, initial_names, count, seed, pool), unknowns
 
 
 @dataclass(frozen=True)

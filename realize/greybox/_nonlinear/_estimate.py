@@ -106,17 +106,16 @@ def simulated_estimate(
     if rtol is None:
         rtol = SIMULATION_POLICY.mean_rtol if draws else SIMULATION_POLICY.output_error_rtol
     compiled = CompiledModel(model, rtol, list(free))
-    plans = [
-        PreparedExperiment(
-            compiled,
-            each,
-            initial,
-            disturbed=draws is not None,
-            hints={} if initial == "rest" else _first_measurements(model, each),
-            noise_step=draws.noise_step if draws else None,
+    plans, disturbed, step = [], draws is not None, draws.noise_step if draws else None
+    for each in experiments:
+        # The first sample of a variable that is measured directly is a guess of its start.
+        sensors = zip(model.outputs.values(), each.y[0].tolist(), each.seen[0], strict=True)
+        measured = {sensor: y for sensor, y, seen in sensors if isinstance(sensor, str) and seen}
+        hints = {} if initial == "rest" else measured
+        plan = PreparedExperiment(
+            compiled, each, initial, disturbed=disturbed, hints=hints, noise_step=step
         )
-        for each in experiments
-    ]
+        plans.append(plan)
     with draws.pool() if draws else Serial() as pool:
         criterion, unknowns = criterion_of(plans, initial, draws, pool)
         probe = criterion.with_realizations(SIMULATION_POLICY.probe_realizations)
@@ -125,15 +124,6 @@ def simulated_estimate(
         problem, errors = simulated_problem(criterion, coordinates)
         result = _result(problem, *_multistart_search(problem, errors, progress), fields)
     return replace(result, notes=(*result.notes, *notes))
-
-
-def _first_measurements(model: Model, experiment: Experiment) -> dict[str, float]:
-    """The first sample of each variable that is measured directly, as a guess of its start."""
-    return {
-        sensor: float(experiment.y[0, k])
-        for k, sensor in enumerate(model.outputs.values())
-        if isinstance(sensor, str) and experiment.seen[0, k]
-    }
 
 
 def _result(
@@ -235,9 +225,8 @@ def _multistart_search(
         return runs[-1].errors.objective < best.errors.objective - POLICY.restart_gain
 
     if not criterion.is_mean and may_be_local(best):
-        best = (
-            runs[-1] if restart_wins(_growing_record_start(problem), "a growing record") else best
-        )
+        z = _growing_record_start(problem)
+        best = runs[-1] if restart_wins(z, "a growing record") else best
     for _ in range(SIMULATION_POLICY.scans):
         scanned = _scan_start(problem, best.z) if may_be_local(best) else None
         if scanned is None or not restart_wins(*scanned):
@@ -335,7 +324,7 @@ def _monte_carlo_covariance(
     for record, experiment in enumerate(criterion.experiments):
         seen, mean = experiment.seen.T, criterion.predictions([values], record)
         own = influence[:, start : start + seen.sum()]
-        for _, outputs in criterion.tasks([values], record, summed=False):
+        for _, outputs in criterion.tasks([values], record, signals=None, summed=False):
             residuals = (outputs[:, :, 0] - mean).swapaxes(0, 1) / stds[:, None, None]
             moves = own @ residuals[seen]
             # The mean scatters too, like one more record with 1 / count of the variance.
@@ -368,7 +357,7 @@ def _is_chance_slope(problem: SimulatedProblem, z: Array, k: int) -> bool:
     stds, signal, chance = criterion.stds(points[0]), 0.0, 0.0
     for record in range(len(criterion.plans)):
         total = np.zeros(())
-        for _, outputs in criterion.tasks(points, record, summed=False):
+        for _, outputs in criterion.tasks(points, record, signals=None, summed=False):
             slopes = (outputs[:, :, 0] - outputs[:, :, 1]) / stds[:, None]
             total, chance = total + slopes.sum(axis=-1), chance + float(np.sum(slopes**2))
         signal += float(np.sum(total**2))

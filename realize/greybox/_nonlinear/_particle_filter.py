@@ -108,8 +108,8 @@ def particle_filter(
             f"each a value or a spread, as in initial={{{unknown[0]!r}: (0.0, 1.0)}}."
         )
     weighted = _ParticleWeights(plan, count)
-    setup = plan.ensemble_setup([{}], count, seed, drop_failures=True)
-    ensemble, rng = Ensemble(setup, drop_failures=True), np.random.default_rng([seed, 2])
+    ensemble = Ensemble(plan.ensemble_setup([{}], count, seed, drop_failures=True))
+    rng = np.random.default_rng([seed, 2])
     for sample in range(1, len(experiment.t)):
         for signals in ensemble.advance(sample):
             weighted.update(signals, ensemble.alive)
@@ -174,7 +174,16 @@ class _ParticleWeights:
         seen = experiment.seen[sample]
         errors = (experiment.y[sample, :, None] - signals[self.plan.outputs])[seen]
         noise = self.noise[np.ix_(seen, seen)]
-        self._record_innovations(signals[self.rows], errors, noise, weights / weights.sum())
+        self.gain[:] = 0
+        if seen.any():
+            # The innovations and the gain that a Kalman filter has with these moments.
+            prior = weights / weights.sum()
+            mean = errors @ prior
+            deviations = mean[:, None] - errors
+            root = np.linalg.cholesky(deviations * prior @ deviations.T + noise)
+            self.innovations[sample, seen] = np.linalg.solve(root, mean)
+            cross = deviations * prior @ signals[self.rows].T
+            self.gain[:, seen] = linalg.cho_solve((root, True), cross).T
         root = np.linalg.cholesky(noise)
         with np.errstate(divide="ignore"):
             logs = np.log(weights) - np.sum((np.linalg.inv(root) @ errors) ** 2, axis=0) / 2
@@ -189,18 +198,6 @@ class _ParticleWeights:
         if sample in (0, len(experiment.t) - 1):
             counts = [len(np.unique(row[alive])) for row in signals[self.rows]]
             self.distinct.append(np.array(counts))
-
-    def _record_innovations(
-        self, values: Array, errors: Array, noise: Array, weights: Array
-    ) -> None:
-        """Record the innovations and the gain that a Kalman filter has with these moments."""
-        sample, mean = len(self.means), errors @ weights
-        seen, deviations = self.plan.experiment.seen[sample], mean[:, None] - errors
-        self.gain[:] = 0
-        if seen.any():
-            root = np.linalg.cholesky(deviations * weights @ deviations.T + noise)
-            self.innovations[sample, seen] = np.linalg.solve(root, mean)
-            self.gain[:, seen] = linalg.cho_solve((root, True), deviations * weights @ values.T).T
 
     def resample(self, rng: np.random.Generator) -> Array:
         """Systematic resampling: make the weights equal, and return each new particle's parent."""

@@ -3,12 +3,12 @@
 Monte Carlo runs are parallel, with the same result on any number of workers.
 """
 
-import warnings
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
+from functools import lru_cache, partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from realize._core.arrays import Array
 from realize._core.checks import number, whole
 from realize._core.executors import chosen_executor
-from realize.errors import AnalysisError, InputError, RealizeWarning, SimulationError
+from realize.errors import AnalysisError, InputError, SimulationError
 from realize.greybox._model._experiment import (
     Experiment,
     Initial,
@@ -26,19 +26,9 @@ from realize.greybox._model._experiment import (
 )
 from realize.greybox._model._model import GreyBox, Model, as_model
 from realize.greybox._model._trajectory import Signals, Trajectory, trajectory_of
-from realize.greybox._nonlinear._integrator._disturbances import (
-    MAX_PARTS,
-    disturbance_filters,
-    first_values,
-    parts_needed,
-)
-from realize.greybox._nonlinear._integrator._ensemble import (
-    Ensemble,
-    EnsembleSetup,
-    Schedule,
-    schedule_of,
-)
-from realize.greybox._nonlinear._integrator._radau import step_program
+from realize.greybox._nonlinear._integrator._disturbances import disturbance_filters, draws_per_step
+from realize.greybox._nonlinear._integrator._ensemble import Ensemble, EnsembleSetup, Schedule
+from realize.greybox._nonlinear._integrator._radau import StepProgram
 from realize.greybox._nonlinear._structure._equations import Equations
 from realize.greybox._nonlinear._structure._index_reduction import ReducedDAE
 from realize.greybox._nonlinear._structure._initialization import (
@@ -55,125 +45,6 @@ from realize.greybox._nonlinear._structure._smoothness import (
 # The realizations of one task share their steps. So the size must not depend on the workers.
 _TASK_SIZE = 32
 _MAX_PENDING_TASKS = 256
-
-
-class CompiledModel:
-    """A model with its index reduced and its steps compiled. The parameters `free` can vary."""
-
-    def __init__(self, model: Model, rtol: float, free: Sequence[str] = ()) -> None:
-        if not 1e-12 <= number(rtol, "rtol") <= 1e-2:
-            raise InputError(f"rtol is {rtol:g}. Give a value from 1e-12 to 1e-2.")
-        self.reduced = ReducedDAE(Equations(model, free))
-        if reason := advanced_reason(self.reduced):
-            raise SimulationError(reason)
-        self.program = step_program(self.reduced, rtol)
-
-
-class PreparedExperiment:
-    """An experiment with its consistent `start`, ready to run with any parameters and draws.
-
-    If it is `disturbed`, the disturbances are drawn every `noise_step`; otherwise they are zero.
-    `columns` gives the place in the results of each variable and disturbance that has values.
-    """
-
-    def __init__(
-        self,
-        compiled: CompiledModel,
-        experiment: Experiment,
-        initial: Initial,
-        *,
-        disturbed: bool,
-        history: HistoryLike | None = None,
-        hints: Values | None = None,
-        noise_step: float | None = None,
-    ) -> None:
-        self.experiment, self.program = experiment, compiled.program
-        self.reduced = reduced = compiled.reduced
-        require_smooth_inputs(reduced, experiment)
-        self.start = Initialization(reduced, experiment, initial, history, hints)
-        if self.start.inadmissible:
-            raise InputError(self.start.inadmissible[0])
-        disturbances = reduced.model.disturbances
-        self.disturbed = disturbed and bool(disturbances)
-        self.parts, self.left_out = np.ones(len(experiment.t) - 1), {}
-        if self.disturbed:
-            faults = noise_faults(self.start)
-            if problems := [*faults.fatal, *faults.outputs.values()]:
-                raise AnalysisError(problems[0])
-            self.parts, self.left_out = self._noise_parts(noise_step), faults.variables
-        places = {reduced.names[k]: place for place, k in enumerate(reduced.reported)}
-        self.outputs = slice(len(places), len(places) + len(reduced.model.outputs))
-        places |= {name: place for place, name in enumerate(disturbances, self.outputs.stop)}
-        self.columns = {name: k for name, k in places.items() if name not in self.left_out}
-        self._last_schedule: tuple[bytes, Schedule] | None = None
-
-    def one_run(self, seed: int | None) -> Signals:
-        """One realization at the model's own parameters."""
-        blocks = Ensemble(self.ensemble_setup([{}], 1, seed)).blocks()
-        return self.signals(np.concatenate([*blocks])[..., 0])
-
-    def signals(self, results: Array) -> Signals:
-        """Name the columns of one member's results."""
-        values, y = results[:, list(self.columns.values())], results[:, self.outputs]
-        return Signals(tuple(self.columns), values, y.copy(), self.left_out)
-
-    def ensemble_setup(
-        self, points: Sequence[Values], count: int, seed: int | None, *, drop_failures: bool = False
-    ) -> EnsembleSetup:
-        """`count` realizations at each of the parameter `points`, which must share their delays."""
-        reduced, start = self.reduced, self.start
-        filters, filter_states, independent, forcing, parameters = [], [], [], [], []
-        for point in points:
-            values = {**reduced.model.values, **point}
-            rng = None if seed is None else np.random.default_rng([seed, 0])
-            own = disturbance_filters(reduced, values) if self.disturbed and rng else ()
-            states = [s.start @ rng.standard_normal((len(s.A), count)) for s in own if rng]
-            f = np.tile(start.f, (count, 1))
-            for place, key in enumerate(reduced.forcing_keys, 1):
-                if key.kind == "w" and own:
-                    f[:, place] = first_values(own[key.place], states[key.place], key.order)
-            filters.append(own)
-            filter_states.append(states)
-            independent.append(start.independent_values(values, count, rng))
-            forcing.append(f)
-            parameters.append(np.tile(reduced.equations.parameters(values), (count, 1)))
-        p = np.vstack(parameters)
-        q, alive = start.solve(np.vstack(independent), np.vstack(forcing), p)
-        if not (alive.any() if drop_failures else alive.all()):
-            raise SimulationError(
-                "The equations cannot be met at the start with these parameters, initial values "
-                "and disturbances. Narrow their ranges."
-            )
-        rng = np.random.default_rng([seed, 1]) if self.disturbed and seed is not None else None
-        past, schedule = start.history.table(q), self._schedule_at(p[0])
-        return EnsembleSetup(self.program, schedule, q, p, alive, filters, filter_states, past, rng)
-
-    def _schedule_at(self, p: Array) -> Schedule:
-        """The schedule for these parameters. The last one is kept while the delays are the same."""
-        delays, at_rest = self.reduced.equations.delays_at(p), self.start.at_rest
-        if self._last_schedule is None or self._last_schedule[0] != delays.tobytes():
-            new = schedule_of(self.reduced, self.experiment, delays, self.parts, at_rest=at_rest)
-            self._last_schedule = delays.tobytes(), new
-        return self._last_schedule[1]
-
-    def _noise_parts(self, noise_step: float | None) -> Array:
-        """The number of draws in each step. It is fixed, so that all parameters share the draws."""
-        reduced, steps = self.reduced, np.diff(self.experiment.t)
-        if noise_step is not None:
-            if not number(noise_step, "noise_step") > 1e-8 * steps.sum():
-                raise InputError(f"noise_step is {noise_step:g} s. Give a longer, positive time.")
-            return np.ceil(steps / noise_step - 1e-6).clip(1)
-        rate = np.abs(self.start.eigenvalues()).max(initial=0.0)
-        parts = parts_needed(disturbance_filters(reduced, reduced.model.values), steps, rate)
-        if parts.max() > MAX_PARTS:
-            warnings.warn(
-                f"The disturbances are drawn only {MAX_PARTS} times between two samples, so fast "
-                f"variables vary too little. If they matter, pass "
-                f"noise_step={(steps / parts).min():.2g}.",
-                RealizeWarning,
-                stacklevel=4,
-            )
-        return parts.clip(max=MAX_PARTS)
 
 
 def mean_response(
@@ -225,9 +96,137 @@ def mean_response(
         compiled, experiment, initial, disturbed=True, history=history, noise_step=noise_step
     )
     with draws.pool() as pool:
-        tasks = realizations_of(plan, [{}], realizations, seed, pool, signals=slice(None))
+        tasks = plan.realizations([{}], realizations, seed, pool, signals=slice(None))
         mean = mean_of(tasks, progress)[..., 0]
     return trajectory_of(model, experiment, plan.signals(mean), None)
+
+
+class CompiledModel:
+    """A model with its index reduced and its steps compiled. The parameters `free` can vary."""
+
+    def __init__(self, model: Model, rtol: float, free: Sequence[str] = ()) -> None:
+        if not 1e-12 <= number(rtol, "rtol") <= 1e-2:
+            raise InputError(f"rtol is {rtol:g}. Give a value from 1e-12 to 1e-2.")
+        self.reduced = ReducedDAE(Equations(model, free))
+        if reason := advanced_reason(self.reduced):
+            raise SimulationError(reason)
+        self.program = StepProgram(self.reduced, rtol)
+
+
+class PreparedExperiment:
+    """An experiment with its consistent `start`, ready to run with any parameters and draws.
+
+    If it is `disturbed`, the disturbances are drawn every `noise_step`; otherwise they are zero.
+    `columns` gives the place in the results of each variable and disturbance that has values.
+    """
+
+    def __init__(
+        self,
+        compiled: CompiledModel,
+        experiment: Experiment,
+        initial: Initial,
+        *,
+        disturbed: bool,
+        history: HistoryLike | None = None,
+        hints: Values | None = None,
+        noise_step: float | None = None,
+    ) -> None:
+        self.experiment, self.program = experiment, compiled.program
+        self.reduced = reduced = compiled.reduced
+        require_smooth_inputs(reduced, experiment)
+        self.start = Initialization(reduced, experiment, initial, history, hints)
+        if self.start.inadmissible:
+            raise InputError(self.start.inadmissible[0])
+        self.disturbed = disturbed and bool(reduced.model.disturbances)
+        parts, self.left_out = np.ones(len(experiment.t) - 1), {}
+        if self.disturbed:
+            faults = noise_faults(self.start)
+            if problems := [*faults.fatal, *faults.outputs.values()]:
+                raise AnalysisError(problems[0])
+            parts = draws_per_step(self.start, np.diff(experiment.t), noise_step)
+            self.left_out = faults.variables
+        places = {reduced.names[k]: place for place, k in enumerate(reduced.reported)}
+        self.outputs = slice(len(places), len(places) + len(reduced.model.outputs))
+        places |= {name: k for k, name in enumerate(reduced.model.disturbances, self.outputs.stop)}
+        self.columns = {name: k for name, k in places.items() if name not in self.left_out}
+        # The last schedule serves as long as the delays are the same.
+        schedule = partial(Schedule, reduced, experiment, parts, self.start.at_rest)
+        self._schedule = lru_cache(maxsize=1)(schedule)
+
+    def one_run(self, seed: int | None) -> Signals:
+        """One realization at the model's own parameters."""
+        blocks = Ensemble(self.ensemble_setup([{}], 1, seed)).blocks()
+        return self.signals(np.concatenate([*blocks])[..., 0])
+
+    def realizations(
+        self,
+        points: Sequence[Values],
+        count: int,
+        seed: int | None,
+        pool: Executor,
+        signals: slice,
+        samples: int | None = None,
+        summed: bool = True,
+    ) -> Iterator[tuple[int, Array]]:
+        """Simulate `count` realizations at each of the parameter `points`, for the first `samples`.
+
+        Yields each task's number of realizations, and their `signals` in shape (samples, signals,
+        points, realizations), or `summed` over the last axis. Without a `seed` nothing is random.
+        """
+        sizes = [len(part) for part in np.array_split(np.arange(count), -(-count // _TASK_SIZE))]
+        seeds = np.random.default_rng(seed).integers(2**63, size=len(sizes)).tolist()
+        pending: deque[tuple[int, Future[Array]]] = deque()
+        try:
+            for size, own in zip(sizes, seeds, strict=True):
+                setup = self.ensemble_setup(points, size, None if seed is None else own)
+                pending.append((size, pool.submit(_run_task, setup, signals, summed, samples)))
+                while pending and (pending[0][1].done() or len(pending) >= _MAX_PENDING_TASKS):
+                    yield pending[0][0], pending.popleft()[1].result()
+            while pending:
+                yield pending[0][0], pending.popleft()[1].result()
+        finally:
+            for _, future in pending:
+                future.cancel()
+
+    def signals(self, results: Array) -> Signals:
+        """Name the columns of one member's results."""
+        values, y = results[:, list(self.columns.values())], results[:, self.outputs]
+        return Signals(tuple(self.columns), values, y.copy(), self.left_out)
+
+    def ensemble_setup(
+        self, points: Sequence[Values], count: int, seed: int | None, *, drop_failures: bool = False
+    ) -> EnsembleSetup:
+        """`count` realizations at each of the parameter `points`, which must share their delays."""
+        reduced, start = self.reduced, self.start
+        filters, filter_states, independent, forcing, parameters = [], [], [], [], []
+        for point in points:
+            values = {**reduced.model.values, **point}
+            rng = None if seed is None else np.random.default_rng([seed, 0])
+            own = disturbance_filters(reduced, values) if self.disturbed and rng else ()
+            states = [s.start @ rng.standard_normal((len(s.A), count)) for s in own if rng]
+            f = np.tile(start.f, (count, 1))
+            for place, key in enumerate(reduced.forcing_keys, 1):
+                source = own[key.place] if key.kind == "w" and own else None
+                # What is white at the start counts as zero.
+                if source and not source.white and key.order < len(source.readings):
+                    f[:, place] = source.readings[key.order] @ states[key.place]
+            filters.append(own)
+            filter_states.append(states)
+            independent.append(start.independent_values(values, count, rng))
+            forcing.append(f)
+            parameters.append(np.tile(reduced.equations.parameters(values), (count, 1)))
+        p = np.vstack(parameters)
+        q, alive = start.solve(np.vstack(independent), np.vstack(forcing), p)
+        if not (alive.any() if drop_failures else alive.all()):
+            raise SimulationError(
+                "The equations cannot be met at the start with these parameters, initial values "
+                "and disturbances. Narrow their ranges."
+            )
+        rng = np.random.default_rng([seed, 1]) if self.disturbed and seed is not None else None
+        past, schedule = start.history.table(q), self._schedule(*reduced.equations.delays_at(p[0]))
+        return EnsembleSetup(
+            self.program, schedule, q, p, alive, filters, filter_states, past, rng, drop_failures
+        )
 
 
 @dataclass(frozen=True)
@@ -248,38 +247,6 @@ class MonteCarlo:
         """The executor. Threads will do by default, as the compiled steps release the GIL."""
         tasks = -(-self.count // _TASK_SIZE)
         return chosen_executor(self.executor, self.jobs, tasks, ThreadPoolExecutor)
-
-
-def realizations_of(
-    plan: PreparedExperiment,
-    points: Sequence[Values],
-    count: int,
-    seed: int | None,
-    pool: Executor,
-    *,
-    signals: slice,
-    summed: bool = True,
-    samples: int | None = None,
-) -> Iterator[tuple[int, Array]]:
-    """Simulate `count` realizations at each of the parameter `points`, for the first `samples`.
-
-    Yields each task's number of realizations, and their `signals` in shape (samples, signals,
-    points, realizations), or `summed` over the last axis. Without a `seed` nothing is random.
-    """
-    sizes = [len(part) for part in np.array_split(np.arange(count), -(-count // _TASK_SIZE))]
-    seeds = np.random.default_rng(seed).integers(2**63, size=len(sizes)).tolist()
-    pending: deque[tuple[int, Future[Array]]] = deque()
-    try:
-        for size, own in zip(sizes, seeds, strict=True):
-            setup = plan.ensemble_setup(points, size, None if seed is None else own)
-            pending.append((size, pool.submit(_run_task, setup, signals, summed, samples)))
-            while pending and (pending[0][1].done() or len(pending) >= _MAX_PENDING_TASKS):
-                yield pending[0][0], pending.popleft()[1].result()
-        while pending:
-            yield pending[0][0], pending.popleft()[1].result()
-    finally:
-        for _, future in pending:
-            future.cancel()
 
 
 def mean_of(

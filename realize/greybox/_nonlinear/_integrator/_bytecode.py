@@ -130,12 +130,6 @@ class Assembler:
             self.size += 1
         return self.constants[value]
 
-    def initial_memory(self) -> Array:
-        """One column of the memory, which holds only the constants."""
-        member = np.zeros(self.size)
-        member[list(self.constants.values())] = list(self.constants)
-        return member
-
 
 @inner
 def run(instructions: Array, first: int, last: int, memory: Array) -> None:

@@ -4,7 +4,7 @@ The samples are a smooth function of the parameters and of fixed standard normal
 """
 
 import math
-from collections.abc import Mapping
+import warnings
 from dataclasses import dataclass
 from functools import cache
 
@@ -12,17 +12,20 @@ import numpy as np
 from scipy import linalg
 
 from realize._core.arrays import Array
+from realize._core.checks import number
 from realize._core.jit import entry
+from realize.errors import InputError, RealizeWarning
 from realize.greybox._model._arguments import Named
 from realize.greybox._model._noise import companion_form, shaping_filter, stationary_factor
 from realize.greybox._nonlinear._structure._index_reduction import ReducedDAE
+from realize.greybox._nonlinear._structure._initialization import ConsistentPoint, Values
 from realize.linalg.exponentials import exponential_integrals
 
 # By a filter's `smoothness`: the longest step of the grid times the fastest rate, and the fewest
 # steps between two samples. They keep the variance that is lost near 1% or below.
 _STEP_TIMES_RATE = (0.3, 0.03, 0.4)
 _MIN_PARTS = (4, 4, 1)
-MAX_PARTS = 200
+_MAX_PARTS = 200
 
 
 @dataclass(frozen=True)
@@ -41,9 +44,7 @@ class DisturbanceFilter:
     smoothness: int
 
 
-def disturbance_filters(
-    reduced: ReducedDAE, values: Mapping[str, float]
-) -> tuple[DisturbanceFilter, ...]:
+def disturbance_filters(reduced: ReducedDAE, values: Values) -> tuple[DisturbanceFilter, ...]:
     """The filter of each disturbance at the parameters `values`, stationary if it is stable."""
     p, filters = Named(values, "parameters"), []
     for place, (name, disturbance) in enumerate(reduced.model.disturbances.items()):
@@ -65,23 +66,26 @@ def disturbance_filters(
     return tuple(filters)
 
 
-def parts_needed(filters: tuple[DisturbanceFilter, ...], steps: Array, model_rate: float) -> Array:
-    """Into how many parts each step between two samples should be cut."""
-    parts = np.ones(len(steps))
-    for source in filters:
+def draws_per_step(start: ConsistentPoint, steps: Array, noise_step: float | None) -> Array:
+    """Into how many parts each step is cut. That is fixed, so all parameters share the draws."""
+    if noise_step is not None:
+        if not number(noise_step, "noise_step") > 1e-8 * steps.sum():
+            raise InputError(f"noise_step is {noise_step:g} s. Give a longer, positive time.")
+        return np.ceil(steps / noise_step - 1e-6).clip(1)
+    parts, model_rate = np.ones(len(steps)), np.abs(start.eigenvalues()).max(initial=0.0)
+    for source in disturbance_filters(start.reduced, start.reduced.model.values):
         smoothness, rate = max(source.smoothness, 0), np.abs(np.linalg.eigvals(source.A)).max()
         # White noise has no time scale but that of the model.
         rate = rate if smoothness else max(rate, model_rate)
         parts = np.maximum(parts, np.ceil(steps * rate / _STEP_TIMES_RATE[smoothness] - 1e-6))
         parts = np.maximum(parts, _MIN_PARTS[smoothness])
-    return parts
-
-
-def first_values(source: DisturbanceFilter, state: Array, order: int) -> Array:
-    """A derivative of the disturbance at the start. What is white there counts as zero."""
-    if source.white or order >= len(source.readings):
-        return np.zeros(state.shape[1:])
-    return source.readings[order] @ state
+    if parts.max() > _MAX_PARTS:
+        text = (
+            f"The disturbances are drawn only {_MAX_PARTS} times between two samples, so fast "
+            f"variables vary too little. If they matter, pass noise_step={min(steps / parts):.2g}."
+        )
+        warnings.warn(text, RealizeWarning, stacklevel=4)
+    return parts.clip(max=_MAX_PARTS)
 
 
 def sample_path(

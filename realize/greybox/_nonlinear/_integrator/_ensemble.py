@@ -36,7 +36,6 @@ _CAUSES = {
 }
 
 
-@dataclass(frozen=True)
 class Schedule:
     """The `mesh`, and what the forcing is read from. Times count from the first sample.
 
@@ -50,36 +49,26 @@ class Schedule:
         The taps and the delays of a `PiecewiseTable`.
     """
 
-    mesh: Mesh
-    grid: Array
-    on_grid: Array
-    on_mesh: Array
-    inputs: PiecewiseTable
-    noise_taps: tuple[Array, Array]
-    past_taps: tuple[Array, Array]
-
-
-def schedule_of(
-    reduced: ReducedDAE, experiment: Experiment, delays: Array, parts: Array, *, at_rest: bool
-) -> Schedule:
-    """The schedule with so many `parts` in each step. If `at_rest`, earlier inputs were zero."""
-    origin = float(experiment.t[0])
-    t = experiment.t - origin
-    slack = 1e-12 * t[-1] + 8 * np.spacing(np.abs(experiment.t).max())
-    on_grid = np.append(0, np.cumsum(parts)).astype(np.int64)
-    grid = np.interp(np.arange(on_grid[-1] + 1), on_grid, t)
-    inputs = PiecewiseTable(*_input_pieces(experiment, t, at_rest), *_taps(reduced, "u", delays))
-    noise_taps, past_taps = _taps(reduced, "w", delays), _taps(reduced, "x", delays)
-    breaks = _breakpoints(reduced, inputs, np.unique(past_taps[1]), t[-1], slack)
-    after = np.searchsorted(grid, breaks).clip(1, len(grid) - 1)
-    apart = np.minimum(grid[after] - breaks, breaks - grid[after - 1]) > slack / 2
-    times = np.union1d(grid, breaks[apart])
-    on_mesh, samples = np.searchsorted(times, t), np.full(len(times), -1)
-    samples[on_mesh] = np.arange(len(t))
-    max_step, width = float(past_taps[1].min(initial=np.inf)), 1 + len(reduced.forcing_keys)
-    jump_step = 1e-3 * min(max_step, float(np.median(np.diff(grid))))
-    mesh = Mesh(times, samples, origin, float(slack), max_step, jump_step, width)
-    return Schedule(mesh, grid, on_grid, on_mesh, inputs, noise_taps, past_taps)
+    def __init__(
+        self, reduced: ReducedDAE, experiment: Experiment, parts: Array, at_rest: bool, *lags: float
+    ) -> None:
+        """Each step is cut into its `parts`. If `at_rest`, earlier inputs were zero."""
+        origin, delays = float(experiment.t[0]), np.array(lags)
+        t = experiment.t - origin
+        slack = 1e-12 * t[-1] + 8 * np.spacing(np.abs(experiment.t).max())
+        self.on_grid = np.append(0, np.cumsum(parts)).astype(np.int64)
+        self.grid = grid = np.interp(np.arange(self.on_grid[-1] + 1), self.on_grid, t)
+        input_taps, self.noise_taps, self.past_taps = (_taps(reduced, k, delays) for k in "uwx")
+        self.inputs = PiecewiseTable(*_input_pieces(experiment, t, at_rest), *input_taps)
+        breaks = _breakpoints(reduced, self.inputs, np.unique(self.past_taps[1]), t[-1], slack)
+        after = np.searchsorted(grid, breaks).clip(1, len(grid) - 1)
+        apart = np.minimum(grid[after] - breaks, breaks - grid[after - 1]) > slack / 2
+        times = np.union1d(grid, breaks[apart])
+        self.on_mesh, samples = np.searchsorted(times, t), np.full(len(times), -1)
+        samples[self.on_mesh] = np.arange(len(t))
+        max_step, width = float(self.past_taps[1].min(initial=np.inf)), reduced.f.numel()
+        jump_step = 1e-3 * min(max_step, float(np.median(np.diff(grid))))
+        self.mesh = Mesh(times, samples, origin, float(slack), max_step, jump_step, width)
 
 
 def _taps(reduced: ReducedDAE, kind: str, delays: Array) -> tuple[Array, Array]:
@@ -154,16 +143,16 @@ class EnsembleSetup:
     filter_states: list[list[Array]]
     history: tuple[Array, Array]
     rng: np.random.Generator | None
+    drop_failures: bool
 
 
 class Ensemble:
-    """A running simulation. If a member cannot go on, it raises, or may `drop_failures`."""
+    """A running simulation. It raises if a member cannot go on, unless set to `drop_failures`."""
 
-    def __init__(self, setup: EnsembleSetup, *, drop_failures: bool = False) -> None:
+    def __init__(self, setup: EnsembleSetup) -> None:
         self.setup, self.program, self.schedule = setup, setup.program, setup.schedule
-        self.drop_failures, blocks = drop_failures, setup.program.blocks
         self.memory = np.repeat(setup.program.initial_memory[:, None], len(setup.q), axis=1)
-        q = setup.q.T
+        q, blocks = setup.q.T, setup.program.blocks
         z = q[len(q) - (blocks["last"].stop - blocks["last"].start) // 3 :]
         first = {"q": q, "p": setup.p.T, "size": np.abs(q), "last": np.repeat(z, 3, axis=0)}
         for name, values in {**first, "alive": setup.alive}.items():
@@ -266,7 +255,7 @@ class Ensemble:
             least = mesh.times[-1] * stepping.ATTEMPTS_PER_CALL / _MAX_ATTEMPTS
             if now - before > min(least, before / 2):
                 return
-        elif self.drop_failures and status != stepping.JUMPED:
+        elif self.setup.drop_failures and status != stepping.JUMPED:
             norms = np.where(self.alive, np.nan_to_num(self.memory[rows.norm], nan=np.inf), -1.0)
             self.memory[rows.alive, norms >= 0.5 * min(norms.max(), 1e300)] = 0
             self.clock[stepping.PROPOSED_STEP] = np.inf

@@ -7,7 +7,6 @@ Wanner's.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import reduce
 
 import numpy as np
@@ -43,30 +42,22 @@ _JUMP = 1e-3
 _TINY = 1e-290
 
 
-@dataclass(frozen=True)
 class StepProgram:
     """The bytecode of a step, in plain arrays: a worker needs neither CasADi nor the user's code.
 
-    `routines` holds the range of instructions of each `Routine`, and `blocks` the named rows.
+    The local error is to stay within `rtol`. `routines` holds the range of instructions of each
+    `Routine`, and `blocks` the named rows.
     """
 
-    instructions: Array
-    routines: Array
-    rows: Rows
-    blocks: dict[str, slice]
-    initial_memory: Array
-
-
-def step_program(reduced: ReducedDAE, rtol: float) -> StepProgram:
-    """Assemble the routines of a step whose local error is to stay within `rtol`."""
-    step = _StepAssembler(reduced, rtol)
-    code, bounds = step.code, np.zeros((len(Routine), 2), dtype=np.int64)
-    first = 0
-    for routine in step.routines():
-        bounds[routine], first = (first, len(code.instructions)), len(code.instructions)
-    rows = Rows(*(code.rows[name].start for name in Rows._fields))
-    instructions = np.array(code.instructions, dtype=np.int64)
-    return StepProgram(instructions, bounds, rows, code.rows, code.initial_memory())
+    def __init__(self, reduced: ReducedDAE, rtol: float) -> None:
+        step, first = _StepAssembler(reduced, rtol), 0
+        code, self.routines = step.code, np.zeros((len(Routine), 2), dtype=np.int64)
+        for routine in step.routines():
+            self.routines[routine], first = (first, len(code.instructions)), len(code.instructions)
+        self.instructions = np.array(code.instructions, dtype=np.int64)
+        self.rows = Rows(*(code.rows[name].start for name in Rows._fields))
+        self.blocks, self.initial_memory = code.rows, np.zeros(code.size)
+        self.initial_memory[list(code.constants.values())] = list(code.constants)
 
 
 class _StepAssembler:

@@ -120,7 +120,9 @@ def _pryce_offsets(equations: Equations) -> Offsets:
     sources = np.where(np.eye(count, dtype=bool), 0, _ABSENT)
     while True:
         times, orders = _smallest_offsets(equations, residuals, sources)
-        slopes = _system_jacobian(equations, residuals, times, orders)
+        # The system Jacobian Jᵢⱼ = ∂Fᵢ / ∂xⱼ^(dⱼ − cᵢ).
+        leading = [[Key("x", j, int(d - c)) for j, d in enumerate(orders)] for c in times]
+        slopes = ca.vertcat(*map(ca.jacobian, residuals, map(equations.vector, leading)))
         matrix = max(map(equilibrate, _generic_values(equations, slopes)), key=rank)
         if rank(matrix) == count:
             return Offsets(residuals, times, orders, sources)
@@ -133,8 +135,7 @@ def _pryce_offsets(equations: Equations) -> Offsets:
             for k, (other, lift) in enumerate(zip(others, lifts, strict=True)):
                 terms.append(-factors[k] * equations.derivative(residuals[other], lift))
         sources[row] = np.vstack([sources[row], sources[others] + lifts[:, None]]).max(axis=0)
-        leading = {Key("x", j, int(order - times[row])) for j, order in enumerate(orders)}
-        residuals[row] = _linear_combination(equations, terms, leading, sources[row])
+        residuals[row] = _linear_combination(equations, terms, leading[row], sources[row])
 
 
 def _smallest_offsets(
@@ -167,17 +168,6 @@ def _smallest_offsets(
         times = needed
 
 
-def _system_jacobian(
-    equations: Equations, residuals: list[Expression], times: Array, orders: Array
-) -> Expression:
-    """Jᵢⱼ = ∂Fᵢ / ∂xⱼ^(dⱼ − cᵢ). The method succeeds where this is regular."""
-    rows = []
-    for residual, lift in zip(residuals, times, strict=True):
-        leading = equations.vector(Key("x", j, int(d - lift)) for j, d in enumerate(orders))
-        rows.append(ca.jacobian(residual, leading))
-    return ca.vertcat(*rows)
-
-
 def _first_dependent(matrix: Array, times: Array) -> tuple[int, list[int]]:
     """A row, and those that make it up, which are differentiated at least as often."""
     order = np.argsort(-times, kind="stable")
@@ -187,7 +177,7 @@ def _first_dependent(matrix: Array, times: Array) -> tuple[int, list[int]]:
 
 
 def _linear_combination(
-    equations: Equations, terms: list[Expression], leading: set[Key], sources: Array
+    equations: Equations, terms: list[Expression], leading: list[Key], sources: Array
 ) -> Expression:
     """The sum of the terms, without the signals that cancel in it. Those `leading` must."""
     total, keys = sum(terms[1:], terms[0]), equations.keys_in(*terms)

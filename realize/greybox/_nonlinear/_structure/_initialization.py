@@ -225,12 +225,11 @@ class Initialization(ConsistentPoint):
         ]
         if self.is_displaced and not hints:
             taken = (f"{reduced.names[k]} = {self.point[k]:.6g}" for k in self.unknown)
-            warnings.warn(
-                f"The equations allow no start at the guess, or at zero. This one was taken: "
-                f"{', '.join(taken)}. Give values under initial=.",
-                RealizeWarning,
-                stacklevel=2,
+            text = (
+                "The equations allow no start at the guess, or at zero. This one was taken: "
+                f"{', '.join(taken)}. Give values under initial=."
             )
+            warnings.warn(text, RealizeWarning, stacklevel=2)
         for name, (_, std) in priors.items():
             place = reduced.place(name)
             if name in self.conflicts or (std and place not in self.independent):
@@ -300,9 +299,7 @@ class History:
         for name in given.keys() - names:
             raise unknown_name(name, names, "variables")
         self.reduced, self.knots = reduced, np.linspace(-reach, 0, _HISTORY_PIECES + 1)
-        self.splines = {
-            names.index(name): self._spline(each, origin, name) for name, each in given.items()
-        }
+        self.splines = {names.index(n): self._spline(each, origin, n) for n, each in given.items()}
 
     def _spline(self, given: _Past, origin: float, name: str) -> Callable[..., Array]:
         role = f"The history of {name!r}"
@@ -343,7 +340,5 @@ def prior_of(given: Any, p: Named, name: str) -> tuple[float, float]:
     if hasattr(given, "rvs"):
         return float(given.median()), float(given.std())
     pair = given if isinstance(given, tuple | list) and len(given) == 2 else (given, 0.0)
-    return (
-        number(value_of(pair[0], p), f"The initial value of {name!r}"),
-        nonnegative_value(pair[1], p, f"The initial std of {name!r}"),
-    )
+    centre = number(value_of(pair[0], p), f"The initial value of {name!r}")
+    return centre, nonnegative_value(pair[1], p, f"The initial std of {name!r}")

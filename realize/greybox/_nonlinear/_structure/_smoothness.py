@@ -94,9 +94,8 @@ def noise_faults(start: ConsistentPoint) -> NoiseFaults:
             ("output", model.outputs, reached[count:], faults.outputs),
         ):
             for signal in np.array(list(names))[flags].tolist():
-                found.setdefault(
-                    signal, f"The {kind} {signal!r} has infinite variance: it holds {cause}"
-                )
+                text = f"The {kind} {signal!r} has infinite variance: it holds {cause}"
+                found.setdefault(signal, text)
     return faults
 
 
