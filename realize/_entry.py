@@ -107,7 +107,8 @@ def fit(
         "stable": stable,
         "progress": progress,
     }
-    if not _holds_records(source):
+    items = source if isinstance(source, list | tuple) else [source]
+    if not any(isinstance(item, TimeRecord) for item in items):
         if not isinstance(intersample, str) or intersample != "auto":
             raise InputError(
                 "intersample is for time records, and this is a frequency response. Leave it out."
@@ -122,8 +123,3 @@ def fit(
     from realize.records import fit_record
 
     return fit_record(source, structure, **shared, robust=robust, intersample=intersample)
-
-
-def _holds_records(data: object) -> bool:
-    items = data if isinstance(data, list | tuple) else [data]
-    return any(isinstance(item, TimeRecord) for item in items)

@@ -72,9 +72,8 @@ def _holds(path: Path, content: bytes | None) -> bool:
 
 def write_file(path: PathLike, content: bytes, kind: OutputKind, *, overwrite: bool) -> None:
     """Leave either the old file or the whole new one, whatever interrupts the writing."""
-    target = Path(
-        os.path.realpath(checked_target(path, kind, overwrite=overwrite, content=content))
-    )
+    named = checked_target(path, kind, overwrite=overwrite, content=content)
+    target = Path(os.path.realpath(named))
     draft = target.parent / f".{secrets.token_hex(8)}.tmp"
     try:
         with draft.open("xb") as stream:

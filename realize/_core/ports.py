@@ -46,18 +46,16 @@ class Ports:
         reference_impedance: ArrayLike | None = None,
     ) -> None:
         given = (input_names, output_names, input_units, output_units)
-        for field, labels in zip(_LABELS, given, strict=True):
-            object.__setattr__(self, field, _labels(labels, field))
+        labels = {field: _labels(each, field) for field, each in zip(_LABELS, given, strict=True)}
         if kind is not None and kind not in NETWORK_KINDS:
             raise InputError(f"kind is {kind!r}. Use one of {', '.join(NETWORK_KINDS)}, or None.")
-        object.__setattr__(self, "kind", kind)
         impedances = None
         if reference_impedance is not None:
             array = np.atleast_1d(numeric(reference_impedance, "reference_impedance"))
             if array.ndim != 1 or not array.all():
                 raise InputError("reference_impedance needs one nonzero value for each port.")
             impedances = tuple(complex(value) for value in array)
-        object.__setattr__(self, "reference_impedance", impedances)
+        vars(self).update(labels, kind=kind, reference_impedance=impedances)
 
     def entry_name(self, output: int, input: int) -> str:
         """The name of one entry of the response, such as "S21", from zero-based indices."""

@@ -51,9 +51,8 @@ def _is_computed(stream: BinaryIO, *, has_time: bool) -> bool:
 def _is_response(stream: BinaryIO) -> bool:
     heading = stream.readline(1 << 20)
     is_ours = heading.startswith(f"{TIME_HEADING},".encode())
-    return (
-        is_ours and not _INPUT_HEADINGS.fullmatch(heading) and _is_computed(stream, has_time=True)
-    )
+    is_signal = _INPUT_HEADINGS.fullmatch(heading)
+    return is_ours and not is_signal and _is_computed(stream, has_time=True)
 
 
 def _is_signal(stream: BinaryIO) -> bool:

@@ -62,15 +62,14 @@ def burg(residual: Array, floor: float, white_share: float = _WHITE_SHARE) -> AR
         taps, head = padded + reflection * padded[::-1], head + np.log(variance)
         variance *= max(1 - reflection**2, 1e-15)
         rows.append(taps / np.sqrt(variance))
-        best = min(
-            best, (head + (count - lags) * np.log(variance) + _LAG_PENALTY * lags, lags, variance)
-        )
+        deviance = head + (count - lags) * np.log(variance) + _LAG_PENALTY * lags
+        best = min(best, (deviance, lags, variance))
         if lags - best[1] >= _PATIENCE:
             break
-    filters = np.zeros((best[1] + 1, best[1] + 1))
-    for n, row in enumerate(rows[: best[1] + 1]):
-        filters[n, : n + 1] = row
-    return ARNoise(filters, float(best[2]), float(best[0]))
+    deviance, order, variance = best
+    filters = np.zeros((order + 1, order + 1))
+    filters[np.tril_indices(order + 1)] = np.concatenate(rows[: order + 1])
+    return ARNoise(filters, float(variance), float(deviance))
 
 
 def whitened(signals: Array, models: Sequence[ARNoise], spans: Sequence[slice]) -> Array:

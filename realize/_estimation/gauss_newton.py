@@ -10,6 +10,7 @@ equations add up entry by entry. Nor do they fit a likelihood, which is no plain
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum
+from functools import partial
 from typing import Generic, Protocol, TypeVar
 
 import numpy as np
@@ -159,14 +160,8 @@ def minimize(
     ftol: float,
 ) -> Minimum[LeastSquaresT]:
     """`descend` on a sum of squares, from `first`, which is the point at ``box.start``."""
-    return descend(
-        first,
-        box.start,
-        evaluate,
-        lambda point, x: _NormalEquations(point, x, box),
-        iterations=iterations,
-        ftol=ftol,
-    )
+    linearize = partial(_NormalEquations, box=box)
+    return descend(first, box.start, evaluate, linearize, iterations=iterations, ftol=ftol)
 
 
 class _NormalEquations:

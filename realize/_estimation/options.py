@@ -14,20 +14,12 @@ from realize._core.checks import flag, whole
 from realize._core.text import plural
 from realize.errors import InputError
 from realize.models import Parameter, Structure, structures
-from realize.models.internal import as_parameter
+from realize.models.internal import delay_parameters
 
 FAMILIES = ("auto", "rational", "dead_time", "paths", "loop", "dead_time_loop")
 # These take no argument, or free ones, so their name alone says what is meant.
-_BY_NAME = (
-    "state_delay",
-    "neutral",
-    "difference",
-    "second_order",
-    "integral",
-    "fractional",
-    "viscoelastic",
-)
-STRUCTURE_NAMES = FAMILIES + _BY_NAME
+_WITHOUT_DELAYS = ("second_order", "integral", "fractional", "viscoelastic")
+_STRUCTURE_NAMES = (*FAMILIES, "state_delay", "neutral", "difference", *_WITHOUT_DELAYS)
 _LONGEST_LITERAL = 400
 _DELAY_COUNTS = {"rational": (0, 0), "loop": (1, 4), "dead_time_loop": (2, 4), "neutral": (1, 1)}
 
@@ -109,14 +101,7 @@ def _checked_delays(delays: DelaysLike | None) -> tuple[Parameter, ...] | None:
             f"{list(delays)!r} for two fixed delays, or {[delays]!r} for one between bounds."
         )
     items = list(delays) if np.iterable(delays) and not isinstance(delays, str) else [delays]
-    parameters = tuple(
-        as_parameter(item, f"delay {k + 1}", (0.0, np.inf), is_delay=True)
-        for k, item in enumerate(items)
-    )
-    fixed = [parameter.value for parameter in parameters if parameter.fixed]
-    if len(set(fixed)) < len(fixed):
-        raise InputError(f"The delays {fixed} repeat a value. Give each delay once.")
-    return parameters
+    return delay_parameters({f"delay {k + 1}": item for k, item in enumerate(items)})
 
 
 def _resolved_structure(
@@ -131,10 +116,10 @@ def _resolved_structure(
                 "and write them as in structures.state_delay((1.0, 2.0))."
             )
         return (structure.name if structure.name in FAMILIES else structure), own
-    if not isinstance(structure, str) or structure not in STRUCTURE_NAMES:
+    if not isinstance(structure, str) or structure not in _STRUCTURE_NAMES:
         raise InputError(
-            f"structure is {structure!r}. Use one of {', '.join(STRUCTURE_NAMES)}, or a structure "
-            "from realize.structures."
+            f"structure is {structure!r}. Use one of {', '.join(_STRUCTURE_NAMES)}, or a "
+            "structure from realize.structures."
         )
     if delays is not None:
         _check_delay_count(structure, len(delays))
@@ -144,7 +129,7 @@ def _resolved_structure(
 
 
 def _check_delay_count(name: str, count: int) -> None:
-    usual = (0, 0) if name in _BY_NAME[3:] else (int(name != "auto"), np.inf)
+    usual = (0, 0) if name in _WITHOUT_DELAYS else (int(name != "auto"), np.inf)
     least, most = _DELAY_COUNTS.get(name, usual)
     if not least <= count <= most:
         if least == most:
@@ -179,9 +164,8 @@ def _as_code(value: object, name: str) -> str:
             return type(item)(map(plain, item))
         return item
 
-    if isinstance(value, np.ndarray) and value.size > _LONGEST_LITERAL:
-        return name
-    if len(text := repr(plain(value))) > _LONGEST_LITERAL:
+    is_large = isinstance(value, np.ndarray) and value.size > _LONGEST_LITERAL
+    if is_large or len(text := repr(plain(value))) > _LONGEST_LITERAL:
         return name
     try:
         literal_eval(text.replace("inf", "1e999"))

@@ -77,12 +77,10 @@ class TimeRecord:
             output_units=output_units,
         )
         ports = checked_ports(ports, outputs.shape[1], inputs.shape[1])
-        self._store(times, inputs, outputs, ports, notes)
+        self._store(times, inputs, outputs, ports, as_notes(notes))
 
-    def _store(self, t: Array, u: Array, y: Array, ports: Ports, notes: Sequence[str]) -> None:
-        fields = {"t": frozen(t), "u": frozen(u), "y": frozen(y), "ports": ports}
-        for name, value in {**fields, "notes": as_notes(notes)}.items():
-            object.__setattr__(self, name, value)
+    def _store(self, t: Array, u: Array, y: Array, ports: Ports, notes: tuple[Note, ...]) -> None:
+        vars(self).update(t=frozen(t), u=frozen(u), y=frozen(y), ports=ports, notes=notes)
 
     @property
     def inputs(self) -> int:

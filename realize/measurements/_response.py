@@ -1,7 +1,10 @@
-"""A frequency response sampled on the imaginary axis."""
+"""A frequency response sampled on the imaginary axis, and other libraries' responses as ours."""
 
+import sys
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -83,8 +86,7 @@ class FrequencyResponse:
             kind=kind,
             reference_impedance=impedances[0] if impedances is not None and constant else None,
         )
-        object.__setattr__(self, "ports", checked_ports(ports, *samples.shape[1:]))
-        object.__setattr__(self, "notes", as_notes(notes))
+        vars(self).update(ports=checked_ports(ports, *samples.shape[1:]), notes=as_notes(notes))
         self._store(
             np.argsort(in_hz, kind="stable"),
             values=samples,
@@ -116,9 +118,7 @@ class FrequencyResponse:
         rows = np.sort(picked_rows(samples, len(self)))
         if not rows.size:
             raise InputError(f"The selection holds no sample of {self!r}. Widen it.")
-        part = object.__new__(FrequencyResponse)
-        object.__setattr__(part, "ports", self.ports)
-        object.__setattr__(part, "notes", self.notes)
+        part = copy(self)
         names = ("values", "hz", "omega", "uncertainty", "reference_impedance")
         part._store(rows, **{name: getattr(self, name) for name in names})
         return part
@@ -167,3 +167,56 @@ def _impedances(impedance: ArrayLike | None, shape: tuple[int, ...]) -> Array | 
             f"Give a number, ({ports},) or ({count}, {ports})."
         )
     return np.broadcast_to(given, (count, ports))
+
+
+class _Network(Protocol):
+    """A `skrf.Network`, described without importing scikit-rf."""
+
+    @property
+    def s(self) -> Array: ...
+    @property
+    def f(self) -> Array: ...
+
+
+class _FrequencyResponseData(Protocol):
+    """A `control.FRD`, described without importing python-control."""
+
+    @property
+    def omega(self) -> Array: ...
+    @property
+    def input_labels(self) -> list[str]: ...
+
+
+ResponseLike: TypeAlias = FrequencyResponse | _Network | _FrequencyResponseData
+
+
+def as_response(data: ResponseLike) -> FrequencyResponse:
+    """Convert `data` from a `skrf.Network` or a `control.FrequencyResponseData`; keep ours."""
+    return data if isinstance(data, FrequencyResponse) else _from_other_library(data)
+
+
+def _from_other_library(data: Any) -> FrequencyResponse:
+    # Whoever holds such an object has imported its library, so we never have to.
+    skrf, control = sys.modules.get("skrf"), sys.modules.get("control")
+    if skrf and isinstance(data, skrf.Network):
+        names = data.port_names or None
+        return FrequencyResponse(
+            data.s,
+            hz=data.f,
+            kind="S",
+            reference_impedance=data.z0,
+            input_names=names,
+            output_names=names,
+        )
+    if control and isinstance(data, control.FrequencyResponseData):
+        values = data.frdata if hasattr(data, "frdata") else data.fresp
+        return FrequencyResponse(
+            np.moveaxis(values, -1, 0),
+            omega=data.omega,
+            input_names=data.input_labels,
+            output_names=data.output_labels,
+        )
+    raise InputError(
+        f"A {type(data).__name__} is not a frequency response. Pass a skrf.Network, a control.FRD "
+        "or realize.FrequencyResponse(values, hz=frequencies)."
+    )

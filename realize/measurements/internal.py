@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 from realize.errors import InputError
-from realize.measurements._convert import ResponseLike
 from realize.measurements._record import TimeRecord
+from realize.measurements._response import ResponseLike
 from realize.measurements._synthetic import CABLE_DELAY, synthetic_cable
 
 __all__ = [

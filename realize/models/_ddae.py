@@ -13,7 +13,7 @@ from realize._core.arrays import Array, frozen, laplace_points, real
 from realize._core.ports import Ports, checked_ports, picked_ports
 from realize._core.text import plural
 from realize.errors import InputError
-from realize.linalg.blocks import diagonal_blocks, sparse_rank
+from realize.linalg.blocks import block_numbers, sparse_rank
 from realize.models._linear_system import LinearSystem
 from realize.models._stack import MatrixLike, MatrixStack
 from realize.models._transfer import BlockTransfer
@@ -89,11 +89,11 @@ class DDAE(LinearSystem):
             raise InputError("A DDAE needs A, or D if it has no states.")
         lags = _delays(delays)
         given = {"A": A, "B": B, "C": C, "D": D}
-        states = 0 if A is None else _stack(A, "A", len(lags), 0)[0].shape[1]
+        n = 0 if A is None else _stack(A, "A", len(lags), 0)[0].shape[1]
         if C is None and A is not None:
-            given["C"] = sparse.eye_array(states)
+            given["C"] = sparse.eye_array(n)
         parsed = {
-            name: _stack(value, name, len(lags), states)
+            name: _stack(value, name, len(lags), n)
             for name, value in given.items()
             if value is not None
         }
@@ -104,16 +104,16 @@ class DDAE(LinearSystem):
             name: stack.moved(np.arange(count) if each else [np.argmin(lags)], len(lags))
             for name, (stack, each) in parsed.items()
         }
-        for name, shape in _shapes(stacks, len(lags)).items():
-            stack = stacks.get(name, MatrixStack.zeros(shape))
+        inputs = next((stacks[name].shape[2] for name in "BD" if name in stacks), 0)
+        outputs = next(stacks[name].shape[1] for name in "CD" if name in stacks)
+        shapes = {"A": (n, n), "B": (n, inputs), "C": (outputs, n), "D": (outputs, inputs)}
+        for name, shape in shapes.items():
+            stack = stacks.setdefault(name, MatrixStack.zeros((len(lags), *shape)))
             _require_shape(name, stack, shape)
-            object.__setattr__(self, name, stack)
-        size = self.A.shape[1]
-        mass = MatrixStack.from_matrices([sparse.eye_array(size) if E is None else E], "E")
-        _require_shape("E", mass, (1, size, size))
-        object.__setattr__(self, "_E", mass)
-        object.__setattr__(self, "delays", frozen(lags))
-        object.__setattr__(self, "ports", checked_ports(ports, self.outputs, self.inputs))
+        mass = MatrixStack.from_matrices([sparse.eye_array(n) if E is None else E], "E")
+        _require_shape("E", mass, (n, n))
+        ports = checked_ports(ports, outputs, inputs)
+        vars(self).update(stacks, _E=mass, delays=frozen(lags), ports=ports)
 
     @property
     def E(self) -> Array:
@@ -125,25 +125,10 @@ class DDAE(LinearSystem):
         """E as a SciPy sparse array."""
         return self._E.sparse(0)
 
-    @property
-    def size(self) -> int:
-        """Length of x: differential and algebraic variables together."""
-        return self.A.shape[1]
-
     @cached_property
     def order(self) -> int:
         """Number of differential states: the rank of E."""
         return sparse_rank(self.sparse_E)
-
-    @property
-    def inputs(self) -> int:
-        """Number of inputs."""
-        return self.D.shape[2]
-
-    @property
-    def outputs(self) -> int:
-        """Number of outputs."""
-        return self.D.shape[1]
 
     def __call__(self, s: ArrayLike) -> Array:
         """The transfer function at complex `s` in rad/s, with shape (len(s), outputs, inputs)."""
@@ -154,10 +139,7 @@ class DDAE(LinearSystem):
         every, A, E = np.arange(self.size), self.A, self._E
         driven = self.B.submatrices(every, inputs).rows
         seen = self.C.submatrices(outputs, every).columns
-        blocks = diagonal_blocks(self.size, np.r_[A.rows, E.rows], np.r_[A.columns, E.columns])
-        block_of = np.zeros(self.size, dtype=int)
-        for number, block in enumerate(blocks):
-            block_of[block] = number
+        block_of = block_numbers(self.size, np.r_[A.rows, E.rows], np.r_[A.columns, E.columns])
         x = every[np.isin(block_of, np.intersect1d(block_of[driven], block_of[seen]))]
         sides = {"A": (x, x), "B": (x, inputs), "C": (outputs, x), "D": (outputs, inputs)}
         stacks = {name: getattr(self, name).submatrices(*side) for name, side in sides.items()}
@@ -242,21 +224,9 @@ def _is_list_of_matrices(value: Any, name: str, count: int, states: int) -> bool
     return False
 
 
-def _shapes(stacks: dict[str, MatrixStack], count: int) -> dict[str, tuple[int, int, int]]:
-    n = stacks["A"].shape[1] if "A" in stacks else 0
-    inputs = next((stacks[name].shape[2] for name in "BD" if name in stacks), 0)
-    outputs = next(stacks[name].shape[1] for name in "CD" if name in stacks)
-    return {
-        "A": (count, n, n),
-        "B": (count, n, inputs),
-        "C": (count, outputs, n),
-        "D": (count, outputs, inputs),
-    }
-
-
-def _require_shape(name: str, stack: MatrixStack, shape: tuple[int, int, int]) -> None:
-    if stack.shape != shape:
+def _require_shape(name: str, stack: MatrixStack, shape: tuple[int, int]) -> None:
+    if stack.shape[1:] != shape:
         raise InputError(
-            f"{name} has shape {stack.shape[1:]}, but the other matrices need {shape[1:]}. "
+            f"{name} has shape {stack.shape[1:]}, but the other matrices need {shape}. "
             "With n states, E and A are n×n, B is n×inputs, C is outputs×n, D is outputs×inputs."
         )

@@ -1,4 +1,4 @@
-"""What every linear model offers beside `model(s)`: its frequency response, and its entries."""
+"""What every linear model offers beside `model(s)`: its sizes, its response and its entries."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from realize._core.arrays import Array
 from realize._core.checks import frequency_grid
 from realize.errors import InputError
+from realize.models._stack import MatrixStack
 
 Channels: TypeAlias = int | slice | Sequence[int] | Array
 
@@ -17,18 +18,25 @@ Channels: TypeAlias = int | slice | Sequence[int] | Array
 class LinearSystem(ABC):
     """Base of `DDAE` and `StructuredModel`."""
 
+    A: Array | MatrixStack
+    D: Array | MatrixStack
     # Python would otherwise take `__getitem__` for a way to iterate.
     __iter__ = None
 
     @property
-    @abstractmethod
-    def inputs(self) -> int:
-        """Number of inputs."""
+    def size(self) -> int:
+        """The dimension n of the matrices A[k]: differential and algebraic variables together."""
+        return self.A.shape[1]
 
     @property
-    @abstractmethod
+    def inputs(self) -> int:
+        """Number of inputs."""
+        return self.D.shape[-1]
+
+    @property
     def outputs(self) -> int:
         """Number of outputs."""
+        return self.D.shape[-2]
 
     @abstractmethod
     def __call__(self, s: ArrayLike) -> Array:

@@ -75,13 +75,8 @@ class MatrixStack:
 
     def moved(self, terms: ArrayLike, count: int) -> "MatrixStack":
         """A stack of `count` matrices in which matrix k has been added to number ``terms[k]``."""
-        return self.from_entries(
-            (count, *self.shape[1:]),
-            np.asarray(terms, dtype=int)[self.terms],
-            self.rows,
-            self.columns,
-            self.values,
-        )
+        shape, terms = (count, *self.shape[1:]), np.asarray(terms, dtype=int)[self.terms]
+        return self.from_entries(shape, terms, self.rows, self.columns, self.values)
 
     def submatrices(self, rows: Array, columns: Array) -> "MatrixStack":
         """These rows and columns of every matrix."""
@@ -131,8 +126,7 @@ class MatrixStack:
 def _coordinates(matrix: MatrixLike, name: str) -> sparse.coo_array:
     if sparse.issparse(matrix):
         entries = sparse.coo_array(matrix)
-        values = real(entries.data, name)
-        return sparse.coo_array((values, entries.coords), shape=entries.shape)
+        return sparse.coo_array((real(entries.data, name), entries.coords), shape=entries.shape)
     dense = real(matrix, name)
     if dense.size == 1 and dense.ndim < 2:
         dense = dense.reshape(1, 1)

@@ -1,6 +1,6 @@
 """Affine structures Σ hₖ(s, p) Aₖ: the scalar functions hₖ and their parameters p."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
@@ -47,8 +47,7 @@ class Parameter:
                 f"{self.name} = {value:g} is outside its bounds ({lower:g}, {upper:g}). "
                 "Give a finite value within them."
             )
-        object.__setattr__(self, "bounds", (lower, upper))
-        object.__setattr__(self, "value", value)
+        vars(self).update(bounds=(lower, upper), value=value)
 
     @property
     def fixed(self) -> bool:
@@ -77,6 +76,17 @@ def as_parameter(
     if parameter.bounds[0] < limits[0] or parameter.bounds[1] > limits[1]:
         raise InputError(f"{name} is {spec!r}. Keep it between {limits[0]:g} and {limits[1]:g}.")
     return parameter
+
+
+def delay_parameters(specs: Mapping[str, object]) -> tuple[Parameter, ...]:
+    """`as_parameter` for delays by name, which are not negative and not fixed at equal values."""
+    parameters = tuple(
+        as_parameter(spec, name, (0.0, np.inf), is_delay=True) for name, spec in specs.items()
+    )
+    fixed = [parameter.value for parameter in parameters if parameter.fixed]
+    if len(set(fixed)) < len(fixed):
+        raise InputError(f"The delays {fixed} repeat a value. Give each delay once.")
+    return parameters
 
 
 @dataclass(frozen=True)

@@ -1,20 +1,24 @@
-"""The general structured model C (Σ hₖ(s) Aₖ)⁻¹ B + D."""
+"""The general structured model C (Σ hₖ(s) Aₖ)⁻¹ B + D, and its first-order forms as a DDAE."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Protocol, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.linalg import block_diag
 
 from realize._core.arrays import Array, chunks, frozen, laplace_points, numeric
 from realize._core.ports import Ports, checked_ports, picked_ports
 from realize.errors import InputError, SingularError
 from realize.models._ddae import DDAE
-from realize.models._first_order import CONVERSIONS
 from realize.models._linear_system import LinearSystem
 from realize.models._structure import Structure
 from realize.models._transfer import solve_at
+
+# The arguments of `DDAE` that a first-order form gives.
+_Arguments = dict[str, Any]
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -58,7 +62,7 @@ class StructuredModel(LinearSystem):
     ) -> None:
         if not isinstance(structure, Structure):
             raise InputError(f"structure is {structure!r}. Take one from realize.structures.")
-        object.__setattr__(self, "structure", structure.with_values(structure.values))
+        structure = structure.with_values(structure.values)
         stack = numeric(A, "A")
         stack = stack[:, None, None] if stack.ndim == 1 else stack
         if stack.ndim != 3 or len(stack) != len(structure) or stack.shape[1] != stack.shape[2]:
@@ -79,14 +83,8 @@ class StructuredModel(LinearSystem):
                 )
         is_real = not any(matrix.imag.any() for matrix in matrices.values())
         for name, matrix in matrices.items():
-            stored = np.array(matrix.real) if is_real else matrix.astype(complex)
-            object.__setattr__(self, name, frozen(stored))
-        object.__setattr__(self, "ports", checked_ports(ports, *shape))
-
-    @property
-    def size(self) -> int:
-        """The dimension n of the matrices A[k]."""
-        return int(self.A.shape[1])
+            matrices[name] = frozen(np.array(matrix.real) if is_real else matrix.astype(complex))
+        vars(self).update(matrices, structure=structure, ports=checked_ports(ports, *shape))
 
     @cached_property
     def order(self) -> int:
@@ -97,16 +95,6 @@ class StructuredModel(LinearSystem):
     def is_ddae(self) -> bool:
         """Whether `to_ddae` applies."""
         return self._obstacle() is None
-
-    @property
-    def inputs(self) -> int:
-        """Number of inputs."""
-        return int(self.B.shape[1])
-
-    @property
-    def outputs(self) -> int:
-        """Number of outputs."""
-        return int(self.C.shape[0])
 
     def __call__(self, s: ArrayLike) -> Array:
         """The transfer function at complex `s` in rad/s, with shape (len(s), outputs, inputs)."""
@@ -134,14 +122,8 @@ class StructuredModel(LinearSystem):
         return result
 
     def _subsystem(self, outputs: Array, inputs: Array) -> "StructuredModel":
-        return StructuredModel(
-            self.structure,
-            A=self.A,
-            B=self.B[:, inputs],
-            C=self.C[outputs],
-            D=self.D[np.ix_(outputs, inputs)],
-            ports=picked_ports(self.ports, outputs, inputs),
-        )
+        B, C, D = self.B[:, inputs], self.C[outputs], self.D[np.ix_(outputs, inputs)]
+        return replace(self, B=B, C=C, D=D, ports=picked_ports(self.ports, outputs, inputs))
 
     def _pencils(self, s: Array) -> Array:
         return np.tensordot(_finite(self.structure(s), s), self.A, 1)
@@ -149,7 +131,7 @@ class StructuredModel(LinearSystem):
     def _obstacle(self) -> str | None:
         if np.iscomplexobj(self.A):
             return "its matrices are complex. Interpolate data that is closed under conjugation"
-        if self.structure.name not in CONVERSIONS:
+        if self.structure.name not in _FIRST_ORDER_FORMS:
             return (
                 f"the {self.structure.name} structure is not made of derivatives and delays. "
                 "Evaluate it on a frequency grid and fit that response with realize.fit"
@@ -160,8 +142,9 @@ class StructuredModel(LinearSystem):
         """The DDAE with the same transfer function. Its first `size` variables are x."""
         if (obstacle := self._obstacle()) is not None:
             raise InputError(f"This model has no DDAE form: {obstacle}.")
-        convert = CONVERSIONS[self.structure.name]
-        matrices = convert(self.A, self.B, self.C, self.structure.values)
+        matrices = _FIRST_ORDER_FORMS[self.structure.name](
+            self.A, self.B, self.C, self.structure.values
+        )
         return DDAE(**matrices, D=self.D, ports=self.ports)
 
     def __repr__(self) -> str:
@@ -177,6 +160,77 @@ def _finite(h: Array, s: Array) -> Array:
             "Evaluate the model at another point."
         )
     return h
+
+
+def _retarded(A: Array, B: Array, C: Array, delays: Array) -> _Arguments:
+    return {"E": A[0], "A": A[1:], "delays": [0.0, *delays], "B": B, "C": C}
+
+
+def _dead_time(A: Array, B: Array, C: Array, delay: Array) -> _Arguments:
+    return {"E": A[0], "A": A[1], "delays": [0.0, *delay], "B": [None, B], "C": C}
+
+
+def _difference(A: Array, B: Array, C: Array, delays: Array) -> _Arguments:
+    return _retarded(np.array([0 * A[0], -A[0], *A[1:]]), B, C, delays)
+
+
+def _ports(B: Array, C: Array, blocks: int) -> _Arguments:
+    """The input drives the second block of equations; the output reads the first of variables."""
+    n = len(B)
+    return {
+        "B": np.pad(B, ((n, (blocks - 2) * n), (0, 0))),
+        "C": np.pad(C, ((0, 0), (0, (blocks - 1) * n))),
+    }
+
+
+def _neutral(A: Array, B: Array, C: Array, delay: Array) -> _Arguments:
+    """Variables x and z = A₁ x(t) − A₄ x(t − τ), of which only z is differentiated."""
+    one, zero = np.eye(len(B)), np.zeros_like(A[0])
+    now = np.block([[A[0], -one], [A[1], zero]])
+    past = np.block([[-A[3], zero], [A[2], zero]])
+    return {"E": block_diag(zero, one), "A": [now, past], "delays": [0, *delay], **_ports(B, C, 2)}
+
+
+def _second_order(A: Array, B: Array, C: Array, _: Array) -> _Arguments:
+    """Variables x and x'."""
+    one, zero = np.eye(len(B)), np.zeros_like(A[0])
+    pencil = np.block([[zero, one], [-A[2], -A[1]]])
+    return {"E": block_diag(one, A[0]), "A": pencil, **_ports(B, C, 2)}
+
+
+def _integral(A: Array, B: Array, C: Array, _: Array) -> _Arguments:
+    """Variables x and the integrals of those combinations of x that A₃ acts on.
+
+    Integrating all of x would add poles at 0 that the network does not have.
+    """
+    rank = int(np.linalg.matrix_rank(A[2]))
+    left, singular_values, right = np.linalg.svd(A[2])
+    effect, integrand = left[:, :rank] * singular_values[:rank], right[:rank]
+    return {
+        "E": block_diag(A[0], np.eye(rank)),
+        "A": np.block([[-A[1], -effect], [integrand, np.zeros((rank, rank))]]),
+        "B": np.pad(B, ((0, rank), (0, 0))),
+        "C": np.pad(C, ((0, 0), (0, rank))),
+    }
+
+
+def _viscoelastic(A: Array, B: Array, C: Array, time: Array) -> _Arguments:
+    """Variables x, x' and the fading memory w of x', with T w' = x' − w."""
+    one, zero = np.eye(len(B)), np.zeros_like(A[0])
+    pencil = np.block([[zero, one, zero], [-A[2], zero, -A[1]], [zero, one, -one]])
+    return {"E": block_diag(one, A[0], time[0] * one), "A": pencil, **_ports(B, C, 3)}
+
+
+_FIRST_ORDER_FORMS: dict[str, Callable[[Array, Array, Array, Array], _Arguments]] = {
+    "rational": _retarded,
+    "dead_time": _dead_time,
+    "state_delay": _retarded,
+    "neutral": _neutral,
+    "difference": _difference,
+    "second_order": _second_order,
+    "integral": _integral,
+    "viscoelastic": _viscoelastic,
+}
 
 
 Model: TypeAlias = DDAE | StructuredModel

@@ -1,10 +1,10 @@
 """What the layers above need of `models`, beyond the public names. Not for users."""
 
-from typing import Any
+from dataclasses import replace
 
 from realize._core.ports import Ports
 from realize.models._ddae import DDAE
-from realize.models._structure import as_parameter
+from realize.models._structure import delay_parameters
 from realize.models._structured import Model, ModelLike, StructuredModel, model_of
 from realize.models._transfer import BlockTransfer
 
@@ -12,7 +12,7 @@ __all__ = [
     "BlockTransfer",
     "Model",
     "ModelLike",
-    "as_parameter",
+    "delay_parameters",
     "merged_delays",
     "model_of",
     "with_ports",
@@ -21,9 +21,9 @@ __all__ = [
 
 def with_ports(model: Model, ports: Ports) -> Model:
     """The same model with other names, units and reference impedances."""
-    matrices: dict[str, Any] = {name: getattr(model, name) for name in "ABCD"}
     if isinstance(model, StructuredModel):
-        return StructuredModel(model.structure, **matrices, ports=ports)
+        return replace(model, ports=ports)
+    matrices = {name: getattr(model, name) for name in "ABCD"}
     return DDAE(E=model.sparse_E, **matrices, delays=model.delays, ports=ports)
 
 

@@ -21,6 +21,7 @@ from realize.models._structure import (
     Structure,
     UserFunction,
     as_parameter,
+    delay_parameters,
 )
 
 __all__ = [
@@ -41,15 +42,9 @@ _S, _ONE, _MINUS_ONE = Monomial(power=1), Monomial(), Monomial(sign=-1)
 
 
 def _delays(specs: Sequence[ParameterSpec]) -> tuple[Parameter, ...]:
-    names = [f"delay {k + 1}" for k in range(len(specs))] if len(specs) > 1 else ["delay"]
-    parameters = tuple(
-        as_parameter(spec, name, (0.0, np.inf), is_delay=True)
-        for spec, name in zip(specs or [None], names, strict=True)
-    )
-    fixed = [parameter.value for parameter in parameters if parameter.fixed]
-    if len(set(fixed)) < len(fixed):
-        raise InputError(f"The delays {fixed} repeat a value. Give each delay once.")
-    return parameters
+    if len(specs) > 1:
+        return delay_parameters({f"delay {k + 1}": spec for k, spec in enumerate(specs)})
+    return delay_parameters({"delay": specs[0] if specs else None})
 
 
 def _delay_terms(parameters: Sequence[Parameter]) -> tuple[Monomial, ...]:

@@ -1,13 +1,15 @@
 """Plots that take and return matplotlib axes, and a report in one HTML page."""
 
+from realize.report._check_plots import plot_delay_cost, plot_roots
+from realize.report._frequency_plots import (
+    plot_bode,
+    plot_matrix,
+    plot_nyquist,
+    plot_singular_values,
+    plot_smith,
+)
 from realize.report._page import write_report
-from realize.report._plots._bode import plot_bode
-from realize.report._plots._delay_cost import plot_delay_cost
-from realize.report._plots._impulse import plot_impulse, plot_step
-from realize.report._plots._loci import plot_nyquist, plot_smith
-from realize.report._plots._matrix import plot_matrix, plot_singular_values
-from realize.report._plots._record import plot_record
-from realize.report._plots._roots import plot_roots
+from realize.report._time_plots import plot_impulse, plot_record, plot_step
 
 __all__ = [
     "plot_bode",

@@ -21,17 +21,18 @@ from realize.measurements import TimeRecord
 from realize.measurements.internal import signal_names
 from realize.records import compare
 from realize.records.internal import residual_text
-from realize.report._plots._bode import plot_bode
-from realize.report._plots._delay_cost import plot_delay_cost
-from realize.report._plots._impulse import plot_impulse, plot_step
-from realize.report._plots._loci import plot_nyquist, plot_smith
-from realize.report._plots._matrix import plot_matrix, plot_singular_values
-from realize.report._plots._record import plot_record
-from realize.report._plots._roots import plot_roots
-from realize.report._plots._subject import Entry, Subject, fitted_records
+from realize.report._check_plots import plot_delay_cost, plot_roots
+from realize.report._frequency_plots import (
+    plot_bode,
+    plot_matrix,
+    plot_nyquist,
+    plot_singular_values,
+    plot_smith,
+)
+from realize.report._subject import Entry, Subject, fitted_records
+from realize.report._time_plots import plot_impulse, plot_record, plot_step
 
-_MOST_ENTRIES = 6
-_MOST_SIGNALS = 6
+_MOST_ENTRIES, _MOST_SIGNALS = 6, 6
 # Beyond this, the thirty simulations for the cost over the delay take too long.
 _LONGEST_SWEPT_RECORD = 50_000
 _BODE = (2.6, 1.5)
@@ -70,18 +71,23 @@ def sections(result: FitResult) -> list[Section]:
     """The fit beside its data, other views of the model, and the checks."""
     subject, records = Subject.of(result), fitted_records(result)
     fit = _record_sections(result, subject, records) if records else _response_sections(subject)
-    checks = _check_pictures(
-        result, subject, sweep=not records or len(records[0]) <= _LONGEST_SWEPT_RECORD
-    )
+    checks = []
+    if subject.delays and (not records or len(records[0]) <= _LONGEST_SWEPT_RECORD):
+        index = [delay.value for delay in result.delays].index(subject.delays[0])
+        caption = "The error if this delay alone were different. One deep dip pins it down."
+        checks.append(_render(partial(plot_delay_cost, result, index=index), caption))
+    if result.stability is not None:
+        caption = f"The rightmost characteristic roots. {result.stability.reason}"
+        checks.append(_render(partial(plot_roots, result), caption))
     return [section for section in (*fit, Section("Checks", checks)) if section.pictures]
 
 
 def _response_sections(subject: Subject) -> list[Section]:
     errors = np.linalg.norm(subject.fitted - subject.values, axis=0)
     shown = _shown_entries(subject, errors)
-    maps, remark = [], _SHADE
+    fits, remark = [], _SHADE
     if len(shown) < errors.size:
-        maps = [
+        fits = [
             _render(partial(plot_matrix, subject, error=error), caption, heights=[4])
             for error, caption in ((False, "The size of each entry."), (True, "The error of each."))
         ]
@@ -89,31 +95,25 @@ def _response_sections(subject: Subject) -> list[Section]:
             f"Of {errors.size} entries, the plots show the strongest of each kind, and then those "
             f"with the largest error. {remark}"
         )
-    bode = [
-        _render(
-            partial(plot_bode, subject, entries=entry),
-            _entry_caption(subject, entry, errors[entry]),
-            heights=_BODE,
-            wide=len(shown) == 1,
-        )
-        for entry in shown
-    ]
-    impulses = [
-        _render(
-            partial(plot_impulse, subject, entries=entry),
-            _time_caption(subject, "The impulse response."),
-        )
+    for entry in shown:
+        bode = partial(plot_bode, subject, entries=entry)
+        caption = _entry_caption(subject, entry, errors[entry])
+        fits.append(_render(bode, caption, heights=_BODE, wide=len(shown) == 1))
+    caption = _time_caption(subject, "The impulse response.")
+    views = [
+        _render(partial(plot_impulse, subject, entries=entry), caption)
         for entry in _distinct_entries(subject, shown)[:2]
     ]
     if subject.ports.kind in ("S", "Y", "Z"):
         port = next((entry for entry in shown if entry[0] == entry[1]), (0, 0))
-        locus = _render(partial(plot_smith, subject, entries=port), "The reflection at one port.")
+        smith = partial(plot_smith, subject, entries=port)
+        views.append(_render(smith, "The reflection at one port."))
     else:
-        locus = _render(partial(plot_nyquist, subject, entries=shown[0]), "The Nyquist curve.")
-    others = [*impulses, locus]
+        nyquist = partial(plot_nyquist, subject, entries=shown[0])
+        views.append(_render(nyquist, "The Nyquist curve."))
     if errors.size > 1 or subject.ports.kind == "S":
-        others.append(_singular_value_picture(subject))
-    return [Section("Data and model", maps + bode, remark), Section("Other views", others)]
+        views.append(_singular_value_picture(subject))
+    return [Section("Data and model", fits, remark), Section("Other views", views)]
 
 
 def _singular_value_picture(subject: Subject) -> Picture:
@@ -193,18 +193,6 @@ def _record_sections(
     count = records[0].inputs * records[0].outputs
     strongest = f"The strongest {len(entries)} of {count} entries." if len(entries) < count else ""
     return [Section("Data and model", signals, remark), Section("The model", views, strongest)]
-
-
-def _check_pictures(result: FitResult, subject: Subject, *, sweep: bool) -> list[Picture]:
-    pictures = []
-    if sweep and subject.delays:
-        index = [delay.value for delay in result.delays].index(subject.delays[0])
-        caption = "The error if this delay alone were different. One deep dip pins it down."
-        pictures.append(_render(partial(plot_delay_cost, result, index=index), caption))
-    if result.stability is not None:
-        caption = f"The rightmost characteristic roots. {result.stability.reason}"
-        pictures.append(_render(partial(plot_roots, result), caption))
-    return pictures
 
 
 def _render(

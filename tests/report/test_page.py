@@ -15,7 +15,7 @@ from numpy.testing import assert_array_equal
 import realize
 from realize.errors import FormatError, InputError
 from realize.report import _figures
-from realize.report._plots._subject import Subject
+from realize.report._subject import Subject
 
 HOSTILE = '=1+1 <img src="http://127.0.0.1:9/a">\n</title><script>$\\x$ {{7*7}} 温度\x1b\udcff'
 

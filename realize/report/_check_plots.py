@@ -1,4 +1,4 @@
-"""How the error of a fit depends on one delay."""
+"""Plots that check a fit: its error over one delay, and its characteristic roots."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -7,20 +7,21 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import LogLocator, NullFormatter
+from matplotlib.ticker import EngFormatter, FixedLocator, LogLocator, NullFormatter
 
 from realize._core.arrays import Array, chunks, real
 from realize._core.text import engineering, plural
+from realize.analysis import Stability, stability
 from realize.errors import InputError, RealizeError
 from realize.fitting import Delay, FitResult
 from realize.fitting.internal import ResponseProblem, scaled_problem
 from realize.interpolation import ParameterEstimate
 from realize.measurements import FrequencyResponse
 from realize.models import DDAE, StructuredModel
-from realize.models.internal import Model
+from realize.models.internal import Model, ModelLike
 from realize.records import compare
-from realize.report._plots import _axes
-from realize.report._plots._record import as_comparison
+from realize.report import _axes
+from realize.report._subject import fitted_records
 
 _POINTS_PER_TURN = 12
 # Points on each side of the fitted delay. A loop costs an evaluation of the model for each, and a
@@ -57,7 +58,11 @@ def plot_delay_cost(
     Axes
     """
     if isinstance(index, Delay):
-        index = _place_of(index, source.delays if isinstance(source, FitResult) else ())
+        if not isinstance(source, FitResult) or index not in source.delays:
+            raise InputError(
+                f"The delay {index} is not one of this result's. Pass result.delays[k]."
+            )
+        index = source.delays.index(index)
     if isinstance(source, ParameterEstimate):
         parameter = _item(source.structure.parameters, index)
         times, place = np.unique(source.scan_values[:, index], return_inverse=True)
@@ -66,7 +71,7 @@ def plot_delay_cost(
         best, least, label = parameter.value, source.cost, "Cost on the test data"
     elif isinstance(source, FitResult):
         best = _item(source.delays, index).value
-        times, errors = delay_profile(source, index, _checked_span(span))
+        times, errors = _delay_profile(source, index, _checked_span(span))
         costs, least, label = 100 * errors, 100 * errors[times == best], "Error (%)"
     else:
         raise InputError(f"A {type(source).__name__} has no cost. Pass the result of realize.fit.")
@@ -82,12 +87,6 @@ def plot_delay_cost(
     ax.set_xlim(span or (times[0], times[-1]))
     _axes.legend(ax)
     return ax
-
-
-def _place_of(delay: Delay, delays: tuple[Delay, ...]) -> int:
-    if delay not in delays:
-        raise InputError(f"The delay {delay} is not one of this result's. Pass result.delays[k].")
-    return delays.index(delay)
 
 
 def _item(items: Any, index: int) -> Any:
@@ -106,18 +105,18 @@ def _checked_span(span: Any) -> Array | None:
     return ends
 
 
-def delay_profile(result: FitResult, index: int, span: Array | None) -> tuple[Array, Array]:
+def _delay_profile(result: FitResult, index: int, span: Array | None) -> tuple[Array, Array]:
     """Values for ``result.delays[index]``, and the relative error with each."""
     delay, data = result.delays[index], result.data
     if not delay.value:
         raise InputError("This delay is zero, so the model has no term to move. Pick another one.")
     if not isinstance(data, FrequencyResponse):
-        base = as_comparison(result, None)
-        record = data[0] if isinstance(data, tuple) else data
+        record = fitted_records(result)[0]
+        start = compare(result, record).start
         times = _trial_delays(delay.value, np.inf, _RECORD_POINTS, span)
 
         def simulated(model: Model) -> float:
-            return compare(replace(result, model=model), record, start=base.start).error
+            return compare(replace(result, model=model), record, start=start).error
 
         return times, _evaluated_errors(result, index, times, simulated)
     problem = scaled_problem(data, "absolute" if result.weight == "given" else result.weight)
@@ -177,13 +176,70 @@ def _with_delay(result: FitResult, index: int, time: float) -> Model:
         values = np.array(model.structure.values)
         is_delay = np.array([each.is_delay for each in model.structure.parameters])
         values[is_delay & np.isclose(values, delay.value, rtol=1e-12, atol=0)] = time
-        matrices = {name: getattr(model, name) for name in "ABCD"}
-        return StructuredModel(model.structure.with_values(values), **matrices)
+        return replace(model, structure=model.structure.with_values(values))
 
     def among(times: list[float]) -> Array:
-        return np.isclose(model.delays[:, None], times, rtol=1e-12, atol=0).sum(axis=1) > 0
+        return np.isclose(model.delays[:, None], times, rtol=1e-12, atol=0).any(axis=1)
 
     sums = among([delay.value + other.value for other in result.delays if other.kind != delay.kind])
     moves = among([delay.value]) | (sums & ~among([other.value for other in result.delays]))
     delays = np.maximum(model.delays + moves * (time - delay.value), 0)
     return DDAE(E=model.sparse_E, A=model.A, B=model.B, C=model.C, D=model.D, delays=delays)
+
+
+def plot_roots(
+    source: ModelLike | Stability, ax: Axes | None = None, *, right_of: float | None = None
+) -> Axes:
+    """The rightmost characteristic roots. The unstable half plane is shaded.
+
+    Parameters
+    ----------
+    source : FitResult, model, or the result of `realize.stability`
+    ax : matplotlib axes, optional
+    right_of : float, optional
+        Show all roots whose real part is above this, in 1/s.
+
+    Returns
+    -------
+    Axes
+    """
+    verdict = source.stability if isinstance(source, FitResult) and right_of is None else source
+    if not isinstance(verdict, Stability):
+        verdict = stability(source, right_of=right_of)
+    roots = verdict.roots if right_of is None else verdict.roots[verdict.roots.real > right_of]
+    ax = _axes.one_axes(ax)
+    left_half, right_half = roots[roots.real < 0], roots[roots.real >= 0]
+    ax.plot(left_half.real, left_half.imag, "x", color=_axes.MODEL, label="roots")
+    ax.plot(right_half.real, right_half.imag, "x", color=_axes.ERROR)
+    if not roots.size:
+        ax.text(0.5, 0.5, "No roots", ha="center", transform=ax.transAxes)
+    ax.axvline(0, color=_axes.GUIDE, linewidth=0.8)
+    strong = verdict.strong_abscissa
+    if np.isfinite(strong) and strong > verdict.abscissa:
+        ax.axvline(strong, color=_axes.ERROR, linestyle="--", label="strong abscissa")
+    _scale_axis(ax.xaxis, ax.set_xscale, roots.real)
+    _scale_axis(ax.yaxis, ax.set_yscale, roots.imag)
+    left, right = ax.get_xlim()
+    if not (roots.real > 0).any() and not strong > 0 and ax.get_xscale() == "symlog":
+        right = 0.5 * ax.xaxis.get_transform().linthresh  # type: ignore[attr-defined]
+    if roots.size and not roots.imag.any():
+        ax.set_yticks([0])
+    ax.axvspan(0, right, color=_axes.ERROR, alpha=0.08, linewidth=0)
+    ax.set(xlim=(left, right), xlabel="Real part (1/s)", ylabel="Imaginary part (rad/s)")
+    _axes.legend(ax)
+    return ax
+
+
+def _scale_axis(axis: Any, set_scale: Any, parts: Array) -> None:
+    sizes = np.abs(parts[parts != 0])
+    is_plain = 1e-3 < sizes.max(initial=0) < 1e3
+    if sizes.size and sizes.max() > 30 * np.quantile(sizes, 0.25):
+        # Slow roots decide stability, and would vanish beside the fast ones.
+        low, high = np.floor(np.log10([max(sizes.min(), 1e-9 * sizes.max()), sizes.max()]))
+        stride = np.ceil((high - low + 1) / (3 if parts.max() > 0 > parts.min() else 5))
+        set_scale("symlog", linthresh=10**low, linscale=stride)
+        ticks = 10 ** np.arange(low, high + 2, stride)
+        axis.set_major_locator(FixedLocator([*-ticks[::-1], 0, *ticks]))
+        axis.axes.autoscale_view()
+        is_plain = is_plain and low >= -3
+    axis.set_major_formatter("{x:g}" if is_plain else EngFormatter())

@@ -62,7 +62,7 @@ class Subject:
             )
         response = None if data is None else as_response(data)
         if model is not None:
-            check_sizes(model, response)
+            _check_sizes(model, response)
         return cls(model, response, result, None if hz is None else _checked_hz(hz))
 
     @property
@@ -182,10 +182,8 @@ class Subject:
     def _entry(self, key: Any) -> Entry:
         every = [(output, input) for output, input in np.ndindex(self.shape)]
         for entry in every:
-            if isinstance(key, str):
-                if key.replace("->", "→") == self.name(entry):
-                    return entry
-            elif _is_pair(key) and tuple(key) == entry:
+            is_named = isinstance(key, str) and key.replace("->", "→") == self.name(entry)
+            if is_named or (_is_pair(key) and tuple(key) == entry):
                 return entry
         raise InputError(
             f"{key!r:.60} is no entry of this {self.shape[0]}×{self.shape[1]} response. Give a "
@@ -205,8 +203,7 @@ def _checked_hz(hz: ArrayLike) -> Array:
     return grid
 
 
-def check_sizes(model: Model, data: FrequencyResponse | TimeRecord | None) -> None:
-    """Refuse a model that has no response, or not that of `data`."""
+def _check_sizes(model: Model, data: FrequencyResponse | None) -> None:
     if not (model.inputs and model.outputs):
         raise InputError(f"{model!r} has no response to plot. Give it B and C.")
     if data is not None and (model.outputs, model.inputs) != (data.outputs, data.inputs):
