@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -179,7 +179,7 @@ def _with_delay(result: FitResult, index: int, time: float) -> Model:
         return replace(model, structure=model.structure.with_values(values))
 
     def among(times: list[float]) -> Array:
-        return np.isclose(model.delays[:, None], times, rtol=1e-12, atol=0).any(axis=1)
+        return np.isclose(model.delays[:, None], times, rtol=1e-12, atol=0).sum(axis=1) > 0
 
     sums = among([delay.value + other.value for other in result.delays if other.kind != delay.kind])
     moves = among([delay.value]) | (sums & ~among([other.value for other in result.delays]))
@@ -205,7 +205,7 @@ def plot_roots(
     """
     verdict = source.stability if isinstance(source, FitResult) and right_of is None else source
     if not isinstance(verdict, Stability):
-        verdict = stability(source, right_of=right_of)
+        verdict = stability(cast(ModelLike, source), right_of=right_of)
     roots = verdict.roots if right_of is None else verdict.roots[verdict.roots.real > right_of]
     ax = _axes.one_axes(ax)
     left_half, right_half = roots[roots.real < 0], roots[roots.real >= 0]

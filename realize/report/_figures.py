@@ -187,7 +187,8 @@ def _record_sections(
     entries = [entry for entry in subject.chosen_entries(None) if subject.curve[:, *entry].any()]
     views = []
     for entry in entries:
-        step, bode = (partial(plot, subject, entries=entry) for plot in (plot_step, plot_bode))
+        step = partial(plot_step, result, entries=entry)
+        bode = partial(plot_bode, subject, entries=entry)
         views.append(_render(step, _time_caption(subject, "A unit step."), heights=[sum(_BODE)]))
         views.append(_render(bode, f"The frequency response. {_SHADE}", heights=_BODE))
     count = records[0].inputs * records[0].outputs

@@ -103,10 +103,10 @@ def _draw_bands(ax: Axes, subject: Subject, picked: list[Entry], band: tuple[Arr
     ends = 10 ** (np.array(ax.set_ylim(ax.get_ylim())) / 20)
     for index, entry in enumerate(picked):
         sizes, width = np.abs(subject.curve[rows, *entry]), widths[:, *entry]
-        edges = _axes.decibels(np.clip([sizes - width, sizes + width], *ends))
+        low, high = _axes.decibels(np.clip([sizes - width, sizes + width], *ends))
         colour = _axes.series_colour(index)
         ax.fill_between(
-            subject.hz[rows], *edges, where=sizes > 0, color=colour, alpha=0.2, linewidth=0
+            subject.hz[rows], low, high, sizes > 0, color=colour, alpha=0.2, linewidth=0
         )
 
 

@@ -18,7 +18,6 @@ from realize.measurements.internal import ResponseLike
 from realize.models import StructuredModel
 from realize.models.internal import Model, ModelLike, model_of
 
-Plottable: TypeAlias = ModelLike | ResponseLike
 Curve: TypeAlias = tuple[Array, Array]
 Entry: TypeAlias = tuple[int, int]
 Entries: TypeAlias = str | Entry | Sequence[str | Entry] | None
@@ -38,10 +37,7 @@ class Subject:
 
     @classmethod
     def of(
-        cls,
-        source: "Plottable | Subject",
-        data: ResponseLike | None = None,
-        hz: ArrayLike | None = None,
+        cls, source: "Plottable", data: ResponseLike | None = None, hz: ArrayLike | None = None
     ) -> "Subject":
         """The subject of a plot, from the arguments that all plots over frequency share."""
         if isinstance(source, Subject):
@@ -189,6 +185,9 @@ class Subject:
             f"{key!r:.60} is no entry of this {self.shape[0]}×{self.shape[1]} response. Give a "
             f"name such as {self.name(every[-1])!r}, or (output, input) counted from 0."
         )
+
+
+Plottable: TypeAlias = ModelLike | ResponseLike | Subject
 
 
 def _is_pair(key: Any) -> bool:
