@@ -105,6 +105,8 @@ class _Blocks:
 class _BlockGroup:
     """Blocks with equal numbers of states, inputs and outputs, which are solved together."""
 
+    _pattern: tuple[Array, Array] | None  # Of the pencil, if it is kept sparse.
+
     def __init__(self, blocks: _Blocks, numbers: Array) -> None:
         K, B, C, place, count = blocks.K, blocks.B, blocks.C, blocks.states.local, len(numbers)
         inputs, outputs = blocks.inputs.of(numbers), blocks.outputs.of(numbers)

@@ -93,7 +93,7 @@ class Subject:
             return 0.3 / max(np.ptp(r.t) for r in records), 0.5 / min(r.dt for r in records)
         if isinstance(self.model, StructuredModel) and not self.model.is_ddae:
             raise InputError("This model does not show which band matters. Give hz= or data=.")
-        roots = np.abs(stability(self.model).roots)
+        roots = np.abs(stability(cast(Model, self.model)).roots)
         rates = np.array([*roots[roots > 0][:20], *(1 / time for time in self.delays)] or [1.0])
         return rates.min() / (2 * np.pi * 30), rates.max() * 30 / (2 * np.pi)
 

@@ -1,5 +1,7 @@
 """Plots over time: impulse and step responses, and a simulation beside its record."""
 
+from typing import cast
+
 import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
@@ -13,7 +15,7 @@ from realize.errors import InputError
 from realize.fitting import FitResult
 from realize.measurements import TimeRecord
 from realize.measurements.internal import ResponseLike, signal_names
-from realize.models import as_ddae
+from realize.models import DDAE, as_ddae
 from realize.models.internal import ModelLike
 from realize.records import Comparison, compare
 from realize.report import _axes
@@ -100,7 +102,7 @@ def plot_step(
     model, subject = as_ddae(source), Subject.of(source)
     picked = subject.chosen_entries(entries)
     delays = _delays_of(subject, picked)
-    t = np.linspace(0, _checked_until(until) or _settling_time(subject), 1001)
+    t = np.linspace(0, _checked_until(until) or _settling_time(model, subject), 1001)
     steps = {
         input: simulate(model, t, np.tile(np.eye(model.inputs)[input], (len(t), 1)), states=False).y
         for input in {input for _, input in picked}
@@ -117,8 +119,8 @@ def _checked_until(until: float | None) -> float | None:
     return None if until is None else positive(until, "until", "time in seconds")
 
 
-def _settling_time(subject: Subject) -> float:
-    verdict = (subject.result and subject.result.stability) or stability(subject.model)
+def _settling_time(model: DDAE, subject: Subject) -> float:
+    verdict = (subject.result and subject.result.stability) or stability(model)
     rates = np.abs(verdict.roots.real)
     rates = rates[rates > 1e-6 * np.abs(verdict.roots).max(initial=0)]
     longest = max(subject.delays, default=0.0)
@@ -208,7 +210,7 @@ def plot_record(
     tuple of Axes
     """
     comparison = None if isinstance(source, TimeRecord) else _comparison(source, data)
-    record = source if comparison is None else comparison.record
+    record = cast(TimeRecord, source) if comparison is None else comparison.record
     outputs = signal_names(record)[1]
     column = outputs.index(output) if output in outputs else output
     if not isinstance(column, int | np.integer) or not 0 <= column < record.outputs:
@@ -239,7 +241,7 @@ def _comparison(source: ModelLike | Comparison, record: TimeRecord | None) -> Co
     fitted = fitted_records(source if isinstance(source, FitResult) else None)
     if record is None and not fitted:
         raise InputError("There is no time record to compare with. Pass one as data=.")
-    return compare(source, fitted[0] if record is None else record)
+    return compare(cast(ModelLike, source), fitted[0] if record is None else record)
 
 
 def _draw_inputs(ax: Axes, record: TimeRecord) -> None:
