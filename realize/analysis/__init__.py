@@ -4,16 +4,19 @@ Each of `_structure`, `_roots`, `_frequency` and `_passivity` builds on those be
 `_tolerances` holds the numbers that decide verdicts.
 """
 
-from realize.analysis._frequency._h2 import h2_norm
-from realize.analysis._frequency._hinf import HinfNorm, hinf_norm
+from realize.analysis._frequency._norms import HinfNorm, h2_norm, hinf_norm
 from realize.analysis._passivity._check import Passivity, passivity
 from realize.analysis._roots._margins import delay_margin, stable_delays
 from realize.analysis._roots._stability import Stability, stability
-from realize.analysis._structure._classify import Classification, classify
 from realize.analysis._structure._forms import weierstrass_form, with_one_delay
 from realize.analysis._structure._history import HistoryCheck, check_history
-from realize.analysis._structure._regularize import regularizing_feedback
-from realize.analysis._structure._shift import Shifted, compress_and_shift
+from realize.analysis._structure._regularity import (
+    Classification,
+    Shifted,
+    classify,
+    compress_and_shift,
+    regularizing_feedback,
+)
 
 __all__ = [
     "Classification",

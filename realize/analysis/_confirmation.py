@@ -8,15 +8,17 @@ from dataclasses import replace
 
 import numpy as np
 
+from realize._core.arrays import Array
 from realize._core.notes import Note
 from realize.analysis._passivity._check import Passivity
 from realize.analysis._passivity._index import hermitian_part, spectral_norms
 from realize.analysis._roots._determinant import Determinant
 from realize.analysis._roots._stability import Stability, stability
-from realize.analysis._structure._classify import Classification, classify
 from realize.analysis._structure._equations import Equations
+from realize.analysis._structure._regularity import Classification, classify
 from realize.analysis._tolerances import CONFIRMATION_MARGIN
 from realize.errors import RealizeError, SingularError
+from realize.linalg.equilibrate import largest_entries
 from realize.models import DDAE, StructuredModel, as_ddae
 from realize.models.internal import Model
 
@@ -24,29 +26,10 @@ from realize.models.internal import Model
 _UNDERFLOW = 750.0
 
 
-def confirmed_stability(model: DDAE, verdict: Stability, top: float) -> Stability:
-    """`verdict`, or an undecided one if it says stable but the argument principle does not.
-
-    The roots are counted in the right half-plane, up to twice the frequency `top`, in rad/s.
-    """
-    if not verdict.stable or set(_unstable_root_counts(model, top)) <= {0}:
-        return verdict
-    reason = (
-        "Too close to call: the search for roots found none in the right half-plane, but a direct "
-        "count does not confirm that."
-    )
-    return replace(verdict, stable=False, decided=False, strongly_stable=False, reason=reason)
-
-
 def _unstable_root_counts(model: DDAE, top: float) -> list[int | None]:
     """The number of unstable roots of each block; None if a root is on the axis."""
-    equations = Equations.of(model)
-    parts = equations.irreducible_parts()
-    # The other blocks have plain eigenvalues for their roots.
-    involved = ~parts.explicit() | (parts.count_entries(equations.is_delayed) > 0)
-    return [
-        _count_in_rectangle(parts.block(label), top) for label in np.flatnonzero(involved).tolist()
-    ]
+    parts = Equations.of(model).irreducible_parts()
+    return [_count_in_rectangle(part, top) for part in parts.blocks(~parts.ordinary())]
 
 
 def _count_in_rectangle(part: Equations, top: float) -> int | None:
@@ -69,14 +52,15 @@ def _count_in_rectangle(part: Equations, top: float) -> int | None:
     return Determinant.of(part).roots_inside(np.append(upper, upper[-2:0:-1].conj()))
 
 
-def confirmed_passivity(model: DDAE, verdict: Passivity, low: float, top: float) -> Passivity:
+def confirmed_passivity(model: DDAE, verdict: Passivity, omega: Array) -> Passivity:
     """`verdict`, or an undecided one if it says passive but direct samples do not.
 
     A passive model has no root in the right half-plane, and keeps its bound throughout it. It is
-    sampled beside the axis and along a ray, from far below `low` to far above `top`, in rad/s.
+    sampled beside the axis and along a ray, from far below the band `omega` to far above it.
     """
     if not verdict.passive:
         return verdict
+    low, top = omega[omega > 0][[0, -1]]
     radii = np.geomspace(low / 100, 100 * top, 60)
     beside = (CONFIRMATION_MARGIN + 1j) * np.append(radii, np.linspace(low, 3 * top, 120))
     try:
@@ -88,9 +72,8 @@ def confirmed_passivity(model: DDAE, verdict: Passivity, low: float, top: float)
     elif verdict.kind == "S":
         excess = spectral_norms(H).max() - 1
     else:
-        sizes = np.sqrt((np.abs(H) + np.abs(H.mT)).max(axis=2))
-        sizes = np.where(sizes > 0, sizes, 1)
-        excess = -np.linalg.eigvalsh(hermitian_part(H) / sizes[:, None] / sizes[:, :, None]).min()
+        sizes = np.sqrt(largest_entries(np.abs(H) + np.abs(H.mT), axis=2))
+        excess = -np.linalg.eigvalsh(hermitian_part(H) / sizes.mT / sizes).min()
     if excess <= CONFIRMATION_MARGIN and not any(_unstable_root_counts(model, top)):
         return verdict
     reason = "the search found no violation, but a direct evaluation does not confirm that"
@@ -102,6 +85,7 @@ def verdicts_on_fit(
 ) -> tuple[Classification | None, Stability | None, list[Note]]:
     """The type and the confirmed stability of a model of data up to `top` rad/s.
 
+    A stable verdict becomes undecided unless the argument principle agrees, up to twice `top`.
     Where a verdict is None, a note says why.
     """
     if isinstance(model, StructuredModel) and not model.is_ddae:
@@ -113,7 +97,16 @@ def verdicts_on_fit(
     classification = None
     try:
         classification = classify(model)
-        return classification, confirmed_stability(as_ddae(model), stability(model), top), []
+        verdict = stability(model)
+        if verdict.stable and not set(_unstable_root_counts(as_ddae(model), top)) <= {0}:
+            reason = (
+                "Too close to call: the search for roots found none in the right half-plane, but a "
+                "direct count does not confirm that."
+            )
+            verdict = replace(
+                verdict, stable=False, decided=False, strongly_stable=False, reason=reason
+            )
+        return classification, verdict, []
     except RealizeError as error:
         text = f"Stability could not be analysed. {error}"
         return classification, None, [Note("stability_unknown", text)]

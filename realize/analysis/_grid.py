@@ -38,6 +38,11 @@ def inner_points(left: Array, right: Array, parts: Array | int) -> Array:
     return left[owner] + (right - left)[owner] * place / counts[owner]
 
 
+def subdivided(omega: Array, parts: Array | int) -> Array:
+    """The grid with each interval cut into its number of equal parts."""
+    return np.union1d(omega, inner_points(omega[:-1], omega[1:], parts))
+
+
 def refine_grid(
     omega: Array, values: Array, function: Callable[[Array], Array], picked: Array, parts: int
 ) -> tuple[Array, Array]:

@@ -1,9 +1,14 @@
 """What the layers above need of `analysis`, beyond the public names. Not for users."""
 
 from realize.analysis._confirmation import confirmed_passivity, verdicts_on_fit
-from realize.analysis._frequency._hinf import hinf_text
-from realize.analysis._frequency._modal import fastest_evaluator
-from realize.analysis._frequency._transfer import DirectEvaluator, Evaluator, transposed_stack
+from realize.analysis._frequency._evaluators import (
+    DirectEvaluator,
+    Evaluator,
+    delay_factors,
+    fastest_evaluator,
+    transposed_stack,
+)
+from realize.analysis._frequency._norms import hinf_text
 from realize.analysis._passivity._index import hermitian_part
 from realize.analysis._passivity._violations import Violations, ViolationSearch
 from realize.analysis._roots._stability import root_text
@@ -17,6 +22,7 @@ __all__ = [
     "ViolationSearch",
     "Violations",
     "confirmed_passivity",
+    "delay_factors",
     "fastest_evaluator",
     "hermitian_part",
     "hinf_text",

@@ -8,7 +8,7 @@ import pytest
 import realize
 from realize import DDAE, FrequencyResponse, TimeRecord, structures
 from realize.fitting._matrices._solution import Matrices, MatrixFit, ScaledStructure
-from realize.fitting._passive._readout import Readout
+from realize.fitting._passive._cutting_planes import Readout
 from realize.fitting._paths._layout import Layout
 from realize.fitting._paths._solution import PathFit
 from realize.fitting._problem import scaled_problem

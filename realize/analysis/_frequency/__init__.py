@@ -1,5 +1,1 @@
-"""The response along the frequency axis, and its norms.
-
-`_transfer` and `_modal` evaluate it, `_sweep` chooses the samples, and `_envelope` bounds it over
-the phases of the delays. `_hinf` and `_h2` build on those.
-"""
+"""The response on the frequency axis: its `_evaluators`, its `_sweep`, and its `_norms`."""

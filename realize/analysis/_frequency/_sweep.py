@@ -1,29 +1,32 @@
-"""Samples of a stable model's response that leave no resonance and no ripple unresolved.
+"""Samples of a stable model's response that resolve every ripple, and a bound for the rest.
 
 The axis is cut into panels of Gauss nodes, and a panel is bisected until the Legendre series of the
-response has converged on it.
+response has converged on it. The largest gain over the phases of the delays bounds the response
+and has none of its ripple, so a coarse grid resolves this envelope.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import legendre
+from numpy.typing import ArrayLike
+from scipy.optimize import minimize
 
 from realize._core.arrays import Array, chunks
-from realize.analysis._frequency._modal import ModalEvaluator
-from realize.analysis._frequency._transfer import (
+from realize.analysis._frequency._evaluators import (
     DirectEvaluator,
     Evaluator,
+    ModalEvaluator,
+    Transfer,
     delay_factors,
     largest_gains,
 )
 from realize.analysis._grid import inner_points, interval_union, resolving_grid
-from realize.analysis._roots._blocks import Blocks
 from realize.analysis._roots._count import phase_change
-from realize.analysis._roots._stability import Stability, stability_of_blocks
+from realize.analysis._roots._stability import Blocks, Stability, stability_of_blocks
+from realize.analysis._structure._phases import ascend_phases
 from realize.analysis._tolerances import UNBOUNDED_GROWTH
 from realize.errors import AnalysisError, InputError, SingularError
 from realize.linalg.ranks import EPSILON
@@ -34,14 +37,6 @@ NODES = 16
 
 # The phase by which the longest path may turn within one panel of nodes.
 _PANEL_PHASE = 8.0
-
-
-class Panels(NamedTuple):
-    """Gauss nodes in rising order, their weights, and a measure of the response there."""
-
-    omega: Array
-    weights: Array
-    values: Array
 
 
 def gauss_rule(count: int) -> tuple[Array, Array, Array]:
@@ -148,10 +143,8 @@ class Sweep:
     def longest_path(self) -> float:
         """The longest delay from an input to an output that passes A, B and C once each."""
         model = self.blocks.model
-        A, B, C, D = (
-            model.delays[stack.terms].max(initial=0.0)
-            for stack in (model.A, model.B, model.C, model.D)
-        )
+        stacks = model.A, model.B, model.C, model.D
+        A, B, C, D = (model.delays[stack.terms].max(initial=0.0) for stack in stacks)
         return float(max(A + B + C, D) or 0.1 / self.rate)
 
     @property
@@ -168,9 +161,15 @@ class Sweep:
     def _pole_grid(self) -> Array:
         return resolving_grid(self.poles, 10 * max(self.rate, 100 * self.panel_width), fineness=2.0)
 
-    def sample(self, low: Array, high: Array, measure: Callable[[Array], Array]) -> Panels:
-        """Nodes throughout the union of the intervals, with `measure` of the response at each."""
-        left, right = self._first_panels(*interval_union(low, high))
+    def smooth_grid(self, start: float, fineness: float = 0.25) -> Array:
+        """Frequencies from `start` to infinity that resolve all but the ripple of the delays."""
+        top = 8 * max(self.rate, start)
+        grid = np.append(resolving_grid(self.poles, top, fineness), top * 2.0 ** np.arange(1, 14))
+        return np.r_[start, grid[grid > start], max(self.high_limit, 2 * grid[-1])]
+
+    def sample(self, low: ArrayLike, high: ArrayLike, measure: Callable[[Array], Array]) -> Array:
+        """Three rows: rising nodes throughout the intervals, their weights, and `measure` of H."""
+        left, right = self._first_panels(*interval_union(np.ravel(low), np.ravel(high)))
         nodes, weights, last_terms = _RULE
         found, allowed = [], 3 * len(left) + self.budget / NODES
         size = NODES * self.evaluator.elements
@@ -191,13 +190,11 @@ class Sweep:
             middle = (left + right)[rough] / 2
             left, right = np.append(left[rough], middle), np.append(middle, right[rough])
         table = np.concatenate([np.zeros((3, 0)), *found], axis=1)
-        return Panels(*table[:, np.argsort(table[0], kind="stable")])
+        return table[:, np.argsort(table[0], kind="stable")]
 
     def _first_panels(self, low: Array, high: Array) -> tuple[Array, Array]:
         even = inner_points(low, high, np.ceil((high - low) / self.panel_width))
-        edges = np.unique(
-            np.concatenate([low, high, even, self._pole_grid, self._root_grid(low, high)])
-        )
+        edges = np.union1d(np.r_[low, high, even, self._pole_grid], self._root_grid(low, high))
         inside = _inside((edges[:-1] + edges[1:]) / 2, low, high)
         return edges[:-1][inside], edges[1:][inside]
 
@@ -221,3 +218,81 @@ class Sweep:
 def _inside(points: Array, low: Array, high: Array) -> Array:
     """Whether each point lies in one of the sorted, disjoint intervals."""
     return np.searchsorted(low, points) > np.searchsorted(high, points)
+
+
+class PhaseEnvelope:
+    """max ‖H(iω, z)‖ over z = exp(i `relations` θ), by a local search from seeded starts."""
+
+    def __init__(self, transfer: Transfer, relations: Array) -> None:
+        self.transfer, self.relations = transfer, relations
+        self.evaluations = 0
+
+    def __call__(self, omega: Array, level: float) -> Array:
+        """The envelope at each frequency; only roughly where it is far from `level`."""
+        trials = self._trials(12, 400)
+        parts = chunks(len(omega), 64 * len(trials) * self.transfer.elements)
+        found = (self._search(1j * omega[part], trials, 2, level)[0] for part in parts)
+        return np.concatenate([np.zeros(0), *found])
+
+    def worst_factors(self, omega: Array, effort: int) -> tuple[Array, Array]:
+        """The envelope, finest near 1, and the z that give it. `effort` multiplies the starts."""
+        trials = self._trials(12 * effort, 400 * effort)
+        gains, angles = self._search(1j * omega, trials, 2 * effort, 1.0)
+        return gains, self._factors(angles)
+
+    def maximum(self, omega: float) -> float:
+        """The envelope at one frequency, from a wider search and to full accuracy."""
+        s = np.array([1j * omega])
+        most = int(np.clip(2e5 / self.transfer.cost, 100, 50_000))
+        gains, angles = self._search(s, self._trials(min(400, most), most), 16, 0.0)
+        if not angles.size or not 0 < gains[0] < np.inf:
+            return float(gains[0])
+
+        def negative_gain(theta: Array) -> tuple[float, Array]:
+            gain, shares = self.transfer.gain_sensitivities(s, self._factors(theta[None]))
+            return -gain[0] / gains[0], shares[0].imag @ self.relations / gains[0]
+
+        options = {"ftol": 1e-15, "gtol": 1e-10, "maxfun": 200}
+        best = minimize(negative_gain, angles[0], jac=True, method="L-BFGS-B", options=options)
+        return float(gains[0] * max(1.0, -best.fun))
+
+    def _factors(self, angles: Array) -> Array:
+        return np.exp(1j * angles @ self.relations.T)
+
+    def _trials(self, fewest: int, most: int) -> Array:
+        """Rows of angles θ to start from: a grid for one common step, and else seeded draws."""
+        free = self.relations.shape[1]
+        if not free:
+            return np.zeros((1, 0))
+        whole = bool((self.relations == np.round(self.relations)).all())
+        count = int(np.clip(fewest * self.relations.max() * (1 if whole else 4), fewest, most))
+        if free == 1 and whole:
+            return (np.arange(count)[:, None] + 0.3) * 2 * np.pi / count
+        return np.random.default_rng(0).uniform(0, 2000 * np.pi, (count, free))
+
+    def _search(self, s: Array, trials: Array, starts: int, level: float) -> tuple[Array, Array]:
+        """For each s the best gain and its θ, by ascents from the best `starts` of the trials."""
+        z = np.tile(self._factors(trials), (len(s), 1))
+        gains = largest_gains(self.transfer.values(np.repeat(s, len(trials)), z))
+        self.evaluations += len(z)
+        ranking = np.argsort(-gains.reshape(len(s), -1), axis=1)[:, :starts]
+        starts = ranking.shape[1]
+        gains, angles = self._ascend(np.repeat(s, starts), trials[ranking.ravel()], level)
+        best = gains.reshape(-1, starts).argmax(axis=1) + starts * np.arange(len(s))
+        return gains[best], angles[best]
+
+    def _ascend(self, s: Array, angles: Array, level: float) -> tuple[Array, Array]:
+        def objective(rows: Array, angles: Array) -> tuple[Array, Array, Array]:
+            # The steps align the contribution of each phase with the whole.
+            gains, shares = self.transfer.gain_sensitivities(s[rows], self._factors(angles))
+            self.evaluations += 4 * len(rows)
+            slopes, curvatures = -shares.imag @ self.relations, np.abs(shares) @ self.relations**2
+            return gains, angles, slopes / np.where(curvatures > 0, curvatures, 1)
+
+        def tolerance(best: Array, latest: Array) -> Array:
+            # Far from the level, on either side, the exact height decides nothing.
+            scaled = np.clip(1e-3 * np.abs(best - level), 1e-11 * latest, 1e-3 * latest)
+            return scaled if level else 1e-8 * latest
+
+        sweeps = 60 if angles.size else 0
+        return ascend_phases(objective, angles, sweeps, growth=1.2, tolerance=tolerance)

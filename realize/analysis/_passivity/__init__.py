@@ -1,5 +1,1 @@
-"""Passivity of network models.
-
-`_index` defines what is measured, `_scan` searches the axis for its worst value, and `_check` gives
-the verdict. `_violations` is the quicker search that enforcement repeats.
-"""
+"""Passivity: its `_index`, the full `_check`, and the quicker `_violations` for enforcement."""

@@ -1,16 +1,25 @@
-"""Whether a network model can generate energy, at any frequency."""
+"""Whether a network model can generate energy: a scan of its passivity index, and the verdict."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
+from scipy.optimize.elementwise import find_root
 
 from realize._core.arrays import Array
 from realize._core.checks import one_of
 from realize._core.ports import NETWORK_KINDS
 from realize._core.text import engineering
-from realize.analysis._frequency._sweep import Sweep
-from realize.analysis._frequency._transfer import Evaluator, delay_factors
+from realize.analysis._frequency._evaluators import Evaluator, delay_factors
+from realize.analysis._frequency._sweep import NODES, PhaseEnvelope, Sweep
+from realize.analysis._grid import (
+    interval_bounds,
+    interval_union,
+    local_peaks,
+    refine_grid,
+    refine_peaks,
+)
 from realize.analysis._passivity._index import (
     CertainGainIndex,
     GainIndex,
@@ -18,10 +27,11 @@ from realize.analysis._passivity._index import (
     RelativeResistanceIndex,
     ResistanceIndex,
     UnreducedEvaluator,
+    spectral_norms,
 )
-from realize.analysis._passivity._scan import DECADES, IndexScan
 from realize.analysis._roots._stability import RANK_DECISION
 from realize.analysis._structure._equations import RankDecisionError
+from realize.analysis._structure._phases import phase_relations
 from realize.analysis._tolerances import (
     CHAIN_GROWTH,
     MODAL_AMPLIFICATION,
@@ -34,6 +44,12 @@ from realize.models.internal import ModelLike
 
 # The summary names this many violating bands.
 _LISTED_BANDS = 2
+
+# Frequencies in units of the poles' rate: a small element can take over many decades beyond them.
+_DECADES = 10.0 ** np.arange(-45, 46)
+
+# More delays than this are taken as unrelated, which errs on the safe side.
+MAX_RELATED_DELAYS = 100
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -96,11 +112,10 @@ class Passivity:
         listed = [f"{_hertz(low)} to {_hertz(high)}" for low, high in self.bands[:_LISTED_BANDS]]
         if rest := self.bands[_LISTED_BANDS:]:
             listed.append(f"and {len(rest)} more up to {_hertz(rest[-1][1])}")
+        bands = ", ".join(listed)
         if self.decided:
-            return f"not passive: {worst}; violated from {', '.join(listed)}"
-        return (
-            f"too close to call: {worst}, but may reach {self.bound:.6g} from {', '.join(listed)}"
-        )
+            return f"not passive: {worst}; violated from {bands}"
+        return f"too close to call: {worst}, but may reach {self.bound:.6g} from {bands}"
 
 
 def _hertz(omega: float) -> str:
@@ -143,19 +158,6 @@ def passivity(model: ModelLike, *, kind: str | None = None) -> Passivity:
     (False, 1.154701, 1.0)
     """
     model = as_ddae(model)
-    return passivity_verdict(model, _checked_kind(model, kind), with_eigenvalue=True)
-
-
-def passivity_verdict(model: DDAE, kind: str, *, with_eigenvalue: bool) -> Passivity:
-    """`passivity`. Without the eigenvalue it takes half the time, and `value` is an index."""
-    try:
-        with np.errstate(all="ignore"):
-            return _verdict(model, kind, with_eigenvalue=with_eigenvalue)
-    except RankDecisionError:
-        return _undecided_verdict(kind, RANK_DECISION)
-
-
-def _checked_kind(model: DDAE, kind: str | None) -> str:
     kind = model.ports.kind if kind is None else kind
     if kind is None:
         raise InputError(
@@ -168,7 +170,16 @@ def _checked_kind(model: DDAE, kind: str | None) -> str:
             f"A network has one input and one output for each port, but the model has "
             f"{model.inputs} inputs and {model.outputs} outputs. For its gain, use hinf_norm."
         )
-    return kind
+    return passivity_verdict(model, kind, with_eigenvalue=True)
+
+
+def passivity_verdict(model: DDAE, kind: str, *, with_eigenvalue: bool) -> Passivity:
+    """`passivity`. Without the eigenvalue it takes half the time, and `value` is an index."""
+    try:
+        with np.errstate(all="ignore"):
+            return _verdict(model, kind, with_eigenvalue=with_eigenvalue)
+    except RankDecisionError:
+        return _undecided_verdict(kind, RANK_DECISION)
 
 
 def _verdict(model: DDAE, kind: str, *, with_eigenvalue: bool) -> Passivity:
@@ -178,7 +189,7 @@ def _verdict(model: DDAE, kind: str, *, with_eigenvalue: bool) -> Passivity:
         return _unbounded_verdict(kind)
     is_regular = sweep.verdict.stable and not sweep.differentiates
     # The common case, in which only a violation needs a bound on its rounding.
-    plain = IndexScan(sweep, GainIndex(sweep.evaluator)) if kind == "S" and is_regular else None
+    plain = _IndexScan(sweep, GainIndex(sweep.evaluator)) if kind == "S" and is_regular else None
     if plain is not None and not plain.is_violated:
         return _verdict_on_axis(plain, kind)
     unreduced = UnreducedEvaluator(model, sweep)
@@ -199,7 +210,7 @@ def _verdict(model: DDAE, kind: str, *, with_eigenvalue: bool) -> Passivity:
     if kind == "S" and sweep.verdict.stable and sweep.is_improper():
         return _unbounded_verdict(kind)
     index = CertainGainIndex(response) if kind == "S" else RelativeResistanceIndex(response)
-    scan = IndexScan(sweep, index)
+    scan = _IndexScan(sweep, index)
     verdict = _verdict_on_axis(scan, kind)
     if verdict.passive or not verdict.decided:
         points = _points_right_of_axis(np.append(roots, sweep.verdict.roots), sweep.rate)
@@ -226,7 +237,7 @@ def _points_right_of_axis(roots: Array, rate: float) -> Array:
     upper = roots[roots.imag > 0]
     nearest = upper[np.argsort(-upper.real / np.abs(upper))[:16]]
     beside = np.outer(nearest.imag, 1j + 10.0 ** -np.arange(1, 14))
-    return np.append(np.outer(rate * DECADES, np.exp([0j, 1j])), beside)
+    return np.append(np.outer(rate * _DECADES, np.exp([0j, 1j])), beside)
 
 
 def _is_violated(index: PassivityIndex, s: Array) -> bool:
@@ -254,7 +265,7 @@ def _undecided_verdict(kind: str, stability_reason: str) -> Passivity:
     return replace(_unbounded_verdict(kind), decided=False, value=np.nan, reason=reason)
 
 
-def _verdict_on_axis(scan: IndexScan, kind: str) -> Passivity:
+def _verdict_on_axis(scan: "_IndexScan", kind: str) -> Passivity:
     """The verdict from the axis alone, with levels of the index for `value` and `bound`."""
     (worst, omega), bands = scan.worst, scan.bands()
     return Passivity(
@@ -268,7 +279,7 @@ def _verdict_on_axis(scan: IndexScan, kind: str) -> Passivity:
     )
 
 
-def _with_eigenvalue(verdict: Passivity, relative: IndexScan) -> Passivity:
+def _with_eigenvalue(verdict: Passivity, relative: "_IndexScan") -> Passivity:
     """The verdict with the least eigenvalue in the model's units, from a search of its own."""
     if verdict.passive and verdict.value >= 1 - RESPONSE_ROUNDING:
         return replace(verdict, value=0.0, bound=0.0)
@@ -279,7 +290,7 @@ def _with_eigenvalue(verdict: Passivity, relative: IndexScan) -> Passivity:
     # The Rayleigh quotient there keeps its sign beside any larger port, and sets the scale.
     quotient = float(least[0] / np.linalg.norm(direction) ** 2)
     index = ResistanceIndex(response, abs(quotient) or 1.0)
-    scan = IndexScan(sweep, index)
+    scan = _IndexScan(sweep, index)
     value, omega = index.eigenvalue(scan.worst[0]), scan.worst[1]
     if quotient < value - 1e-9 * abs(value):
         value, omega = quotient, float(s[0].imag)
@@ -305,18 +316,144 @@ def _scattering_form(model: DDAE, references: Array) -> DDAE:
     n, one = model.size, sparse.eye_array(model.inputs)
     unit = sparse.diags_array(1 / references)
     now = int(np.argmin(delays := np.append(model.delays, 0.0)))
-    A = [
-        sparse.block_array(
-            [
-                [model.A.sparse(k), model.B.sparse(k)],
-                [unit @ model.C.sparse(k), unit @ model.D.sparse(k)],
-            ]
-        )
-        for k in range(len(model.delays))
-    ]
+    A = []
+    for k in range(len(model.delays)):
+        outputs = [unit @ model.C.sparse(k), unit @ model.D.sparse(k)]
+        A.append(sparse.block_array([[model.A.sparse(k), model.B.sparse(k)], outputs]))
     A.append(sparse.csr_array((n + model.inputs,) * 2))
     port = sparse.eye_array(model.inputs, n + model.inputs, k=n)
     A[now] = A[now] + port.T @ port
     count = max(len(model.delays), now + 1)
     E = sparse.block_diag([model.sparse_E, 0 * one])
     return DDAE(E=E, A=A[:count], delays=delays[:count], B=-port.T, C=-2 * port, D=one)
+
+
+class _IndexScan:
+    """Samples where the ripple can be followed, and the worst phases of the delays elsewhere.
+
+    `omega` and `levels` are the samples of the index. `unsampled` are the intervals in which some
+    phases of the delays give a violation but which were not sampled. `ceiling` bounds the index
+    wherever it was not sampled.
+    """
+
+    def __init__(self, sweep: Sweep, index: PassivityIndex) -> None:
+        self.sweep, self.index = sweep, index
+        self.envelope = PhaseEnvelope(index, phase_relations(index.delays, MAX_RELATED_DELAYS))
+        self.omega, self.levels = np.zeros(1), index.at(np.zeros(1))
+        self.unsampled, self.ceiling = (np.zeros(0), np.zeros(0)), 0.0
+        # Rounding swamps the plain gain at remote frequencies; the other indices allow for it.
+        self._remote = np.zeros(0) if isinstance(index, GainIndex) else sweep.rate * _DECADES
+        if self.envelope.relations.size:
+            slow = np.append(0, self._remote[self._remote < sweep.panel_width])
+            self._add(slow, index.at(slow))
+            self._scan_ripples()
+        else:
+            grid = np.append(sweep.smooth_grid(0.0, 0.1)[:-1], self._remote)
+            self._add(grid, index.at(grid))
+
+    @cached_property
+    def limit(self) -> float:
+        """The limit superior of the index as the frequency grows."""
+        remote = self._remote[self._remote > 1e4 * self.sweep.rate]
+        far = np.append(self.sweep.high_limit, remote[::-2])
+        return self.envelope.maximum(far[self.envelope(far, 1.0).argmax() if len(far) > 1 else 0])
+
+    @cached_property
+    def worst(self) -> tuple[float, float]:
+        """The largest level, and its frequency: ∞ if it is only approached."""
+        largest = float(self.levels.max())
+        if self.limit > largest + 1e-13:
+            return self.limit, np.inf
+        omega = float(self.omega[np.argmax(self.levels >= largest - 1e-11)])
+        is_limit = omega > 1e5 * self.sweep.rate and self.limit >= largest * (1 - 1e-11)
+        return largest, np.inf if is_limit else omega
+
+    @property
+    def peak(self) -> Array:
+        """The sampled frequency with the largest level, as an array of one."""
+        return self.omega[[self.levels.argmax()]]
+
+    @property
+    def is_violated(self) -> bool:
+        return max(self.levels.max(), self.limit) > PASSIVE_LIMIT
+
+    def _scan_ripples(self) -> None:
+        """Sample the resonances, then where the envelope allows a violation, within a budget."""
+        sweep = self.sweep
+        reach = sweep.panel_width * sweep.budget / NODES / 4
+        # Among narrow resonances, sampling is cheaper than searching the phases.
+        start = min(reach, sweep.resonances.max(initial=0.0) + 4 * sweep.panel_width)
+        self._sample(np.zeros(1), np.array([start]))
+        grid, heights = self._refined_envelope(start)
+        bounds = interval_bounds(grid, heights)
+        if heights.max() > self.levels.max():
+            highest = grid[np.argsort(-heights)[:3]]
+            self._sample(np.maximum(highest - reach / 16, start), highest + reach / 16)
+        left, right, pending = grid[:-1].copy(), grid[1:], bounds > PASSIVE_LIMIT
+        # A verdict is worth more samples than the exact extent of a violation.
+        for allowance in reach * np.array([0.5, 4, 16, 32]):
+            widths = (right - left) * pending
+            spans = np.clip(allowance - (np.cumsum(widths) - widths), 0, widths)
+            stops = np.where(pending & (spans == widths), right, left + spans)
+            self._sample(left, stops)
+            left, pending = stops, pending & (stops < right)
+            if self.is_violated or not pending.any():
+                break
+        self.unsampled = left[pending], right[pending]
+        self.ceiling = float(bounds[left < right].max(initial=0.0))
+
+    def _refined_envelope(self, start: float) -> tuple[Array, Array]:
+        """A grid from `start` on, finer at the envelope's maximum and near 1; and the envelope."""
+        grid = self.sweep.smooth_grid(start)[:-1]
+        envelope = partial(self.envelope, level=1.0)
+        heights = envelope(grid)
+        for _ in range(8):
+            bounds, lower = interval_bounds(grid, heights), np.minimum(heights[:-1], heights[1:])
+            unsure = (lower <= PASSIVE_LIMIT) & (bounds > PASSIVE_LIMIT)
+            unsure |= bounds > max(heights.max(), self.levels.max()) + 1e-8
+            if not unsure.any():
+                break
+            grid, heights = refine_grid(grid, heights, envelope, unsure, 2)
+        return grid, heights
+
+    def _sample(self, low: Array, high: Array) -> None:
+        low, high = interval_union(low, high)
+        if len(low):
+            omega, _, gains = self.sweep.sample(low, high, spectral_norms)
+            levels = gains if isinstance(self.index, GainIndex) else self.index.at(omega)
+            ends = np.append(low, high)
+            self._add(np.append(omega, ends), np.append(levels, self.index.at(ends)))
+
+    def _add(self, omega: Array, levels: Array) -> None:
+        """Store samples, and refine the peaks that may hide a violation or the worst one."""
+        omega, order = np.unique(omega, return_index=True)
+        levels = levels[order]
+        peaks, drops = local_peaks(levels)
+        best, estimates = max(levels.max(), self.levels.max()), levels[peaks] + drops
+        may_violate = (estimates > PASSIVE_LIMIT) & (levels[peaks] <= PASSIVE_LIMIT)
+        peaks = peaks[may_violate | (estimates > best + 1e-13)]
+        refined, heights = refine_peaks(self.index.at, omega, peaks, 1e-13)
+        omega, levels = np.append(omega, refined), np.append(levels, heights)
+        self.omega, order = np.unique(np.append(self.omega, omega), return_index=True)
+        self.levels = np.append(self.levels, levels)[order]
+
+    def bands(self) -> Array:
+        """Rows (low, high) that hold every violation, in rad/s."""
+        above = self.levels > PASSIVE_LIMIT
+        changes = np.flatnonzero(np.diff(above))
+        edges = np.where(above[changes], self.omega[changes + 1], self.omega[changes])
+        if len(changes):
+            found = find_root(
+                lambda x: self.index.at(x) - PASSIVE_LIMIT,
+                (self.omega[changes], self.omega[changes + 1]),
+                tolerances={"xrtol": 1e-10},
+                maxiter=int(np.clip(self.sweep.budget / len(changes) / 4, 4, 40)),
+            )
+            edges = np.where(np.isfinite(found.x), found.x, edges)
+        edges = np.concatenate([self.omega[:1][above[:1]], edges, self.omega[-1:][above[-1:]]])
+        low = np.append(edges[::2], self.unsampled[0])
+        high = np.append(edges[1::2], self.unsampled[1])
+        if self.limit > PASSIVE_LIMIT:
+            low = np.append(low, high.max(initial=0) or self.omega[-1])
+            high = np.append(high, np.inf)
+        return np.column_stack(interval_union(low, high))

@@ -11,14 +11,14 @@ import numpy as np
 from scipy import sparse
 
 from realize._core.arrays import Array, chunks
-from realize.analysis._frequency._sweep import Sweep
-from realize.analysis._frequency._transfer import (
+from realize.analysis._frequency._evaluators import (
     DirectEvaluator,
     Evaluator,
     Transfer,
     dominant_directions,
     largest_gains,
 )
+from realize.analysis._frequency._sweep import Sweep
 from realize.analysis._roots._determinant import Determinant
 from realize.analysis._structure._equations import Equations
 from realize.analysis._tolerances import PASSIVE_LIMIT, RESPONSE_NOISE, RESPONSE_ROUNDING
@@ -115,10 +115,8 @@ class ResistanceIndex(PassivityIndex):
         H, sizes = self._values_where_known(s, z)
         values, vectors = np.linalg.eigh(hermitian_part(H))
         least, vectors = values[:, 0], vectors[:, :, 0]
-        rounding = RESPONSE_ROUNDING * np.einsum(
-            "fa,fab,fb->f", np.abs(vectors), sizes, np.abs(vectors)
-        )
-        return least + np.clip(-least, 0, rounding), vectors
+        size = np.einsum("fa,fab,fb->f", np.abs(vectors), sizes, np.abs(vectors))
+        return least + np.clip(-least, 0, RESPONSE_ROUNDING * size), vectors
 
     def levels(self, s: Array, z: Array) -> Array:
         return self._of_eigenvalues(self.least(s, z)[0])
@@ -157,10 +155,8 @@ class RelativeResistanceIndex(ResistanceIndex):
         # Beside a large transfer between two ports, as in a gyrator, each must be judged alone.
         alone = np.diagonal(real, axis1=1, axis2=2).real * _inverse_root(own) ** 2
         candidates = np.column_stack([values[:, 0], np.where(alone < 0, alone, np.inf)])
-        directions = np.concatenate(
-            [(units * vectors[:, :, 0])[:, None], _inverse_root(own)[:, None] * np.eye(ports)],
-            axis=1,
-        )
+        single_ports = _inverse_root(own)[:, None] * np.eye(ports)
+        directions = np.concatenate([(units * vectors[:, :, 0])[:, None], single_ports], axis=1)
         worst = np.arange(len(H)), candidates.argmin(axis=1)
         return candidates[worst], directions[worst]
 
@@ -200,11 +196,10 @@ class UnreducedEvaluator(DirectEvaluator):
         rates = [part.joint_scaling.rate for part in self._parts if part.size > 2 and part.E.any()]
         if rates:
             rates += np.abs(poles.values[np.abs(poles.values) > poles.errors]).tolist()
-            usable = (radii > min(rates) / _MAX_POLE_DISTANCE) & (
-                radii < max(rates) * _MAX_POLE_DISTANCE
-            )
+            usable &= radii > min(rates) / _MAX_POLE_DISTANCE
+            usable &= radii < max(rates) * _MAX_POLE_DISTANCE
         for part in self._parts:
-            noise = Determinant.of(part)((0.6 + 0.8j) * radii, (0.6 + 0.8j) * exponents).noise
+            _, noise = Determinant.of(part)((0.6 + 0.8j) * radii, (0.6 + 0.8j) * exponents)
             usable &= noise < RESPONSE_NOISE
         return (radii[usable][0], radii[usable][-1]) if usable.any() else (0.0, np.inf)
 

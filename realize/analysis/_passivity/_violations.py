@@ -5,18 +5,16 @@ from typing import NamedTuple
 import numpy as np
 
 from realize._core.arrays import Array
-from realize.analysis._frequency._envelope import PhaseEnvelope
-from realize.analysis._frequency._sweep import NODES, Sweep
-from realize.analysis._frequency._transfer import Evaluator, delay_factors
+from realize.analysis._frequency._evaluators import Evaluator, delay_factors
+from realize.analysis._frequency._sweep import NODES, PhaseEnvelope, Sweep
 from realize.analysis._grid import indices_above, local_peaks, refine_peaks
-from realize.analysis._passivity._check import Passivity, passivity_verdict
+from realize.analysis._passivity._check import MAX_RELATED_DELAYS, Passivity, passivity_verdict
 from realize.analysis._passivity._index import (
     GainIndex,
     PassivityIndex,
     RelativeResistanceIndex,
     spectral_norms,
 )
-from realize.analysis._passivity._scan import MAX_RELATED_DELAYS, smooth_grid
 from realize.analysis._structure._phases import phase_relations
 from realize.models import DDAE
 
@@ -48,21 +46,17 @@ class ViolationSearch:
         self.missed, self.effort = np.zeros(0), 1
         if self.relations.size:
             edge = min(_TRUE_PHASE_RANGE * top, sweep.panel_width * sweep.budget / NODES)
-            nodes = sweep.sample(np.zeros(1), np.array([edge]), spectral_norms).omega
+            nodes = sweep.sample(0.0, edge, spectral_norms)[0]
             self.near = np.concatenate([[0], nodes[::2], [edge]])
-            self.far = smooth_grid(sweep, edge, 0.2)
+            self.far = sweep.smooth_grid(edge, 0.2)
         else:
-            self.near, self.far = smooth_grid(sweep, 0.0, 0.2), np.zeros(0)
+            self.near, self.far = sweep.smooth_grid(0.0, 0.2), np.zeros(0)
 
     @classmethod
     def of(cls, model: DDAE, top: float, kind: str) -> "ViolationSearch | None":
         """The search for data up to `top` rad/s; None unless the model is stable and proper."""
         sweep = Sweep.of(model)
         return cls(sweep, top, kind) if sweep.verdict.stable and not sweep.is_improper() else None
-
-    def coarse_grid(self) -> Array:
-        """A few frequencies from zero to infinity that come near every resonance."""
-        return smooth_grid(self.sweep, 0.0, 1.0)
 
     def __call__(self, response: Evaluator, margin: float) -> Violations:
         """The highest peaks of the passivity index that exceed 1 − `margin`."""

@@ -10,15 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from realize._core.arrays import Array, frozen
-from realize.analysis._grid import inner_points, peak_slack, refine_grid, resolving_grid
+from realize.analysis._grid import peak_slack, refine_grid, resolving_grid, subdivided
 from realize.analysis._roots._characteristic import Characteristic
-from realize.analysis._roots._loop import DelayLoop, row_space, solve_each
+from realize.analysis._roots._loop import DelayLoop, row_space, schur_complement, solve_each
 from realize.analysis._tolerances import COUNT_ACCURACY, COUNT_NOISE
 from realize.linalg.ranks import EPSILON
 
 # Delays belong to different time scales if a ratio of at least this separates them.
 _TIME_SCALE_GAP = 20.0
-
 
 _NO_POINTS = frozen(np.zeros(0, dtype=complex))
 
@@ -39,10 +38,7 @@ class RootCount(NamedTuple):
 
 @dataclass(frozen=True)
 class GainBands:
-    """A grid, and for each of its intervals whether the loop gain stays below 1 there.
-
-    `peaks` and `work` are as in `RootCount`.
-    """
+    """A grid, which of its intervals have a loop gain below 1, and two fields of `RootCount`."""
 
     omega: Array
     low_gain: Array
@@ -67,10 +63,9 @@ class GainBands:
 
     def resolved(self, step: float, extra: Array) -> tuple[Array, Array]:
         """A grid with this step and `extra` in the high-gain bands, and its mask of low gain."""
-        inner = inner_points(self.omega[:-1], self.omega[1:], self.steps(step))
         extra = extra[(extra > 0) & (extra < self.omega[-1])]
         extra = extra[~self.low_gain[np.searchsorted(self.omega, extra) - 1]]
-        omega = np.unique(np.concatenate([self.omega, inner, extra]))
+        omega = np.union1d(subdivided(self.omega, self.steps(step)), extra)
         return omega, self.low_gain[np.searchsorted(self.omega, omega[:-1], side="right") - 1]
 
 
@@ -117,8 +112,7 @@ def _count_to_cutoff(
         chains = phase_change(block.algebraic, line, even, limit)[0]
         turn = None if chains is None else turn - chains
     if turn is not None:
-        end, d = block.matrices(np.array([line + 1j * top]))[0], block.order
-        reduced = end[:d, :d] - end[:d, d:] @ np.linalg.solve(end[d:, d:], end[d:, :d])
+        reduced = schur_complement(block.matrices(np.array([line + 1j * top]))[0], block.order)
         turn += np.angle(1j / np.linalg.eigvals(reduced)).sum()
     return RootCount(_root_count(block, turn), points, slopes, work=len(points))
 
@@ -234,44 +228,38 @@ class _OuterLoop(DelayLoop):
 
 def count_by_time_scales(
     block: Characteristic, line: float, limit: float, near: Array
-) -> RootCount:
+) -> RootCount | None:
     """`count_roots` for a fast loop with short delays inside a slow one with long delays.
 
     The fast loop has a high gain over a band in which the long delays turn millions of times. Seen
     through the closed fast loop, the long delays have little gain there. So the count is that of
-    the inner loop plus the encirclements of the outer one. It is None if the delays have no gap.
+    the inner loop plus the encirclements of the outer one. None if that fails.
     """
     delays = np.sort(block.delays)
     ratios = delays[1:] / delays[:-1]
     if ratios.max(initial=0.0) < _TIME_SCALE_GAP or block.difference.has_chains:
-        return RootCount(None)
+        return None
     short = block.delays <= delays[ratios.argmax()]
     inner, R = block.restricted(short), row_space(block.A[~short])
     loop = _OuterLoop(block.J, block.A[~short] @ R.T, R, block.delays[~short], inner)
-    omega = _inner_grid(inner, line, 1.1 * block.cutoff(line), limit)
-    number = None if omega is None else count_roots(inner, line, limit, near).number
-    if omega is None or number is None:
-        return RootCount(None)
-    step = block.step(line)
-    bands = _refine_bands(block, loop, line, omega, limit)
-    if bands is None or not bands.low_gain[-1] or bands.steps(step).sum() > 2 * limit:
-        return RootCount(None, work=len(omega))
-    omega, low_gain = bands.resolved(step, np.abs(near.imag))
+
+    # A grid that resolves the roots of the inner loop, and their number.
+    top, step = 1.1 * block.cutoff(line), inner.step(line)
+    if not 0 < top / step < limit:
+        return None
+    omega = np.union1d(np.arange(0, top, step), resolving_grid(inner.loop.poles - line, top, 1.0))
+    turn, points, _ = phase_change(inner, line, omega, limit)
+    if turn is None or (number := count_roots(inner, line, limit, near).number) is None:
+        return None
+
+    bands = _refine_bands(block, loop, line, subdivided(points.imag, 3), limit)
+    if bands is None or not bands.low_gain[-1] or bands.steps(block.step(line)).sum() > 2 * limit:
+        return None
+    omega, low_gain = bands.resolved(block.step(line), np.abs(near.imag))
     whole, points, slopes = phase_change(block, line, omega, limit, low_gain)
     own = phase_change(inner, line, omega, limit, low_gain)[0]
     if whole is not None and own is not None:
         turns = (whole - own + loop.low_gain_phase_change(*bands.low_gain_edges(line))) / np.pi
         if abs(turns - round(turns)) < COUNT_ACCURACY:
             return RootCount(number - round(turns), points, slopes, bands.peaks, bands.work)
-    return RootCount(None, points, slopes, bands.peaks, bands.work)
-
-
-def _inner_grid(inner: Characteristic, line: float, top: float, limit: float) -> Array | None:
-    """Frequencies that resolve the roots of the inner loop."""
-    step = inner.step(line)
-    if not 0 < top / step < limit:
-        return None
-    omega = np.union1d(np.arange(0, top, step), resolving_grid(inner.loop.poles - line, top, 1.0))
-    turn, points, _ = phase_change(inner, line, omega, limit)
-    omega = points.imag
-    return None if turn is None else np.union1d(omega, inner_points(omega[:-1], omega[1:], 3))
+    return None

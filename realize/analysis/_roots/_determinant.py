@@ -5,7 +5,6 @@ the reductions on which the search for roots relies.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -24,13 +23,6 @@ _PROBED_ROOTS = 8
 _MAX_SAMPLES = 50_000
 
 
-class Logarithm(NamedTuple):
-    """log det Δ, and a bound on its rounding error, which is ∞ at a root."""
-
-    value: Array
-    noise: Array
-
-
 @dataclass(frozen=True)
 class Determinant:
     """det(s M[0] + Σ M[k + 1] e^(−s·delays[k])). Row k of `matrices` is M[k], flattened.
@@ -44,18 +36,17 @@ class Determinant:
 
     @classmethod
     def of(cls, equations: Equations) -> "Determinant":
-        stack, n = equations.stack, equations.size
+        stack, n = equations.pencil, equations.size
         places = ((stack.terms + 1) % len(stack), stack.rows * n + stack.columns)
-        values = np.where(equations.is_in_E, stack.values, -stack.values)
-        matrices = sparse.csr_array((values, places), shape=(len(stack), n * n))
+        matrices = sparse.csr_array((stack.values, places), shape=(len(stack), n * n))
         return cls(matrices, abs(matrices), equations.delays)
 
     @classmethod
     def of_block(cls, block: Characteristic) -> "Determinant":
         return cls(block.coefficient_rows, block.magnitude_rows, np.append(0, block.delays))
 
-    def __call__(self, s: Array, exponents: Array | None = None) -> Logarithm:
-        """log det Δ(s). Given `exponents`, those take the place of s in the delayed terms."""
+    def __call__(self, s: Array, exponents: Array | None = None) -> tuple[Array, Array]:
+        """log det Δ(s) and a bound on its rounding. `exponents` replace s in the delayed terms."""
         n = round(self.matrices.shape[1] ** 0.5)
         lags = np.outer(s if exponents is None else exponents, self.delays)
         factors = np.column_stack([s, np.exp(-lags)])
@@ -67,7 +58,7 @@ class Determinant:
                 (factors[part] @ self.matrices).reshape(-1, n, n),
                 (weights[part] @ self.magnitudes).reshape(-1, n, n),
             )
-        return Logarithm(value, noise)
+        return value, noise
 
     def roots_inside(self, polygon: Array) -> int | None:
         """The argument principle along a closed, anticlockwise polygon whose sides get bisected.
@@ -116,7 +107,7 @@ class Factorization:
     @classmethod
     def into(cls, whole: Equations, blocks: list[Characteristic]) -> "Factorization":
         """The factorization into the blocks, without the terms that the root search ignores."""
-        blocks = [block.without_delays() if block.delays_cancel else block for block in blocks]
+        blocks = [b.restricted(b.delays == 0) if b.delays_cancel else b for b in blocks]
         constant = [block.algebraic for block in blocks if not block.difference.has_chains]
         factors, divisors = (list(map(Determinant.of_block, each)) for each in (blocks, constant))
         return cls(whole, factors, divisors)
@@ -148,9 +139,7 @@ class Factorization:
             radii = np.append(radii, self.whole.scaling.rate * 1e8 ** np.arange(-3, 7))
         ray = (0.6 + 0.8j) * radii
         # A shifted determinant underflows where all its terms do.
-        caps = (
-            np.array([[0.7], [100.0 if self.lag else np.inf]]) / span if span else np.zeros((1, 1))
-        )
+        caps = [[0.7 / span], [100 / span if self.lag else np.inf]] if span else [[0.0]]
         exponents = (0.6 + 0.8j) * np.minimum(radii, caps)
         axis = 1j * np.append(nearest.imag, 0)
         return np.append(axis, np.tile(ray, len(caps))), np.append(axis, exponents)

@@ -11,8 +11,12 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from realize._core.arrays import Array, chunks
-from realize.analysis._structure._equations import generic_phases
-from realize.analysis._structure._phases import companion, integer_ratios, worst_radius
+from realize.analysis._structure._phases import (
+    companion,
+    generic_phases,
+    integer_ratios,
+    worst_radius,
+)
 from realize.linalg.blocks import diagonal_blocks
 from realize.linalg.eigenvalues import eigenvalues_with_errors, fastest_first
 from realize.linalg.ranks import EPSILON, is_nilpotent
@@ -59,7 +63,7 @@ class DelayLoop:
         """Whether rounding has moved each pole by much less than its distance."""
         if (distances > 1e3 * EPSILON * np.abs(self.J).max(initial=0.0)).all():
             return True
-        values, errors = (found[0] for found in self._poles_with_errors)
+        (values,), (errors,) = self._poles_with_errors
         nearest = np.abs(self.poles[:, None] - values).argmin(axis=1)
         return bool((errors[nearest] + np.abs(self.poles - values[nearest]) < distances / 4).all())
 
@@ -166,13 +170,8 @@ class DelayLoop:
         now[d:, d:] -= np.eye(len(now) - d)
         memory = np.kron(slopes[:, :-1] - slopes[:, -1:], np.eye(q))
         whole = np.block([[memory, np.kron(slopes[:, -1:], self.R)], [past, now]])
-        m = degree * q + d
         try:
-            if m < len(whole):
-                whole = whole[:m, :m] - whole[:m, m:] @ np.linalg.solve(
-                    whole[m:, m:], whole[m:, :m]
-                )
-            offsets = np.linalg.eigvals(whole).astype(complex)
+            offsets = np.linalg.eigvals(schur_complement(whole, degree * q + d)).astype(complex)
         except np.linalg.LinAlgError:
             return np.zeros(0, dtype=complex)
         return centre + offsets[(np.abs(offsets) * span < 1.7 * degree) | (offsets.real * span > 1)]
@@ -186,6 +185,11 @@ def _worst_gains(terms: Array) -> Array:
         # The floor keeps the curve continuous where the two methods meet.
         gains[high] = np.maximum(worst_radius(terms[high], starts=3, sweeps=25)[0], _LOW_GAIN)
     return gains
+
+
+def schur_complement(M: Array, d: int) -> Array:
+    """The leading d×d block that is left when the other variables are eliminated."""
+    return M[:d, :d] - M[:d, d:] @ np.linalg.solve(M[d:, d:], M[d:, :d]) if d < len(M) else M
 
 
 def row_space(A: Array) -> Array:

@@ -6,21 +6,27 @@ interval between two crossings, and further counts check that no crossing was mi
 
 import warnings
 from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from itertools import pairwise
 from numbers import Integral
 from typing import Protocol, runtime_checkable
 
 import numpy as np
+from scipy.optimize import brentq
 
+from realize._core.arrays import Array, chunks
 from realize._core.checks import positive
 from realize._core.text import engineering, listing
-from realize.analysis._roots._blocks import Blocks
-from realize.analysis._roots._characteristic import Characteristic
-from realize.analysis._roots._count import count_roots
-from realize.analysis._roots._crossings import Crossings, OpenLoop
+from realize.analysis._grid import peak_slack, refine_grid, resolving_grid, subdivided
+from realize.analysis._roots._characteristic import Characteristic, have_stable_chains
+from realize.analysis._roots._count import count_roots, gain_bands, phase_change
+from realize.analysis._roots._loop import row_space, solve_each
 from realize.analysis._roots._spectrum import BlockSpectrum, sample_limit, spectrum
-from realize.analysis._roots._stability import Stability, stability, stability_of_blocks
-from realize.analysis._tolerances import ROOT_NOISE
+from realize.analysis._roots._stability import Blocks, stability, stability_of_blocks
+from realize.analysis._tolerances import ROOT_NOISE, UNIT_GAIN
 from realize.errors import AnalysisError, InputError, RealizeWarning
+from realize.linalg.ranks import EPSILON
 from realize.models import DDAE, as_ddae
 from realize.models.internal import ModelLike, merged_delays
 
@@ -28,6 +34,11 @@ Intervals = list[tuple[float, float]]
 
 # An irrational factor, so that a trial delay bears no relation to the others.
 _UNRELATED = 2 ** (1 / 3) / 2
+
+_TOO_MANY = (
+    "Roots can reach the axis at too many frequencies to follow them all. Call stability for "
+    "the delays of interest instead."
+)
 
 
 @runtime_checkable
@@ -76,13 +87,25 @@ def stable_delays(model: ModelLike, index: int | FittedDelay, upto: float) -> In
     index = _checked_index(model, index)
     with np.errstate(all="ignore"):
         fixed, varied = _split_blocks(model, index, upto)
-        _warn_if_shared(model, index, varied)
-        if not _stability_or_error(fixed).strongly_stable or not _have_stable_chains(varied):
-            _warn_if_not_strongly_stable(model)
+        verdict = stability_of_blocks(fixed)
+        if verdict.bounds == (-np.inf, np.inf):
+            raise AnalysisError(f"The stable delays cannot be listed. {verdict.reason}")
+        if not verdict.strongly_stable or not have_stable_chains(varied):
+            if stability(model).warning:
+                warnings.warn(
+                    "The model is stable at its present delays, but tiny changes of them make it "
+                    "unstable, so no interval is listed.",
+                    RealizeWarning,
+                    stacklevel=2,
+                )
             return []
         intervals = [(0.0, upto)]
         for block in varied:
-            intervals = _intersection(intervals, _intervals_of_block(block, index, upto))
+            searches = _ever_finer_crossings(block, index)
+            tries = (_stable_intervals(block, index, upto, crossings) for crossings in searches)
+            own = next(found for found in tries if found is not None)
+            overlaps = ((max(a, c), min(b, d)) for a, b in intervals for c, d in own)
+            intervals = [(low, high) for low, high in overlaps if low < high]
             if not intervals:
                 break
     return intervals
@@ -124,8 +147,7 @@ def delay_margin(model: ModelLike, index: int | FittedDelay) -> float:
     with np.errstate(all="ignore"):
         scale = present or model.delays.max() or 1 / np.abs(verdict.roots).max(initial=1e-300)
         fixed, varied = _split_blocks(model, index, scale)
-        _warn_if_shared(model, index, varied)
-        if fixed.de_smoothing or not _have_stable_chains(varied):
+        if fixed.de_smoothing or not have_stable_chains(varied):
             return present
         return min((_margin_of_block(block, index, present) for block in varied), default=np.inf)
 
@@ -157,6 +179,23 @@ def _index_of_fitted(model: DDAE, delay: FittedDelay) -> int:
     return place
 
 
+def _split_blocks(model: DDAE, index: int, scale: float) -> tuple[Blocks, list[Characteristic]]:
+    """The blocks that do not depend on the delay, and those that do."""
+    delays = model.delays.copy()
+    others = delays[np.setdiff1d(model.A.terms, index)]
+    delays[index] = _UNRELATED * (others.max(initial=0.0) or scale)
+    blocks = Blocks.of(DDAE(E=model.sparse_E, A=model.A, delays=delays))
+    if blocks.shifts:
+        raise AnalysisError(
+            "Some equations hold only past values, and shifting them mixes the delays. Move those "
+            "equations ahead yourself, or call stability for the delays of interest."
+        )
+    varied = [block for block in blocks.delayed if index in block.terms]
+    _warn_if_shared(model, index, varied)
+    fixed = [block for block in blocks.delayed if index not in block.terms]
+    return replace(blocks, delayed=fixed), varied
+
+
 def _warn_if_shared(model: DDAE, index: int, varied: list[Characteristic]) -> None:
     """Warn if varying this delay varies several physical ones at once."""
     delay = float(model.delays[index])
@@ -170,50 +209,119 @@ def _warn_if_shared(model: DDAE, index: int, varied: list[Characteristic]) -> No
         f"The delay {engineering(delay, 's')} {cause}. To vary one alone, give it a place of its "
         "own in model.delays: pass merge_delays=False to each series, parallel and feedback.",
         RealizeWarning,
-        stacklevel=3,
+        stacklevel=4,
     )
 
 
-def _warn_if_not_strongly_stable(model: DDAE) -> None:
-    verdict = stability(model)
-    if verdict.stable and not verdict.strongly_stable:
-        warnings.warn(
-            "The model is stable at its present delays, but tiny changes of them make it unstable, "
-            "so no interval is listed.",
-            RealizeWarning,
-            stacklevel=3,
-        )
+@dataclass(frozen=True)
+class _Crossings:
+    """Roots ±iω lie on the axis when the delay is `first` plus a multiple of 2π / ω."""
+
+    omega: Array
+    first: Array
+
+    def after(self, delay: float, count: int = 1) -> float:
+        """The delay by which `count` more pairs of roots have reached the axis."""
+        periods = 2 * np.pi / self.omega
+        turns = np.maximum(0, np.floor((delay - self.first) / periods) + 1)
+        coming = np.sort(self.first + (turns + np.arange(count)[:, None]) * periods, axis=None)
+        return float(coming[count - 1]) if len(coming) else np.inf
+
+    def count_until(self, delay: float) -> int:
+        """How many pairs of roots have reached the axis by this delay."""
+        return int(np.maximum(0, np.ceil((delay - self.first) * self.omega / (2 * np.pi))).sum())
 
 
-def _stability_or_error(blocks: Blocks) -> Stability:
-    """The verdict on these blocks. Raises if it does not bound the abscissa at all."""
-    verdict = stability_of_blocks(blocks)
-    if verdict.bounds == (-np.inf, np.inf):
-        raise AnalysisError(f"The stable delays cannot be listed. {verdict.reason}")
-    return verdict
+class _OpenLoop:
+    """The block cut open at one delay τ. It has the root iω where an eigenvalue is e^(iωτ)."""
 
+    def __init__(self, block: Characteristic, term: int) -> None:
+        self.block, self.rest = block, block.restricted(block.terms != term)
+        varied = block.A[block.terms == term]
+        self.R = row_space(varied)
+        self.L = varied[0] @ self.R.T
 
-def _split_blocks(model: DDAE, index: int, scale: float) -> tuple[Blocks, list[Characteristic]]:
-    """The blocks that do not depend on the delay, and those that do."""
-    delays = model.delays.copy()
-    others = delays[np.setdiff1d(model.A.terms, index)]
-    delays[index] = _UNRELATED * (others.max(initial=0.0) or scale)
-    blocks = Blocks.of(DDAE(E=model.sparse_E, A=model.A, delays=delays))
-    if blocks.shifts:
-        raise AnalysisError(
-            "Some equations hold only past values, and shifting them mixes the delays. Move those "
-            "equations ahead yourself, or call stability for the delays of interest."
-        )
-    return blocks.without_term(index), [block for block in blocks.delayed if index in block.terms]
+    def eigenvalues(self, omega: Array) -> Array:
+        """The eigenvalues λ of the loop at iω, with shape (len(omega), signals), largest first."""
+        values = np.empty((len(omega), len(self.R)), dtype=complex)
+        for part in chunks(len(omega), self.block.size**2):
+            loops = self.R @ solve_each(self.rest.matrices(1j * omega[part]), self.L[None])
+            values[part] = np.linalg.eigvals(np.nan_to_num(loops, posinf=1e150, neginf=-1e150))
+        return np.take_along_axis(values, np.argsort(-np.abs(values), axis=1), axis=1)
 
+    def levels(self, omega: Array) -> Array:
+        """(|λ| − 1) / (|λ| + 1), which is smooth and bounded, and zero at a crossing."""
+        return 1 - 2 / (1 + np.abs(self.eigenvalues(omega)))
 
-def _have_stable_chains(blocks: list[Characteristic]) -> bool:
-    return all(block.difference.is_strongly_stable for block in blocks)
+    def crossings(self, fineness: int) -> _Crossings:
+        """The zeros of the levels, from a grid that starts `fineness` times as fine as usual."""
 
+        def level_at(omega: float, branch: int) -> float:
+            return float(self.levels(np.array([omega]))[0, branch])
 
-def _intersection(first: Intervals, second: Intervals) -> Intervals:
-    pairs = ((max(a, c), min(b, d)) for a, b in first for c, d in second)
-    return [(low, high) for low, high in pairs if low < high]
+        zero = partial(brentq, xtol=1e-300, rtol=4 * EPSILON, maxiter=400)
+        omega, levels = self._resolved_levels(fineness)
+        found: list[tuple[float, int]] = []
+        for branch, level in enumerate(levels.T):
+            clear = np.flatnonzero(np.abs(level) > UNIT_GAIN)
+            for left, right in pairwise(clear):
+                if level[left] * level[right] < 0:
+                    found.append((zero(level_at, omega[left], omega[right], args=branch), branch))
+                elif right > left + 1:
+                    # The roots touch the axis and turn back.
+                    found.append((omega[left + np.abs(level[left:right]).argmin()], branch))
+        return self._with_phases(sorted(found))
+
+    def _with_phases(self, found: list[tuple[float, int]]) -> _Crossings:
+        """The crossings at pairs of frequency and branch, where the first delay is arg λ / ω."""
+        omega = np.array([frequency for frequency, _ in found])
+        # Eigenvalues of equal modulus can swap places, so those are read at one frequency.
+        starts = np.diff(omega, prepend=0) > 1e-13 * omega
+        omega = omega[starts][np.cumsum(starts) - 1]
+        values = self.eigenvalues(omega)[np.arange(len(found)), [branch for _, branch in found]]
+        phases = np.mod(np.angle(values), 2 * np.pi)
+        phases[(phases < 1e-13) | (phases > 2 * np.pi - 1e-13)] = 0
+        return _Crossings(omega, phases / omega)
+
+    def _resolved_levels(self, fineness: int) -> tuple[Array, Array]:
+        """A grid on which no level turns back unseen, and the levels there."""
+        omega = subdivided(self._initial_grid, fineness)
+        levels = self.levels(omega)
+        for _ in range(60):
+            unsure = np.zeros(len(omega) - 1, dtype=bool)
+            for level in (*levels.T, *-levels.T):
+                highest, slack = np.maximum(level[:-1], level[1:]), peak_slack(omega, level)
+                unsure |= (highest < -UNIT_GAIN) & (highest + 2 * slack > 0)
+            unsure &= np.diff(omega) > 1e-13 * omega[1:]
+            if not unsure.any():
+                break
+            omega, levels = refine_grid(omega, levels, self.levels, unsure, 3)
+        return omega, levels
+
+    @cached_property
+    def _initial_grid(self) -> Array:
+        """Frequencies up to the block's cutoff that resolve the open loop's poles and delays."""
+        block, rest = self.block, self.rest
+        top, limit = 1.1 * block.cutoff(0.0), 20 * sample_limit(block)
+        if top == 0:
+            return np.array([0.0, 1 / block.max_delay])
+        if not np.isfinite(top):
+            raise AnalysisError(_TOO_MANY)
+        omega = resolving_grid(block.loop.poles, top)
+        omega = np.union1d(omega, omega[1] * 8.0 ** -np.arange(8))
+        if not len(rest.delays):
+            return omega
+        step = rest.step(0.0) / 2
+        if top / step < 2000:
+            omega = np.union1d(omega, np.arange(0, top, step))
+            low_gain = np.zeros(len(omega) - 1, dtype=bool)
+        else:
+            bands = gain_bands(block, 0.0, limit)
+            if bands is None or bands.steps(step).sum() > limit:
+                raise AnalysisError(_TOO_MANY)
+            omega, low_gain = bands.resolved(step, omega)
+        # The roots of the open loop are poles of its eigenvalues.
+        return np.union1d(omega, phase_change(rest, 0.0, omega[1:], limit, low_gain[1:])[1].imag)
 
 
 def _unstable_roots(block: Characteristic, index: int, delay: float) -> int | None:
@@ -222,9 +330,9 @@ def _unstable_roots(block: Characteristic, index: int, delay: float) -> int | No
     return count_roots(trial, 0.0, 5 * sample_limit(trial), np.zeros(0)).number
 
 
-def _ever_finer_crossings(block: Characteristic, index: int) -> Iterator[Crossings]:
+def _ever_finer_crossings(block: Characteristic, index: int) -> Iterator[_Crossings]:
     """The crossings on ever finer grids, for as long as counts of the roots contradict them."""
-    loop = OpenLoop(block, index)
+    loop = _OpenLoop(block, index)
     for fineness in (1, 4, 16):
         yield loop.crossings(fineness)
     raise AnalysisError(
@@ -237,22 +345,14 @@ def _margin_of_block(block: Characteristic, index: int, present: float) -> float
     """The first crossing after the present delay, checked by a count just before it."""
     for crossings in _ever_finer_crossings(block, index):
         margin = crossings.after(present)
-        reach = min(
-            0.99 * (margin - present), 10 * _UNRELATED * max(present, 1 / (block.rate or 1))
-        )
-        if not _unstable_roots(block, index, present + reach):
+        reach = 10 * _UNRELATED * max(present, 1 / (block.rate or 1))
+        if not _unstable_roots(block, index, present + min(0.99 * (margin - present), reach)):
             break
     return margin
 
 
-def _intervals_of_block(block: Characteristic, index: int, upto: float) -> Intervals:
-    searches = _ever_finer_crossings(block, index)
-    found = (_stable_intervals(block, index, upto, crossings) for crossings in searches)
-    return next(intervals for intervals in found if intervals is not None)
-
-
 def _stable_intervals(
-    block: Characteristic, index: int, upto: float, crossings: Crossings
+    block: Characteristic, index: int, upto: float, crossings: _Crossings
 ) -> Intervals | None:
     """The intervals between crossings that are stable; None if a crossing was missed."""
     intervals: Intervals = []
@@ -275,7 +375,9 @@ def _stable_intervals(
             if _unstable_roots(block, index, low + 0.97 * (high - low)):
                 return None
             intervals.append((low, high))
-        if number is not None and number > crossings.max_decrease:
+        # Each frequency at which roots return is matched by a higher one at which they leave, so
+        # however far the delay grows, their number falls by at most two for each frequency.
+        if number is not None and number > 2 * len(crossings.omega):
             break
         low = crossings.after(inside, max(1, (number or 0) // 2))
     return intervals
@@ -285,6 +387,5 @@ def _has_fixed_root(block: Characteristic, index: int, found: BlockSpectrum) -> 
     """Whether a root on the axis stays there whatever the delay, as that of an integrator does."""
     roots = found.roots.values[np.abs(found.roots.values.real) <= found.roots.errors]
     others = (block.with_delay(index, factor * block.max_delay) for factor in (1.0, 0.377))
-    return bool(
-        np.all([other(1j * roots.imag).noise > ROOT_NOISE for other in others], axis=0).any()
-    )
+    first, second = (other(1j * roots.imag).noise > ROOT_NOISE for other in others)
+    return bool((first & second).any())

@@ -1,7 +1,7 @@
 """The homogeneous equations of a model, and their independent parts."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -9,6 +9,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components, maximum_bipartite_matching
 
 from realize._core.arrays import Array
+from realize.analysis._structure._phases import generic_phases
 from realize.errors import AnalysisError, SingularError
 from realize.linalg.componentwise import log_determinants
 from realize.linalg.pencil import QuasiWeierstrass, quasi_weierstrass
@@ -39,13 +40,9 @@ class Equations:
     @classmethod
     def of(cls, model: DDAE) -> "Equations":
         A, E, count = model.A, model.sparse_E.tocoo(), len(model.delays)
-        stack = MatrixStack(
-            (count + 1, model.size, model.size),
-            np.concatenate([A.terms, np.full(E.nnz, count)]),
-            np.concatenate([A.rows, E.row]),
-            np.concatenate([A.columns, E.col]),
-            np.concatenate([A.values, E.data]),
-        )
+        of_A = A.terms, A.rows, A.columns, A.values
+        of_E = np.full(E.nnz, count), E.row, E.col, E.data
+        stack = MatrixStack((count + 1, model.size, model.size), *map(np.append, of_A, of_E))
         return cls(stack, model.delays)
 
     @property
@@ -65,6 +62,11 @@ class Equations:
     def delayed_terms(self) -> Array:
         """The k for which delays[k] is positive and A[k] is not zero."""
         return np.unique(self.stack.terms[self.is_delayed])
+
+    @property
+    def pencil(self) -> MatrixStack:
+        """The terms of Δ(s) = s E − Σ A[k] e^(−s·delays[k]): each −A[k], and then E."""
+        return replace(self.stack, values=np.where(self.is_in_E, 1, -1) * self.stack.values)
 
     @cached_property
     def E(self) -> Array:
@@ -164,12 +166,6 @@ class Equations:
         return Partition(self, labels, labels[row_of])
 
 
-def generic_phases(delays: Array) -> Array:
-    """Three values of e^(−iω·delays), at frequencies where nothing cancels by chance."""
-    longest = delays.max(initial=0.0) or 1.0
-    return np.exp(-1j * np.outer([1.9318, 47.713, 1013.57], delays / longest))
-
-
 def _pattern(size: int, rows: Array, columns: Array) -> sparse.csr_array:
     places = np.unique(rows * size + columns)
     starts = np.searchsorted(places, np.arange(size + 1) * size).astype(np.int32)
@@ -188,9 +184,7 @@ class Partition:
         self.equations, self.row_labels, self.column_labels = equations, row_labels, column_labels
         self.count = int(max(row_labels.max(initial=-1), column_labels.max(initial=-1))) + 1
         self.sizes = np.bincount(row_labels, minlength=self.count)
-        self.is_square = bool(
-            (self.sizes == np.bincount(column_labels, minlength=self.count)).all()
-        )
+        self.is_square = np.array_equal(self.sizes, np.bincount(column_labels))
         self.row_places = _ranks_within_labels(row_labels)
         self.column_places = _ranks_within_labels(column_labels)
         stack = equations.stack
@@ -210,17 +204,19 @@ class Partition:
         odd = np.concatenate([self.row_labels[odd_rows], self.column_labels[odd_columns]])
         return np.bincount(odd, minlength=self.count) == 0
 
+    def ordinary(self) -> Array:
+        """For each block, whether it is explicit and undelayed: its roots are eigenvalues."""
+        return self.explicit() & (self.count_entries(self.equations.is_delayed) == 0)
+
+    def blocks(self, picked: Array) -> Iterator[Equations]:
+        return map(self.block, np.flatnonzero(picked).tolist())
+
     def block(self, label: int) -> Equations:
         if self.count == 1:
             return self.equations
-        stack, picked, size = self.equations.stack, self.owners == label, int(self.sizes[label])
-        part = MatrixStack(
-            (len(stack), size, size),
-            stack.terms[picked],
-            self.row_places[stack.rows[picked]],
-            self.column_places[stack.columns[picked]],
-            stack.values[picked],
-        )
+        stack, own, size = self.equations.stack, self.owners == label, int(self.sizes[label])
+        places = self.row_places[stack.rows[own]], self.column_places[stack.columns[own]]
+        part = MatrixStack((len(stack), size, size), stack.terms[own], *places, stack.values[own])
         return Equations(part, self.equations.delays)
 
     def state_matrices(self, picked: Array) -> Iterator[tuple[Array, Array, Array]]:

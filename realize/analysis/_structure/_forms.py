@@ -1,5 +1,7 @@
 """Equivalent forms of a model: the quasi-Weierstraß form, and the form with a single delay."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from realize._core.arrays import Array, frozen
@@ -90,9 +92,17 @@ def with_one_delay(model: ModelLike) -> DDAE:
     """
     model = as_ddae(model)
     n, stacks = model.size, (model.A, model.B, model.C, model.D)
-    steps, step = _common_step(model.delays, np.concatenate([stack.terms for stack in stacks]))
-    if not step:
+    terms = np.concatenate([stack.terms for stack in stacks])
+    used = np.unique(terms[model.delays[terms] > 0])
+    if not len(used):
         return model
+    delays, steps = model.delays[used], np.zeros(len(model.delays), dtype=int)
+    if (whole := integer_ratios(delays, _MAX_STEPS)) is None:
+        listed = listing((engineering(delay, "s", 9) for delay in delays), limit=4)
+        raise AnalysisError(
+            f"The delays ({listed}) have no common step. Round them to multiples of one first."
+        )
+    steps[used], step = whole, delays.max() / whole.max()
     # Signals are numbered with the inputs after the variables.
     signals = [stack.columns + offset for stack, offset in zip(stacks, (0, n, 0, n), strict=True)]
     copies = np.zeros(n + model.inputs, dtype=int)
@@ -106,6 +116,12 @@ def with_one_delay(model: ModelLike) -> DDAE:
         columns = np.where(back > 1, first[signal] + back - 2, own)
         return np.array([np.minimum(back, 1), rows, columns, values])
 
+    def stacks_of(entries: Array, height: int) -> Iterator[MatrixStack]:
+        """The stack that acts on the variables, and the one that acts on the inputs."""
+        whole = MatrixStack.from_entries((2, height, size + model.inputs), *entries)
+        for columns in np.split(np.arange(size + model.inputs), [size]):
+            yield whole.submatrices(np.arange(height), columns)
+
     A, B, C, D = (
         entries_for(signal, steps[stack.terms], stack.rows, stack.values)
         for stack, signal in zip(stacks, signals, strict=True)
@@ -113,37 +129,8 @@ def with_one_delay(model: ModelLike) -> DDAE:
     added, owners = np.arange(n, size), np.repeat(np.arange(len(copies)), copies)
     ones = np.ones(len(added))
     links = entries_for(owners, added - first[owners] + 1, added, ones)
-    new_A, new_B = _split_inputs(
-        np.hstack([A, B, links, [0 * ones, added, added, -ones]]), size, size, model
-    )
-    new_C, new_D = _split_inputs(np.hstack([C, D]), model.outputs, size, model)
+    new_A, new_B = stacks_of(np.hstack([A, B, links, [0 * ones, added, added, -ones]]), size)
+    new_C, new_D = stacks_of(np.hstack([C, D]), model.outputs)
     E = model.sparse_E
     E.resize((size, size))
     return DDAE(E=E, A=new_A, B=new_B, C=new_C, D=new_D, delays=[0, step], ports=model.ports)
-
-
-def _common_step(delays: Array, terms: Array) -> tuple[Array, float]:
-    """The number of steps in each delay that is used, and the step."""
-    used = np.isin(np.arange(len(delays)), terms) & (delays > 0)
-    steps = np.zeros(len(delays), dtype=int)
-    if not used.any():
-        return steps, 0.0
-    whole = integer_ratios(delays[used], _MAX_STEPS)
-    if whole is None:
-        listed = listing((engineering(delay, "s", 9) for delay in delays[used]), limit=4)
-        raise AnalysisError(
-            f"The delays ({listed}) have no common step. Round them to multiples of one first."
-        )
-    steps[used] = whole
-    return steps, float(delays[used].max() / whole.max())
-
-
-def _split_inputs(entries: Array, height: int, size: int, model: DDAE) -> list[MatrixStack]:
-    """The stack that acts on the variables, and the one that acts on the inputs."""
-    on_inputs = entries[2] >= size
-    return [
-        MatrixStack.from_entries((2, height, size), *entries[:, ~on_inputs]),
-        MatrixStack.from_entries(
-            (2, height, model.inputs), *(entries[:, on_inputs] - [[0], [0], [size], [0]])
-        ),
-    ]

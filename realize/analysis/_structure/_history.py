@@ -16,7 +16,7 @@ from scipy import sparse
 from realize._core.arrays import Array, frozen, real
 from realize._core.checks import number
 from realize.analysis._structure._equations import Equations
-from realize.analysis._structure._shift import Constraint, Shifted, compress_and_shift
+from realize.analysis._structure._regularity import Constraint, Shifted, compress_and_shift
 from realize.errors import InputError
 from realize.linalg.ranks import EPSILON
 from realize.models import as_ddae
@@ -148,10 +148,6 @@ class _Jet:
         bound = abs(matrix).T
         return _Jet(self.values @ matrix.T, self.sizes @ bound, self.errors @ bound)
 
-    @classmethod
-    def stacked(cls, jets: "list[_Jet]") -> "_Jet":
-        return cls(*np.swapaxes([(jet.values, jet.sizes, jet.errors) for jet in jets], 0, 1))
-
 
 class _TimeFunction:
     """A function of time, a constant, or None for zero."""
@@ -165,11 +161,9 @@ class _TimeFunction:
     def _checked(self, value: ArrayLike, name: str) -> Array:
         array = real(value, name)
         if array.ndim and (array.size != self.width or np.squeeze(array).ndim > 1):
-            remedy = (
-                "" if self.function else " Derivatives are needed, so pass samples as a spline."
-            )
+            hint = "" if self.function else " Derivatives are needed, so pass samples as a spline."
             raise InputError(
-                f"{name} has shape {array.shape}, but needs {self.width} values.{remedy}"
+                f"{name} has shape {array.shape}, but needs {self.width} values.{hint}"
             )
         return np.broadcast_to(array.ravel(), self.width)
 
@@ -195,17 +189,12 @@ class _TimeFunction:
         noise = 4 * np.abs(series[-3:]).max(axis=0) + 8 * EPSILON * amplitude
         series = np.where(np.abs(series) > noise, series, 0)
         degrees = (np.arange(len(series))[:, None] * (series != 0)).max(axis=0, initial=0)
-        weights = np.array(
-            [
-                chebyshev.chebval(-1.0, chebyshev.chebder(np.eye(len(series)), k, 2 / reach))
-                for k in range(count)
-            ]
-        )
+        derivatives = (chebyshev.chebder(np.eye(len(series)), k, 2 / reach) for k in range(count))
+        weights = np.array([chebyshev.chebval(-1.0, each) for each in derivatives])
         values = weights @ series
         errors = np.abs(weights) @ (noise * (np.arange(len(series))[:, None] <= degrees + 2))
-        return _Jet(
-            values, np.abs(values) + amplitude / widest ** np.arange(count)[:, None], errors
-        )
+        sizes = np.abs(values) + amplitude / widest ** np.arange(count)[:, None]
+        return _Jet(values, sizes, errors)
 
     def _series(self, time: float, reach: float) -> Array:
         assert self.function is not None
@@ -262,9 +251,13 @@ class _InitialDerivatives:
         states = [end[0].times(E[:, :n])]
         for k in range(_MAX_DERIVATIVE):
             states.append(states[-1].times(self.J) + g[k])
-        gap = _Jet.stacked(states).times(self.T[:n, :d]) + w.times(self.T[:n, d:])
+        v = _Jet(*np.swapaxes([(jet.values, jet.sizes, jet.errors) for jet in states], 0, 1))
+        gap = v.times(self.T[:n, :d]) + w.times(self.T[:n, d:])
         gap += _Jet(-end.values, end.sizes, end.errors)
-        sizes = gap.sizes + self._rounding(gap.sizes)
+        sizes = gap.sizes
+        if self.units is not None:
+            # The change of basis spreads rounding over all variables.
+            sizes = sizes + 1e-4 * (sizes / self.units).max(axis=1, keepdims=True) * self.units
         allowed = rtol * sizes + gap.errors
         matches, jump = [], gap.values[0]
         for k in range(1, count + 1):
@@ -273,12 +266,6 @@ class _InitialDerivatives:
             matches.append(bool(reliable and (np.abs(left) <= allowed[:k]).all()))
             jump = jump if k > 1 else np.where(np.abs(left[0]) > allowed[0], left[0], 0.0)
         return matches, jump
-
-    def _rounding(self, sizes: Array) -> Array | float:
-        """What to add to `sizes`, since the change of basis spreads rounding over all variables."""
-        if self.units is None:
-            return 0.0
-        return 1e-4 * (sizes / self.units).max(axis=1, keepdims=True) * self.units
 
     def _without_free_states(self, gaps: Array, allowed: Array, free: Array) -> Array:
         """The gaps that remain if the states that shifting added take the values that fit best."""
@@ -298,13 +285,11 @@ class _InitialDerivatives:
         for time in constraint.duration * np.sin(np.arange(40) * np.pi / 80) ** 2:
             total = _Jet.exact(np.zeros(rows))
             for k, delay in enumerate(constraint.delays):
-                terms = []
-                if constraint.A[:, k].any():
-                    terms.append((self.past.jet(time - delay, delay - time, count), constraint.A))
-                if constraint.B[:, k].any():
-                    terms.append((self._input(time - delay, count), constraint.B))
+                A, B = constraint.A[:, k], constraint.B[:, k]
+                terms = [(self.past.jet(time - delay, delay - time, count), A)] if A.any() else []
+                terms += [(self._input(time - delay, count), B)] if B.any() else []
                 for jet, matrices in terms:
-                    total = sum((jet[j].times(matrices[j, k]) for j in range(count)), total)
+                    total = sum((jet[j].times(matrices[j]) for j in range(count)), total)
             allowed = rtol * (total.sizes + 1e-4 * total.sizes.max()) + total.errors
             if (np.abs(total.values) > allowed).any():
                 return False

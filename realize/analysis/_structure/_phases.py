@@ -4,9 +4,12 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
+from scipy.linalg.lapack import dgebal
+from scipy.sparse.csgraph import connected_components
 
 from realize._core.arrays import Array, chunks
 from realize.analysis._tolerances import DELAY_RELATION
+from realize.linalg.ranks import RANK_TOLERANCE, is_nilpotent
 
 
 def integer_ratios(delays: Array, limit: int) -> Array | None:
@@ -133,3 +136,26 @@ def ascend_phases(
         if not len(active):
             break
     return best, angles
+
+
+def generic_phases(delays: Array) -> Array:
+    """Three values of e^(−iω·delays), at frequencies where nothing cancels by chance."""
+    longest = delays.max(initial=0.0) or 1.0
+    return np.exp(-1j * np.outer([1.9318, 47.713, 1013.57], delays / longest))
+
+
+def is_nilpotent_sum(terms: Array, phases: Array) -> bool:
+    """Whether Σ phases[i, k] terms[k] is nilpotent for every i."""
+    links = np.abs(terms).sum(axis=0)
+    count, labels = connected_components(links > 0, connection="strong")
+    # Only cycles of the graph matter. Each is judged in its own units, whatever the others are.
+    for label in range(count):
+        members = np.flatnonzero(labels == label)
+        cycle = terms[:, members[:, None], members]
+        if len(members) > 1:
+            scales = dgebal(links[np.ix_(members, members)], scale=1)[3]
+            cycle = cycle * scales / scales[:, None]
+        threshold = 10 * RANK_TOLERANCE * np.abs(cycle).max()
+        if not all(is_nilpotent(total, threshold) for total in np.tensordot(phases, cycle, 1)):
+            return False
+    return True

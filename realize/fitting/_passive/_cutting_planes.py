@@ -1,27 +1,191 @@
 """Least squares under the passivity constraint, by cutting planes.
 
-For fixed poles and delays, a model is passive if Re(l H(iω) r) ≤ 1 (S parameters) or Re(vᴴ H(iω) v)
-≥ 0 (immittances) for all ω and all unit vectors. Each such inequality is linear in the
-coefficients, so the problem is convex. Each round finds violated ones, adds them as cuts, and
-solves a least-distance program for the best model that meets all cuts.
+The free coefficients are the entries of C and D, which enter the response linearly and move no
+pole. A model is passive if Re(l H(iω) r) ≤ 1 (S parameters) or Re(vᴴ H(iω) v) ≥ 0 (immittances) for
+all ω and all unit vectors, so the problem is convex. Each round finds violated inequalities, adds
+them as cuts, and solves a least-distance program for the best model that meets all cuts.
 """
 
 import logging
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import cho_solve, cholesky, solve_triangular
 from scipy.optimize import nnls
 
-from realize._core.arrays import Array
+from realize._core.arrays import Array, chunks
 from realize.analysis import Passivity
-from realize.analysis.internal import Violations, ViolationSearch, hermitian_part
+from realize.analysis.internal import (
+    DirectEvaluator,
+    Equations,
+    Evaluator,
+    Violations,
+    ViolationSearch,
+    delay_factors,
+    fastest_evaluator,
+    hermitian_part,
+    transposed_stack,
+)
 from realize.errors import FitError
 from realize.fitting._passive._policy import POLICY
-from realize.fitting._passive._readout import FitTarget, Readout
-from realize.models import DDAE
+from realize.fitting._problem import ResponseProblem
+from realize.linalg.blocks import diagonal_blocks
+from realize.models import DDAE, MatrixStack
 
 log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, eq=False)
+class FitTarget:
+    """The data and its weights, with shape (samples, ports, ports); ‖weights · values‖ = 1."""
+
+    omega: Array
+    values: Array
+    weights: Array
+    kind: str
+
+    @classmethod
+    def of(cls, problem: ResponseProblem, kind: str) -> "FitTarget":
+        values, weights = (
+            rows.T.reshape(-1, *problem.shape)
+            for rows in (problem.values * problem.gain, problem.weights / problem.gain)
+        )
+        return cls(problem.omega * problem.omega_unit, values, weights, kind)
+
+    @property
+    def is_scattering(self) -> bool:
+        return self.kind == "S"
+
+    def transposed(self) -> "FitTarget":
+        return replace(self, values=self.values.mT, weights=self.weights.mT)
+
+    def residual(self, model: DDAE) -> Array:
+        return np.ascontiguousarray(model(1j * self.omega) - self.values)
+
+    def error(self, model: DDAE) -> float:
+        return float(np.linalg.norm(self.weights * self.residual(model)))
+
+    def sizes(self, omega: Array) -> Array:
+        """The magnitudes of the data at the nearest samples, kept away from zero."""
+        sizes = np.abs(self.values)
+        nearest = np.minimum(np.searchsorted(self.omega, omega), len(self.omega) - 1)
+        return np.maximum(sizes[nearest], POLICY.least_size_share * np.median(sizes, axis=0))
+
+    @cached_property
+    def violation(self) -> float:
+        """The error of the data made passive sample by sample: about the least a model can have."""
+        if self.is_scattering:
+            left, values, right = np.linalg.svd(self.values)
+            excess = values - 1
+        else:
+            excess, left = np.linalg.eigh(-hermitian_part(self.values))
+            right = left.conj().mT
+        active_part = (left * np.maximum(excess, 0)[:, None]) @ right
+        return float(np.linalg.norm(self.weights * active_part))
+
+
+def transposed(model: DDAE) -> DDAE:
+    """The model of Hᵀ, which is passive if H is."""
+    A, B, C, D = map(transposed_stack, (model.A, model.B, model.C, model.D))
+    return DDAE(E=model.sparse_E.T, A=A, B=C, C=B, D=D, delays=model.delays, ports=model.ports)
+
+
+@dataclass(frozen=True, eq=False)
+class Readout:
+    """Coefficient j adds signal `signals[j]`, delayed by term `terms[j]`, to output `rows[j]`.
+
+    The signals are the variables of `base` followed by its inputs. `start` gives the response of
+    `base`.
+    """
+
+    base: DDAE
+    terms: Array
+    rows: Array
+    signals: Array
+    start: Array
+
+    @classmethod
+    def of(cls, model: DDAE) -> "Readout":
+        C, D = model.C, model.D
+        of_C = C.terms, C.rows, C.columns, C.values
+        of_D = D.terms, D.rows, D.columns + model.size, D.values
+        return cls(model, *map(np.append, of_C, of_D))
+
+    def __len__(self) -> int:
+        return len(self.start)
+
+    def with_coefficients(self, terms: Array, rows: Array, signals: Array) -> "Readout":
+        """The same with more coefficients, which start at zero. Those that exist are skipped."""
+        places = np.hstack([[self.terms, self.rows, self.signals], [terms, rows, signals]])
+        kept = np.sort(np.unique(places, axis=1, return_index=True)[1])
+        start = np.append(self.start, np.zeros(len(terms)))
+        terms, rows, signals = places[:, kept]
+        return Readout(self.base, terms, rows, signals, start[kept])
+
+    def model(self, values: Array) -> DDAE:
+        """`base` with these values of the coefficients."""
+        base, n = self.base, self.base.size
+
+        def stack(shape: tuple[int, int, int], own: Array, first: int) -> MatrixStack:
+            places = self.terms[own], self.rows[own], self.signals[own] - first
+            return MatrixStack.from_entries(shape, *places, values[own])
+
+        C, D = stack(base.C.shape, self.signals < n, 0), stack(base.D.shape, self.signals >= n, n)
+        return DDAE(
+            E=base.sparse_E, A=base.A, B=base.B, C=C, D=D, delays=base.delays, ports=base.ports
+        )
+
+    def evaluator(self, values: Array) -> Evaluator:
+        return fastest_evaluator(self.model(values), self._equations)
+
+    @cached_property
+    def _equations(self) -> Equations:
+        return Equations.of(self.base)
+
+    @cached_property
+    def reach(self) -> Array:
+        """Whether each input reaches each signal, with shape (signals, inputs)."""
+        base, E = self.base, self.base.sparse_E.tocoo()
+        links = np.append(base.A.rows, E.row), np.append(base.A.columns, E.col)
+        direct = np.eye(base.size + base.inputs, base.inputs, k=-base.size, dtype=bool)
+        direct[base.B.rows, base.B.columns] = True
+        for block in diagonal_blocks(base.size, *links):
+            direct[block] = direct[block].any(axis=0)
+        return direct
+
+    @cached_property
+    def groups(self) -> list[Array]:
+        """Sets of coefficients that share no entry of the response with another set."""
+        labels = self.rows * self.base.inputs
+        if self.reach.sum(axis=1).max() == 1:
+            labels = labels + self.reach.argmax(axis=1)[self.signals]
+        return [np.flatnonzero(labels == label) for label in np.unique(labels)]
+
+    @cached_property
+    def _signal_evaluator(self) -> Evaluator:
+        base, n = self.base, self.base.size
+        count = n + base.inputs
+        C, D = sparse.eye_array(count, n), sparse.eye_array(count, base.inputs, k=-n)
+        probe = DDAE(E=base.sparse_E, A=base.A, B=base.B, C=C, D=D, delays=base.delays)
+        return DirectEvaluator.of(probe, self._equations)
+
+    def responses(self, s: Array, z: Array) -> Iterator[tuple[slice, Array]]:
+        """The responses of the signals, shaped (len(s), signals, inputs), in slices of `s`."""
+        for part in chunks(len(s), max(self.reach.size, len(self))):
+            yield part, self._signal_evaluator.values(s[part], z[part])
+
+    def slopes(self, s: Array, z: Array, left: Array, right: Array) -> Array:
+        """Row i takes the coefficients to Re(left[i] H(s[i], z[i]) right[i])."""
+        slopes = np.empty((len(s), len(self)))
+        for part, X in self.responses(s, z):
+            driven = np.einsum("fxi,fi->fx", X, right[part])
+            terms = left[part, self.rows] * z[part, self.terms] * driven[:, self.signals]
+            slopes[part] = terms.real
+        return slopes
 
 
 class Cuts(NamedTuple):
@@ -67,7 +231,7 @@ def best_passive_model(
     residual = target.residual(readout.base)
     error = float(np.linalg.norm(target.weights * residual))
     error = max(error, target.violation, POLICY.least_error)
-    metric = _ErrorMetric(readout, target, residual, search.coarse_grid(), error)
+    metric = _ErrorMetric(readout, target, residual, search.sweep.smooth_grid(0.0, 1.0), error)
     program = _LeastDistanceProgram(len(readout))
     y, cuts, fresh = np.zeros(len(readout)), None, known
     for round_ in range(POLICY.max_rounds):
@@ -132,8 +296,10 @@ class _ErrorMetric:
         self, readout: Readout, target: FitTarget, residual: Array, whole_axis: Array, error: float
     ) -> None:
         self.groups = readout.groups
-        grams, gradient = _normal_equations(readout, target.omega, target.weights, residual)
-        peaks = _peak_gains(readout, whole_axis)[readout.signals]
+        grams, gradient = _normal_equations(readout, target, residual)
+        s = 1j * whole_axis
+        parts = readout.responses(s, delay_factors(s, readout.base.delays))
+        peaks = np.max([np.abs(X).max(axis=(0, 2)) for _, X in parts], axis=0)[readout.signals]
         ridge = (POLICY.ridge_share * error * peaks) ** 2
         self.factors, self.optimum = [], readout.start.copy()
         for group, gram in zip(self.groups, grams, strict=True):
@@ -155,29 +321,19 @@ class _ErrorMetric:
         return normals
 
 
-def _on_axis(readout: Readout, omega: Array) -> tuple[Array, Array]:
-    return 1j * omega, np.exp(-1j * np.outer(omega, readout.base.delays))
-
-
-def _peak_gains(readout: Readout, omega: Array) -> Array:
-    """The largest gain of each signal at these frequencies."""
-    parts = readout.responses(*_on_axis(readout, omega))
-    return np.max([np.abs(X).max(axis=(0, 2)) for _, X in parts], axis=0)
-
-
 def _normal_equations(
-    readout: Readout, omega: Array, weights: Array, residual: Array
+    readout: Readout, target: FitTarget, residual: Array
 ) -> tuple[list[Array], Array]:
     """JᵀJ for each group of coefficients, and Jᵀr, for the weighted residual r."""
     grams = [np.zeros((len(group), len(group))) for group in readout.groups]
     gradient = np.zeros(len(readout))
-    s, z = _on_axis(readout, omega)
-    for part, X in readout.responses(s, z):
+    z = delay_factors(1j * target.omega, readout.base.delays)
+    for part, X in readout.responses(1j * target.omega, z):
         for group, gram in zip(readout.groups, grams, strict=True):
             row, signals = readout.rows[group[0]], readout.signals[group]
             shifts = z[part, readout.terms[group]]
             for column in np.flatnonzero(readout.reach[signals].any(axis=0)):
-                weight = weights[part, row, column]
+                weight = target.weights[part, row, column]
                 basis = (X[:, signals, column] * shifts).T * weight
                 basis = np.ascontiguousarray(basis).view(float)
                 gram += basis @ basis.T

@@ -1,16 +1,17 @@
 """The response H(s, z) of a model, with the delay factors z = e^(−s·delays) set apart from s.
 
 At high frequencies the phases of the delays turn fast while all else changes slowly, so the
-searches vary z at a fixed s.
+searches vary z at a fixed s. Without delayed feedback, H is a sum of delayed first-order terms.
 """
 
 from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from realize._core.arrays import CHUNK_ELEMENTS, Array
+from realize._core.arrays import CHUNK_ELEMENTS, Array, chunks
 from realize.analysis._structure._equations import Equations
 from realize.errors import SingularError
 from realize.linalg.blocks import diagonal_blocks
@@ -18,6 +19,14 @@ from realize.linalg.pencil import QuasiWeierstrass
 from realize.linalg.ranks import EPSILON, RANK_TOLERANCE
 from realize.models import DDAE, MatrixStack
 from realize.models.internal import BlockTransfer
+
+# Eigenvectors that are worse conditioned than this would cost too many digits.
+_MAX_CONDITION = 1e3
+
+# So would slow poles that are found together with ones this much faster.
+_MAX_STIFFNESS = 1e6
+
+_MAX_RESIDUES = 2_000_000
 
 
 class Transfer(ABC):
@@ -51,7 +60,7 @@ class Transfer(ABC):
 
     def on_axis(self, omega: Array) -> Array:
         """H(iω)."""
-        return self.values(1j * omega, np.exp(-1j * np.outer(omega, self.delays)))
+        return self.values(1j * omega, delay_factors(1j * omega, self.delays))
 
 
 class Evaluator(Transfer):
@@ -76,25 +85,18 @@ class DirectEvaluator(Evaluator):
         self._equilibrates = equilibrates
         self.model, self.delays, self.shape = model, model.delays, (model.outputs, inputs)
         self.derivatives = model.inputs // inputs - 1
-        count, stack = len(model.delays), Equations.of(model).stack
-        values = np.where(stack.terms == count, stack.values, -stack.values)
-        self._pencil = MatrixStack.from_entries(
-            stack.shape, stack.terms, stack.rows, stack.columns, values
-        )
-        self._B, self._C, self._D = (
-            stack.moved(np.arange(count), count + 1) for stack in (model.B, model.C, model.D)
-        )
-        self._whole = BlockTransfer(
-            self._pencil, self._B, self._C, self._D, equilibrates=equilibrates
-        )
+        pencil = Equations.of(model).pencil
+        # Δ, B, C and D, each with a term for each delay and a last one for s.
+        self._stacks = [pencil, *map(_with_spare_term, (model.B, model.C, model.D))]
+        self._whole = BlockTransfer(*self._stacks, equilibrates=equilibrates)
 
     @staticmethod
     def of(model: DDAE, equations: Equations) -> "DirectEvaluator":
-        return DirectEvaluator(semi_explicit(model, equations), model.inputs)
+        return DirectEvaluator(_semi_explicit(model, equations), model.inputs)
 
     @cached_property
     def cost(self) -> float:
-        pencil, total = self._pencil, self.overhead
+        pencil, total = self._stacks[0], self.overhead
         for block in diagonal_blocks(self.model.size, pencil.rows, pencil.columns):
             n, filled = len(block), np.isin(pencil.rows, block).sum()
             dense = 0.2 + 0.02 * n**2 + 2e-4 * n**3
@@ -104,18 +106,16 @@ class DirectEvaluator(Evaluator):
     @cached_property
     def _state_maps(self) -> tuple[BlockTransfer, BlockTransfer]:
         """Δ⁻¹ B and (C Δ⁻¹)ᵀ."""
-        n, count = self.model.size, len(self._pencil)
-        states = np.arange(n)
-        # The last term is s, so the identity is put on a term of its own.
-        identity = MatrixStack((count + 1, n, n), np.full(n, count), states, states, np.ones(n))
+        pencil, B, C, _ = map(_with_spare_term, self._stacks)
+        # The last term was s, so the identity is put on the spare one.
+        n, spare, states = self.model.size, len(pencil) - 1, np.arange(self.model.size)
+        identity = MatrixStack(pencil.shape, np.full(n, spare), states, states, np.ones(n))
 
         def state_map(pencil: MatrixStack, drive: MatrixStack) -> BlockTransfer:
-            pencil, drive = (stack.moved(np.arange(count), count + 1) for stack in (pencil, drive))
             none = MatrixStack.zeros(drive.shape)
             return BlockTransfer(pencil, drive, identity, none, equilibrates=self._equilibrates)
 
-        adjoint = transposed_stack(self._pencil), transposed_stack(self._C)
-        return state_map(self._pencil, self._B), state_map(*adjoint)
+        return state_map(pencil, B), state_map(transposed_stack(pencil), transposed_stack(C))
 
     def _powers(self, s: Array) -> Array:
         """The matrices that take u to u, u', …"""
@@ -136,13 +136,8 @@ class DirectEvaluator(Evaluator):
         x = (_evaluate(forward, terms) @ drive)[:, :, 0]
         weights = (_evaluate(backward, terms) @ left[:, :, None])[:, :, 0]
         model, u = self.model, drive[:, :, 0]
-        forms = (
-            (weights, model.A, x),
-            (weights, model.B, u),
-            (left, model.C, x),
-            (left, model.D, u),
-        )
-        return z * sum(_bilinear(*form) for form in forms)
+        of_states = _bilinear(weights, model.A, x) + _bilinear(weights, model.B, u)
+        return z * (of_states + _bilinear(left, model.C, x) + _bilinear(left, model.D, u))
 
     def values_and_sizes(self, s: Array, z: Array) -> tuple[Array, Array]:
         """With X = Δ⁻¹ B and Y = C Δ⁻¹, the sizes are |D| + |C| |X| + |Y| (|B| + |Δ| |X|)."""
@@ -169,7 +164,7 @@ class DirectEvaluator(Evaluator):
 
     @cached_property
     def _products(self) -> list["_StackProduct"]:
-        return [_StackProduct(stack) for stack in (self._pencil, self._B, self._C, self._D)]
+        return [_StackProduct(stack) for stack in self._stacks]
 
     def _in_two_batches(self, s: Array, z: Array) -> tuple[Array, Array]:
         k = len(s) // 2
@@ -182,7 +177,7 @@ class _StackProduct:
 
     def __init__(self, stack: MatrixStack) -> None:
         self.stack, self.size = stack, len(stack.values)
-        self._to_rows = summing_matrix(stack.rows, stack.shape[1])
+        self._to_rows = _summing_matrix(stack.rows, stack.shape[1])
 
     def __call__(self, terms: Array, right: Array) -> tuple[Array, Array]:
         stack, (points, _, width) = self.stack, right.shape
@@ -191,6 +186,10 @@ class _StackProduct:
         parts, shape = parts.reshape(self.size, points * width), (stack.shape[1], points, width)
         total, size = self._to_rows @ parts, self._to_rows @ np.abs(parts)
         return total.reshape(shape).swapaxes(0, 1), size.reshape(shape).swapaxes(0, 1)
+
+
+def _with_spare_term(stack: MatrixStack) -> MatrixStack:
+    return replace(stack, shape=(len(stack) + 1, *stack.shape[1:]))
 
 
 def _evaluate(transfer: BlockTransfer, terms: Array) -> Array:
@@ -211,7 +210,7 @@ def _bilinear(left: Array, stack: MatrixStack, right: Array) -> Array:
     return np.einsum("kri,ir->ik", (tall @ right.T).reshape(count, height, len(left)), left)
 
 
-def summing_matrix(owners: Array, count: int) -> sparse.csr_array:
+def _summing_matrix(owners: Array, count: int) -> sparse.csr_array:
     """The matrix that adds element j of a vector to element `owners[j]` of `count` sums."""
     places = (owners, np.arange(len(owners)))
     return sparse.csr_array((np.ones(len(owners)), places), shape=(count, len(owners)))
@@ -235,7 +234,7 @@ def largest_gains(H: Array) -> Array:
     return np.linalg.svd(H, compute_uv=False)[:, 0]
 
 
-def semi_explicit(model: DDAE, equations: Equations) -> DDAE:
+def _semi_explicit(model: DDAE, equations: Equations) -> DDAE:
     """An equal model of index at most 1, whose inputs are u, u', u'', … as far as they matter.
 
     It can be evaluated at any frequency, whereas rounding in s E swamps the algebraic equations if
@@ -254,9 +253,8 @@ def semi_explicit(model: DDAE, equations: Equations) -> DDAE:
     E, A = model.E.copy(), [model.A.sparse(k).tolil() for k in range(len(model.delays))]
     inputs, C = [np.array(model.B)], np.array(model.C)
     for label, part in mixed.items():
-        rows, columns = (
-            np.flatnonzero(at == label) for at in (parts.row_labels, parts.column_labels)
-        )
+        rows = np.flatnonzero(parts.row_labels == label)
+        columns = np.flatnonzero(parts.column_labels == label)
         form, place = part.regular_form, np.ix_(rows, columns)
         E[place] = np.diag(np.arange(part.size) < form.order)
         for k, term in _transformed_terms(part, form).items():
@@ -266,16 +264,9 @@ def semi_explicit(model: DDAE, equations: Equations) -> DDAE:
         for B, drive in zip(inputs, drives, strict=False):
             B[:, rows] = drive
         C[:, :, columns] = C[:, :, columns] @ form.T
-    D = model.D
-    shape = (len(D), model.outputs, model.inputs * len(inputs))
-    return DDAE(
-        E=E,
-        A=[sparse.csr_array(term) for term in A],
-        B=np.concatenate(inputs, axis=2),
-        C=C,
-        D=MatrixStack(shape, D.terms, D.rows, D.columns, D.values),
-        delays=model.delays,
-    )
+    B = np.concatenate(inputs, axis=2)
+    D = replace(model.D, shape=(len(B), model.outputs, B.shape[2]))
+    return DDAE(E=E, A=A, B=B, C=C, D=D, delays=model.delays)
 
 
 def _is_semi_explicit(part: Equations) -> bool:
@@ -312,3 +303,173 @@ def _input_terms(part: Equations, form: QuasiWeierstrass, B: Array, C: Array) ->
         drives.append(np.pad(algebraic * is_read, ((0, 0), (d, 0), (0, 0))))
         last = order if is_read.any() else last
     return drives[: last + 1]
+
+
+@dataclass(frozen=True)
+class ModalEvaluator(Evaluator):
+    """Path g adds z[first[g]] z[second[g]] Σⱼ residues[g, j] / (s − poles[j]) to its entry.
+
+    z holds the factors e^(−s·delays) and a final 1. The last column of `residues` is the
+    feedthrough. Entries are numbered row by row. Finding the modes has multiplied the rounding
+    error of each pole's term by up to its `amplifications`.
+    """
+
+    delays: Array
+    shape: tuple[int, int]
+    poles: Array
+    residues: sparse.csr_array
+    first: Array
+    second: Array
+    entries: Array
+    amplifications: Array
+
+    @classmethod
+    def of(cls, model: DDAE, equations: Equations) -> "ModalEvaluator | None":
+        """None if the states feed back with a delay, or have no well-conditioned modes."""
+        if equations.is_delayed.any() or (modes := _modes(equations)) is None:
+            return None
+        values, amplifications, right, left = modes
+        B, C, D, n = model.B, model.C, model.D, model.size
+        count, p, m = D.shape
+        wide_B = sparse.csr_array((B.values, (B.rows, B.terms * m + B.columns)), (n, count * m))
+        wide_C = sparse.csr_array((C.values, (C.columns, C.terms * p + C.rows)), (n, count * p))
+        driven, read = sparse.csr_array(left @ wide_B), sparse.csr_array(right.T @ wide_C)
+        widths = np.diff(driven.indptr).astype(int)
+        sizes = widths * np.diff(read.indptr)
+        if sizes.sum() > _MAX_RESIDUES:
+            return None
+        mode = np.repeat(np.arange(n), sizes)
+        at_C, at_B = np.divmod(np.arange(len(mode)) - np.searchsorted(mode, mode), widths[mode])
+        at_B, at_C = at_B + driven.indptr[mode], at_C + read.indptr[mode]
+        first, column = np.divmod(driven.indices[at_B], m)
+        second, row = np.divmod(read.indices[at_C], p)
+        poles, pole_of = np.unique(values, return_inverse=True)
+        keys = (
+            np.append(row * m + column, D.rows * m + D.columns),
+            np.append(first, D.terms),
+            np.append(second, np.full(len(D.terms), count)),
+        )
+        ranges = (p * m, count, count + 1)
+        paths, path_of = np.unique(np.ravel_multi_index(keys, ranges), return_inverse=True)
+        places = (path_of, np.append(pole_of[mode], np.full(len(D.terms), len(poles))))
+        gains = np.append(driven.data[at_B] * read.data[at_C], D.values)
+        residues = sparse.csr_array((gains, places), shape=(len(paths), len(poles) + 1))
+        entries, first, second = np.unravel_index(paths, ranges)
+        largest = np.zeros(len(poles))
+        np.maximum.at(largest, pole_of, amplifications)
+        return cls(model.delays, (p, m), poles, residues, first, second, entries, largest)
+
+    @property
+    def cost(self) -> float:
+        paths, poles = self.residues.shape
+        return self.overhead + 0.002 * self.residues.nnz + 0.01 * (paths + poles)
+
+    @cached_property
+    def _to_entries(self) -> sparse.csr_array:
+        return _summing_matrix(self.entries, self.shape[0] * self.shape[1])
+
+    @cached_property
+    def _to_delays(self) -> sparse.csr_array:
+        count = len(self.delays) + 1
+        return (_summing_matrix(self.first, count) + _summing_matrix(self.second, count))[:-1]
+
+    def _paths(self, s: Array, z: Array) -> Array:
+        ones = np.ones((1, len(s)))
+        factors = np.vstack([z.T, ones])
+        terms = self.residues @ np.vstack([1 / (s - self.poles[:, None]), ones])
+        return terms * factors[self.first] * factors[self.second]
+
+    def _summed(self, paths: Array) -> Array:
+        return (self._to_entries @ paths).T.reshape(-1, *self.shape)
+
+    def values(self, s: Array, z: Array) -> Array:
+        parts = chunks(len(s), 8 * sum(self.residues.shape))
+        return np.concatenate([self._summed(self._paths(s[part], z[part])) for part in parts])
+
+    def gain_sensitivities(self, s: Array, z: Array) -> tuple[Array, Array]:
+        paths = self._paths(s, z)
+        gains, left, right = dominant_directions(self._summed(paths))
+        return gains, self._path_sensitivities(paths, left, right)
+
+    def sensitivities(self, s: Array, z: Array, left: Array, right: Array) -> Array:
+        return self._path_sensitivities(self._paths(s, z), left, right)
+
+    def _path_sensitivities(self, paths: Array, left: Array, right: Array) -> Array:
+        rows, columns = np.divmod(self.entries, self.shape[1])
+        return (self._to_delays @ (paths * left.T[rows] * right.T[columns])).T
+
+    @cached_property
+    def _moduli(self) -> sparse.csr_array:
+        return self._to_entries @ abs(self.residues)
+
+    def values_and_sizes(self, s: Array, z: Array) -> tuple[Array, Array]:
+        """The sizes are those on the imaginary axis, where |z| = 1."""
+        # Users of the sizes allow for some hundred roundings, and so for a moderate loss too.
+        sizes, weights = [], np.maximum(self.amplifications[:, None] / 50, 1)
+        for part in chunks(len(s), len(self.poles)):
+            distances = np.abs(s[part] - self.poles[:, None])
+            terms = weights * (1 + np.abs(self.poles[:, None]) / distances)
+            sizes.append(self._moduli @ np.vstack([terms / distances, np.ones(len(s[part]))]))
+        return self.values(s, z), np.hstack(sizes).T.reshape(-1, *self.shape)
+
+    def energy(self) -> tuple[float, float]:
+        """∫ ‖h(t)‖² dt without the feedthrough, and the sum of the energies of its terms."""
+        lags, total, uncancelled = np.append(self.delays, 0.0), 0.0, 0.0
+        for entry in np.unique(self.entries):
+            paths = np.flatnonzero(self.entries == entry)
+            times = lags[self.first[paths]] + lags[self.second[paths]]
+            residues = self.residues[paths[np.argsort(times)]][:, :-1]
+            used = np.unique(residues.indices)
+            residues, poles = residues[:, used], self.poles[used]
+            uncancelled += float((abs(residues) ** 2 @ (-0.5 / poles.real)).sum())
+            total += _impulse_energy(np.sort(times), poles, residues)
+        return total, uncancelled
+
+
+def fastest_evaluator(model: DDAE, equations: Equations) -> Evaluator:
+    """The modal evaluator where there is one, and else the direct one."""
+    return ModalEvaluator.of(model, equations) or DirectEvaluator.of(model, equations)
+
+
+def _impulse_energy(times: Array, poles: Array, residues: sparse.csr_array) -> float:
+    """∫ |h|² dt for h = Σ residues[k, j] e^(poles[j] (t − times[k])). The `times` must rise."""
+    total = 0.0
+    for part in chunks(len(poles), len(poles) + len(times)):
+        own, fresh = poles[part], residues[:, part].toarray()
+        overlaps = residues.conj() @ (-1 / (poles.conj()[:, None] + own))
+        state = np.zeros(len(own), dtype=complex)
+        for gap, residue, overlap in zip(np.diff(times, prepend=0), fresh, overlaps, strict=True):
+            state *= np.exp(own * gap)
+            total += float(((2 * state + residue) @ overlap).real)
+            state += residue
+    return total
+
+
+def _modes(equations: Equations) -> tuple[Array, Array, sparse.csr_array, sparse.csr_array] | None:
+    """Poles, their amplifications, and V and W with (s E − A)⁻¹ = V diag(1 / (s − poles)) W."""
+    n = equations.size
+    poles, amplifications = np.zeros(n, dtype=complex), np.zeros(n)
+    V = W = sparse.csr_array((n, n), dtype=complex)
+    if not n:
+        return poles, amplifications, V, W
+    parts = equations.independent_parts()
+    if any(part.regular_form.index for part in parts.blocks(~parts.explicit())):
+        return None
+    starts = np.cumsum(parts.sizes) - parts.sizes
+    row_at, column_at = np.argsort([parts.row_labels, parts.column_labels], kind="stable")
+    for labels, E, A in parts.state_matrices(np.ones(parts.count, dtype=bool)):
+        values, vectors = np.linalg.eig(np.linalg.solve(E, A))
+        conditions, moduli = np.linalg.cond(vectors), np.abs(values)
+        stiffness = moduli.max(axis=1, keepdims=True) / np.maximum(moduli, 1e-300)
+        if not ((conditions < _MAX_CONDITION).all() and (stiffness < _MAX_STIFFNESS).all()):
+            return None
+        own = starts[labels, None] + np.arange(E.shape[1])
+        poles[own], amplifications[own] = values, conditions[:, None] * np.maximum(stiffness, 1)
+        V = V + _scatter_blocks(vectors, column_at[own], own, n)
+        W = W + _scatter_blocks(np.linalg.inv(E @ vectors), own, row_at[own], n)
+    return poles, amplifications, V, W
+
+
+def _scatter_blocks(values: Array, rows: Array, columns: Array, size: int) -> sparse.csr_array:
+    rows, columns = np.broadcast_arrays(rows[:, :, None], columns[:, None])
+    return sparse.csr_array((values.ravel(), (rows.ravel(), columns.ravel())), shape=(size, size))

@@ -1,17 +1,145 @@
-"""Compress-and-shift: an equivalent model that the method of steps can solve."""
+"""Delay-regularity: whether a model is well-posed, of which type, and how to make it solvable.
 
-from dataclasses import dataclass
+Compress-and-shift gives an equivalent model that the method of steps can solve. For a model that
+is not delay-regular, output feedback may make the solution unique.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Literal, get_args
 
 import numpy as np
+from scipy import sparse
 
-from realize._core.arrays import Array
+from realize._core.arrays import Array, frozen
 from realize._core.text import engineering, plural
 from realize.analysis._structure._equations import Equations, RankDecisionError
+from realize.analysis._structure._phases import generic_phases, is_nilpotent_sum
 from realize.errors import AnalysisError
 from realize.linalg.pencil import Staircase, staircase
 from realize.linalg.ranks import EPSILON, RANK_TOLERANCE, balance, echelon, split_rows
 from realize.models import DDAE, MatrixStack, as_ddae
 from realize.models.internal import ModelLike
+
+Kind = Literal["retarded", "neutral", "advanced"]
+Propagation = Literal["smoothing", "invariant", "de-smoothing"]
+
+_MEANINGS = {
+    None: "solutions do not exist or are not unique",
+    "smoothing": "kinks in the solution fade",
+    "invariant": "kinks in the solution come back after each delay",
+    "de-smoothing": "kinks can turn into jumps and then into impulses",
+}
+
+
+@dataclass(frozen=True)
+class Classification:
+    """The result of `classify`. Unless `delay_regular`, it is false and the rest is None.
+
+    Attributes
+    ----------
+    delay_regular : bool
+        Every input has a solution, and the past determines it.
+    index : int
+        Of the undelayed pencil: 0 for an ODE, 1 with plain algebraic equations, and more if the
+        solution can hold derivatives of the input.
+    kind : {"retarded", "neutral", "advanced"}
+        Whether x'(t) depends on past values of x only, of x' too, or of higher derivatives.
+    propagation : {"smoothing", "invariant", "de-smoothing"}
+        What happens to a kink as the delays repeat it.
+    shifts : int
+        How often `compress_and_shift` must move equations ahead. If that is not 0, the three
+        attributes above describe the shifted model.
+    """
+
+    delay_regular: bool
+    index: int | None = None
+    kind: Kind | None = None
+    propagation: Propagation | None = None
+    shifts: int | None = None
+
+    def __bool__(self) -> bool:
+        return self.delay_regular
+
+    @property
+    def meaning(self) -> str:
+        """`propagation` in plain words."""
+        return _MEANINGS[self.propagation]
+
+    def __str__(self) -> str:
+        if self.propagation is None:
+            return f"Not delay-regular: {self.meaning}."
+        after = f" after {plural(self.shifts, 'shift')}" if self.shifts else ""
+        return (
+            f"Delay-regular{after}, index {self.index}, {self.kind}, {self.propagation}: "
+            f"{self.meaning}."
+        )
+
+
+def classify(model: ModelLike) -> Classification:
+    """Decide whether a model is well-posed, and find its index and type.
+
+    Parameters
+    ----------
+    model : DDAE, or anything with a DDAE form
+
+    Returns
+    -------
+    Classification
+        With `.delay_regular`, `.index`, `.kind`, `.propagation` and `.shifts`.
+
+    Notes
+    -----
+    In the quasi-Weierstraß form of the undelayed part, let N w' = w + Σ Bₖ x(t − τₖ) be the
+    algebraic equations. The model is retarded if every Bₖ is zero, advanced and de-smoothing if
+    some N Bₖ is not, and else neutral. It is smoothing if the map from past w to w is nilpotent
+    (Unger's thesis, Theorems 3.20 and 4.16, Proposition 4.30).
+
+    Equations, variables and time are balanced first. Then values below 1e-11 count as zero.
+
+    Examples
+    --------
+    >>> from realize.models import DDAE
+    >>> print(classify(DDAE(A=[0.0, -1.0], delays=[0, 1.0])))
+    Delay-regular, index 0, retarded, smoothing: kinks in the solution fade.
+    """
+    model = as_ddae(model)
+    parts = implicit_parts(Equations.of(model))
+    if parts is None or not all(part.is_delay_regular() for part in parts):
+        return Classification(False)
+    shifts = 0
+    if any(part.form is None for part in parts):
+        shifted = compress_and_shift(model)
+        parts, shifts = [Equations.of(shifted.model)], shifted.shifts
+    index, kind, propagation = np.max([(0, 0, 0), *map(_index_and_type, parts)], axis=0)
+    names = get_args(Kind)[kind], get_args(Propagation)[propagation]
+    return Classification(True, int(index), *names, shifts)
+
+
+def is_advanced(part: Equations) -> bool:
+    """Whether the algebraic equations differentiate a delayed term."""
+    form = part.regular_form
+    terms = _merged_terms(part) if form.index > 1 else {}
+    return any(form.algebraic_rows(term, derivative=1).any() for term in terms.values())
+
+
+def _index_and_type(part: Equations) -> tuple[int, int, int]:
+    """The index, and the positions of the type in `Kind` and `Propagation`."""
+    form = part.regular_form
+    if is_advanced(part):
+        return form.index, 2, 2
+    terms = _merged_terms(part) if form.index else {}
+    rows = [form.algebraic_rows(term) for term in terms.values()]
+    if not any(each.any() for each in rows):
+        return form.index, 0, 0
+    difference = np.array([each[:, form.order :] for each in rows])
+    is_smoothing = is_nilpotent_sum(difference, generic_phases(np.array(list(terms))))
+    return form.index, 1, 0 if is_smoothing else 1
+
+
+def _merged_terms(part: Equations) -> dict[float, Array | sparse.csr_array]:
+    """Each distinct positive delay, with the sum of its terms."""
+    terms, delays = part.delayed_terms, part.delays[part.delayed_terms]
+    return {delay: sum(map(part.term, terms[delays == delay])) for delay in np.unique(delays)}
 
 
 @dataclass(frozen=True)
@@ -95,13 +223,21 @@ def compress_and_shift(model: ModelLike) -> Shifted:
     model = as_ddae(model)
     parts = implicit_parts(Equations.of(model))
     if parts is None or not all(part.is_delay_regular() for part in parts):
-        raise not_delay_regular()
+        raise AnalysisError(
+            "The model is not delay-regular: det(s E − Σ A[k] e^(−s·delays[k])) is zero for every "
+            "s, so its solutions do not exist or are not unique. Look for a missing or repeated "
+            "equation."
+        )
     if all(part.form is not None for part in parts):
         return Shifted(model, 0, 0.0, ())
-    system = _DenseEquations.of(model)
+    terms = np.concatenate([np.asarray(model.A), np.asarray(model.B)], axis=2)
+    system = _DenseEquations(model.E, terms, model.delays, model.size).merged()
     constraints: list[Constraint] = []
     while len(constraints) <= 4 * model.size * len(model.delays):
-        system, columns, rate = system.balanced()
+        delayed = np.abs(system.terms[system.delays != 0, :, : len(system.E)]).sum(axis=0)
+        scaling = balance(system.E, system.undelayed, delayed)
+        rows, columns, rate = scaling.rows[:, None], scaling.columns, scaling.rate
+        system = replace(system, E=rows * system.E, terms=rows * system.terms)
         stairs = staircase(system.E * columns, system.undelayed * columns / rate)
         if not len(stairs.surplus):
             return system.as_shifted(model, tuple(constraints))
@@ -115,16 +251,7 @@ def implicit_parts(equations: Equations) -> list[Equations] | None:
     if equations.is_explicit:
         return []
     parts = equations.independent_parts()
-    if not parts.is_square:
-        return None
-    return [parts.block(label) for label in np.flatnonzero(~parts.explicit()).tolist()]
-
-
-def not_delay_regular() -> AnalysisError:
-    return AnalysisError(
-        "The model is not delay-regular: det(s E − Σ A[k] e^(−s·delays[k])) is zero for every s, "
-        "so its solutions do not exist or are not unique. Look for a missing or repeated equation."
-    )
+    return list(parts.blocks(~parts.explicit())) if parts.is_square else None
 
 
 @dataclass(frozen=True)
@@ -135,11 +262,6 @@ class _DenseEquations:
     terms: Array
     delays: Array
     size: int
-
-    @classmethod
-    def of(cls, model: DDAE) -> "_DenseEquations":
-        terms = np.concatenate([np.asarray(model.A), np.asarray(model.B)], axis=2)
-        return cls(model.E, terms, model.delays, model.size).merged()
 
     @property
     def undelayed(self) -> Array:
@@ -155,14 +277,6 @@ class _DenseEquations:
         terms = np.add.reduceat(self.terms[used], starts, axis=0)
         return _DenseEquations(self.E, terms, delays[starts], self.size)
 
-    def balanced(self) -> tuple["_DenseEquations", Array, float]:
-        """The same with scaled equations, and the scales of the variables and of time."""
-        delayed = np.abs(self.terms[self.delays != 0, :, : len(self.E)]).sum(axis=0)
-        scaling = balance(self.E, self.undelayed, delayed)
-        rows = scaling.rows[:, None]
-        system = _DenseEquations(rows * self.E, rows * self.terms, self.delays, self.size)
-        return system, scaling.columns, scaling.rate
-
     def as_shifted(self, model: DDAE, constraints: tuple[Constraint, ...]) -> Shifted:
         """These equations with the outputs of `model`, and the input advanced to be causal."""
         n = len(self.E)
@@ -171,9 +285,7 @@ class _DenseEquations:
         groups = [self.delays, self.delays + lead, model.delays, model.delays + lead]
         delays, slots = np.unique(np.maximum(np.concatenate(groups), 0), return_inverse=True)
         slot_A, slot_B, slot_C, slot_D = np.split(slots, np.cumsum([len(g) for g in groups[:3]]))
-        C = model.C
-        wide_C = MatrixStack((len(C), model.outputs, n), C.terms, C.rows, C.columns, C.values)
-        count = len(delays)
+        count, wide_C = len(delays), replace(model.C, shape=(len(model.C), model.outputs, n))
         shifted = DDAE(
             E=self.E,
             A=MatrixStack.from_matrices(list(A)).moved(slot_A, count),
@@ -259,3 +371,67 @@ def _derivative_weights(moving_E: Array, surplus: int) -> Array:
         weights[order, :, surplus:] = F
         F = np.where(np.abs(F @ N) > RANK_TOLERANCE * np.abs(F).max() * np.abs(N).max(), F @ N, 0)
     return weights[weights.any(axis=(1, 2))]
+
+
+def regularizing_feedback(model: ModelLike) -> Array:
+    """A gain F for which u(t) = F y(t − τ) + r(t) makes a model delay-regular.
+
+    Parameters
+    ----------
+    model : DDAE, or anything with a DDAE form
+
+    Returns
+    -------
+    ndarray, shape (inputs, outputs)
+        It works for any τ ≥ 0, and is zero if the model is delay-regular already. It is meant to
+        make the solution unique, not stable.
+
+    Raises
+    ------
+    AnalysisError
+        If no feedback can do it.
+
+    Notes
+    -----
+    With Δ(s) the characteristic matrix, such a gain exists if and only if [Δ(s), B] and [Δ(s); C]
+    have full rank for some s (Unger's thesis, Corollary 3.27). Then almost every gain will do.
+
+    Examples
+    --------
+    0 = u(t) says nothing about x, but 0 = F x(t − τ) + r(t) does:
+
+    >>> from realize.models import DDAE
+    >>> bool(regularizing_feedback(DDAE(E=0.0, A=0.0, B=1.0, C=1.0)).any())
+    True
+    """
+    model = as_ddae(model)
+    if classify(model).delay_regular:
+        return frozen(np.zeros((model.inputs, model.outputs)))
+    equations, phases = Equations.of(model), generic_phases(model.delays)[1]
+    scaling = equations.joint_scaling
+    pencil = (0.61 + 0.83j) * scaling.of_E(equations.E) - scaling.of_A(equations.combined(phases))
+    B, C = (np.tensordot(phases, np.asarray(stack), 1) for stack in (model.B, model.C))
+    B, input_sizes = _unit_columns(scaling.rows[:, None] * B / scaling.rate)
+    C, output_sizes = _unit_columns((C * scaling.columns).T)
+    for side, channels, fault in (
+        (pencil, B, "an equation that the others repeat or contradict holds no input"),
+        (pencil.T, C, "a variable that the equations leave free shows in no output"),
+    ):
+        null_rows = split_rows(side, RANK_TOLERANCE)[1]
+        if len(split_rows(null_rows @ channels, 100 * RANK_TOLERANCE)[1]):
+            raise AnalysisError(
+                f"No feedback makes this model delay-regular: {fault}. Add such a channel, or "
+                "correct the equations."
+            )
+    units = np.outer(input_sizes, output_sizes)
+    gain = np.random.default_rng(0).uniform(-1, 1, units.shape) / units
+    # The loop through the feedthrough must stay solvable too.
+    loop = np.abs(gain) @ np.abs(np.asarray(model.D)).sum(axis=0)
+    return frozen(gain / max(1.0, 2 * np.abs(np.linalg.eigvals(loop)).max()))
+
+
+def _unit_columns(matrix: Array) -> tuple[Array, Array]:
+    """The matrix with columns of norm 1 or 0, and what each was divided by."""
+    sizes = np.linalg.norm(matrix, axis=0)
+    sizes = np.where(sizes > 0, sizes, 1.0)
+    return matrix / sizes, sizes
