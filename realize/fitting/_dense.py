@@ -5,17 +5,12 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from operator import attrgetter
-from typing import Generic, Self, TypeVar
+from typing import Generic, ParamSpec, Self, TypeVar
 
 import numpy as np
 
 from realize._core.arrays import Array
-from realize._estimation.covariance import (
-    inverse_gram,
-    inverse_root,
-    robust_standard_errors,
-    sandwich_variances,
-)
+from realize._estimation.covariance import inverse_gram, inverse_root, sandwich_variances
 from realize._estimation.gauss_newton import Box, minimize
 from realize.fitting._candidate import Candidate
 from realize.fitting._policy import CONSTRAINTS, DESCENT, Descent
@@ -48,6 +43,13 @@ class DenseFit(Candidate):
     def shift_roots_left(self, distance: float) -> Self | None:
         """The fit with s + `distance` for s in its denominator, if the structure allows that."""
 
+    def _box_ending_in(self, lower: Array, upper: Array, is_delay: Array | bool) -> Box:
+        """`box`, if the last of `x` have these bounds and the others have none."""
+        unbounded = np.full(len(self.x) - len(lower), np.inf)
+        delay_step = np.full(len(lower), DESCENT.delay_step / self.problem.typical_omega)
+        steps = np.append(unbounded, np.where(is_delay, delay_step, np.inf))
+        return Box(self.x, np.append(-unbounded, lower), np.append(unbounded, upper), steps)
+
     @property
     def objective(self) -> float:
         return self.cost if np.isfinite(self.cost) else np.inf
@@ -58,7 +60,7 @@ class DenseFit(Candidate):
 
     def finite_at(self, x: Array) -> Self | None:
         """`at`, or None where the model is not finite."""
-        return if_finite(lambda: self.at(x))
+        return if_finite(self.at, x)
 
     def refine(self, descent: Descent = DESCENT.full) -> Self:
         """The fit after Levenberg-Marquardt steps in `x`."""
@@ -93,13 +95,7 @@ class DenseFit(Candidate):
         """One for each of `x`."""
         free, rows = self._free_jacobian
         sandwich = sandwich_variances(self.inverse_gram[:, free] @ rows, self.real_squares.ravel())
-        return robust_standard_errors(
-            np.diag(self.inverse_gram),
-            sandwich,
-            self.cost,
-            self.problem.observations,
-            self.parameter_count,
-        )
+        return self._robust_errors(np.diag(self.inverse_gram), sandwich)
 
     def stabilize(self) -> Self | None:
         """Penalize the unstable roots, shift all if some remain, and refine among stable models."""
@@ -111,13 +107,14 @@ class DenseFit(Candidate):
 
 
 DenseFitT = TypeVar("DenseFitT", bound=DenseFit)
+P = ParamSpec("P")
 
 
-def if_finite(build: Callable[[], DenseFitT]) -> DenseFitT | None:
+def if_finite(build: Callable[P, DenseFitT], *args: P.args, **kwargs: P.kwargs) -> DenseFitT | None:
     """The fit that `build` returns, or None if it has a pole on the grid or overflows."""
     try:
         with np.errstate(all="ignore"):
-            fit = build()
+            fit = build(*args, **kwargs)
             return fit if np.isfinite(fit.cost) else None
     except np.linalg.LinAlgError:
         return None
@@ -196,7 +193,6 @@ def _shift_until_stable(fit: DenseFitT, margin: float) -> DenseFitT | None:
 def _refine_while_stable(start: DenseFitT) -> DenseFitT:
     def stable_at(x: Array) -> DenseFitT | None:
         trial = start.finite_at(x)
-        is_better = trial is not None and trial.cost < start.cost and trial.counts_as_stable
-        return trial if is_better else None
+        return trial if trial and trial.cost < start.cost and trial.counts_as_stable else None
 
     return minimize(start, stable_at, start.box, **vars(DESCENT.within_stable)).point

@@ -15,12 +15,11 @@ from realize.fitting._matrices._solution import MatrixFit
 from realize.fitting._paths._search import PathSearch
 from realize.fitting._paths._solution import PathFit
 from realize.fitting._paths._vector_fitting import vector_fits
-from realize.fitting._policy import FAMILY, NOISE
+from realize.fitting._policy import FAMILY, NOISE, QUOTIENTS
 from realize.fitting._problem import ResponseProblem
 from realize.fitting._quotients._combination import EntrywiseFit, common_denominator_fits
-from realize.fitting._quotients._entries import EntrySearch, distinct_best, kinds_of, shows_loop
-from realize.fitting._quotients._form import Kind
-from realize.fitting._quotients._solution import QuotientFit
+from realize.fitting._quotients._search import EntrySearch, kinds_of, shows_loop
+from realize.fitting._quotients._solution import Kind, QuotientFit
 from realize.fitting._ranking import CandidateT, Front, Goal, cost_ratio
 from realize.models import Structure, structures
 
@@ -147,9 +146,10 @@ class CandidatePool:
         # A quotient that fits the whole band fits a part of it too.
         part = self.problem.entry(int(np.argmax(sizes))).strongest_band(FAMILY.trial_samples)
         search = EntrySearch(part, replace(self.goal.for_part(), tol=None), has_rival=True)
+        # The last kind has the others as special cases. Order 0 says too little.
         return any(
             fit.leaves_only_noise or cost_ratio(fit, search.rival_front) < FAMILY.trial_ratio
-            for fit in search.trial(kinds)
+            for fit in search.of_kind(kinds[-1], QUOTIENTS.low_order)[1:]
         )
 
     def _add_quotients(self, kinds: list[Kind], *, required: bool) -> None:
@@ -211,12 +211,12 @@ class CandidatePool:
 
     def _add_matrix_loops(self, quotients: list[QuotientFit]) -> list[MatrixFit]:
         """Loops in which several states feel the delay, from the delays of quotients with loops."""
-        problem, any_order, fits = self.problem, self.goal.of_any_order(), list[MatrixFit]()
+        problem, goal, fits = self.problem, self.goal, list[MatrixFit]()
         if not quotients:
             return fits
-        lead = any_order.best(quotients)
+        lead = goal.of_any_order().best(quotients)
         is_scalar = problem.entries == 1 and lead.form.order <= 1 and lead.leaves_only_noise
-        if is_scalar and self.goal.order is None:
+        if is_scalar and goal.order is None:
             return fits
         for kind in _promising_kinds(quotients, lead):
             logger.info("Fitting matrix loops with %d delays in the loop", len(kind.loops))
@@ -224,11 +224,9 @@ class CandidatePool:
             loop = structures.state_delay(*map(tuple, np.divide(kind.loops, problem.omega_unit)))
             scaled = parameter_starts(problem, loop, [times[: len(kind.loops)]])[0]
             scaled = replace(scaled, dead_time=kind.dead_time, anchor=times)
-            search = MatrixSearch(
-                problem, self.goal, scaled, [times], self._size_bound, self._front
-            )
+            search = MatrixSearch(problem, goal, scaled, [times], self._size_bound, self._front)
             fits += self._add(found := search.run())
-            if found and any_order.best(found).leaves_only_noise:
+            if found and goal.of_any_order().best(found).leaves_only_noise:
                 break
         return fits
 
@@ -239,8 +237,7 @@ class CandidatePool:
         if structure.name in ("state_delay", "neutral", "difference"):
             kind = Kind(tuple(delay.bounds for delay in self.goal.delays or ()), None)
             part = problem if problem.entries == 1 else problem.entry(problem.ranked_entries()[0])
-            found = EntrySearch(part, self.goal.of_any_order(), has_rival=False).run([kind])
-            hints = [fit.times for fit in distinct_best(found)]
+            hints = EntrySearch(part, self.goal.of_any_order(), has_rival=False).likely_delays(kind)
         scaled, starts = parameter_starts(problem, structure, hints)
         self._add(MatrixSearch(problem, self.goal, scaled, starts).run())
 

@@ -10,9 +10,8 @@ from realize._core.text import engineering, percent
 from realize._estimation.gauss_newton import Status
 from realize.fitting._candidate import Candidate, FoundDelay
 from realize.fitting._policy import NOTES
-from realize.fitting._quotients._form import Kind
-from realize.fitting._quotients._proposals import DelayProposer
-from realize.fitting._quotients._search import QuotientSearch
+from realize.fitting._quotients._search import EntrySearch
+from realize.fitting._quotients._solution import Kind
 from realize.fitting._ranking import Goal
 from realize.fitting._result import Delay
 from realize.fitting._search import Selection
@@ -30,9 +29,8 @@ def shortfall(winner: Candidate, goal: Goal, error: float) -> Note | None:
             rest = f": what is left is noise or rounding, about {noise}. Raise tol."
         else:
             rest = ". Raise tol, narrow the band, or try another structure."
-        return Note(
-            "tol_missed", f"The error {percent(error)} misses tol = {percent(goal.tol)}{rest}"
-        )
+        text = f"The error {percent(error)} misses tol = {percent(goal.tol)}{rest}"
+        return Note("tol_missed", text)
     is_explained = winner.leaves_only_noise and error < NOTES.unexplained
     if goal.order is not None or is_explained or error**2 <= NOTES.notable_cost * goal.target_cost:
         return None
@@ -201,15 +199,13 @@ def _lead(winner: Candidate) -> float | None:
     delayed = replace(part, values=part.values * np.exp(-padding * part.s))
     thinned = delayed.part(samples=slice(None, None, max(len(part.omega) // NOTES.lead_samples, 1)))
     kind = Kind((), (0.0, 2 * padding))
-    if not (fits := QuotientSearch(DelayProposer(thinned), goal, kind).run(NOTES.lead_order)):
+    if not (fits := EntrySearch(thinned, goal, has_rival=False).of_kind(kind, NOTES.lead_order)):
         return None
     fit = goal.best(fits).polish(delayed)
     if not (found := fit.delays()):
         return None
-    lead, cost = (
-        padding - found[0].value,
-        np.linalg.norm(winner.residual[entry]) ** 2 / shares[entry],
-    )
+    lead = padding - found[0].value
+    cost = np.linalg.norm(winner.residual[entry]) ** 2 / shares[entry]
     is_no_larger = fit.parameter_count <= winner.parameter_count
     is_as_good = is_no_larger and fit.cost <= NOTES.lead_cost * cost + 1e-16
     explains = is_as_good or fit.cost < NOTES.clear_lead_cost * cost

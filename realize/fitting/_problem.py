@@ -197,7 +197,7 @@ def scaled_problem(data: FrequencyResponse, weight: str | ArrayLike | None) -> R
     values = as_rows(data.values) / gain
     if not (weights * values).any():
         raise InputError("weight is zero wherever the response is not. Give some samples a weight.")
-    weights = weights / weights.max()
+    weights, std = weights / weights.max(), data.uncertainty
     return ResponseProblem(
         omega=data.omega / data.omega[-1],
         values=values,
@@ -205,9 +205,7 @@ def scaled_problem(data: FrequencyResponse, weight: str | ArrayLike | None) -> R
         shape=(data.outputs, data.inputs),
         omega_unit=float(data.omega[-1]),
         gain=gain,
-        stated_variance=None
-        if data.uncertainty is None
-        else (as_rows(data.uncertainty) / gain) ** 2,
+        stated_variance=None if std is None else (as_rows(std) / gain) ** 2,
     )
 
 

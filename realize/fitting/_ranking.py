@@ -42,7 +42,7 @@ class Goal(FitOptions):
     def score(self, candidate: Candidate, reference: Candidate) -> float:
         """The criterion, with the noise that `reference` leaves. Lower is better."""
         size = _effective_size(candidate)
-        if self.tol is not None and self.is_met_by(candidate):
+        if self.meets_tol(candidate):
             return size + RANKING.tie_break * candidate.cost / self.target_cost
         cost = candidate.ranking_cost if self.tol is None else candidate.expected_cost
         return self._scaled_bic(cost, size, reference)
@@ -79,6 +79,9 @@ class Goal(FitOptions):
         """Whether the error is small enough, on new samples too."""
         return candidate.expected_cost <= self.target_cost
 
+    def meets_tol(self, candidate: Candidate) -> bool:
+        return self.tol is not None and self.is_met_by(candidate)
+
     def penalty(self, cost: float, noise_penalty: float) -> float:
         """What a parameter must remove from the cost of a model to pay for itself."""
         if cost > self.target_cost:
@@ -92,7 +95,7 @@ class Goal(FitOptions):
         if (leader := self.best(candidates)).cost > RANKING.poor_cost:
             return np.inf
         score = self.score(leader, leader)
-        if self.tol is not None and self.is_met_by(leader):
+        if self.meets_tol(leader):
             return score
         margin = RANKING.noise_sigmas / np.sqrt(leader.problem.observations)
         least_cost = leader.noise.cost * (1 - margin)
@@ -212,7 +215,7 @@ def _why_won(goal: Goal, winner: Candidate, *, only_stable: bool) -> str:
     conditions = {
         "are stable": only_stable,
         f"have order {goal.order}": winner.order == goal.order,
-        "meet tol": goal.tol is not None and goal.is_met_by(winner),
+        "meet tol": goal.meets_tol(winner),
     }
     held = listing(text for text, holds in conditions.items() if holds)
     reason = f"lowest score of those that {held}" if held else "lowest score"
@@ -237,7 +240,7 @@ def _why_lost(
     if score < 0 or loser.order == order != winner.order:
         return "not stable" if goal.stable and not loser.counts_as_stable else "not a finalist"
     is_larger = _effective_size(loser) > _effective_size(winner)
-    if goal.tol is not None and goal.is_met_by(winner):
+    if goal.meets_tol(winner):
         if not goal.is_met_by(loser):
             return _how_tol_is_missed(goal, loser)
         return "meets tol, but is larger" if is_larger else "meets tol, but is less accurate"

@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 from realize._core.arrays import Array, laplace_points
 from realize._core.notes import Note, as_notes
 from realize._core.ports import Ports
-from realize._core.summary import Summary
-from realize._core.text import engineering, json_value, listing, percent, plural, with_error
+from realize._core.summary import Summary, labelled
+from realize._core.text import engineering, json_value, listing, percent, plural, span, with_error
 from realize._estimation.delay_grid import alias_period
 from realize._estimation.selection import CandidateTable
 from realize.analysis import Classification, Passivity, Stability
@@ -180,9 +180,7 @@ class FitResult(Summary):
         }
 
     def _rows(self) -> list[tuple[str, str]]:
-        """The summary as (label, text); an empty label continues the row before."""
-        rows = [("Model", self._size_text()), ("Error", self._error_text())]
-        rows += self._delay_rows()
+        rows = [("Model", self._size_text()), ("Error", self._error_text()), *self._delay_rows()]
         for name, (value, std) in self.parameters.items():
             rows.append((name.capitalize(), f"{value:.6g} ± {std:.2g}"))
         rows.append(("Stability", self._stability_text()))
@@ -199,26 +197,28 @@ class FitResult(Summary):
 
     def _error_text(self) -> str:
         weighted = "" if self.weight == "absolute" else f", weight '{self.weight}'"
-        if self.error < 1e-8:
-            return f"{percent(self.error)}{weighted}"
-        return f"{percent(self.error)}{weighted}; the noise is about {percent(self.noise)}"
+        noise = "" if self.error < 1e-8 else f"; the noise is about {percent(self.noise)}"
+        return percent(self.error) + weighted + noise
 
     def _delay_rows(self) -> list[tuple[str, str]]:
-        several_entries = self.model.inputs * self.model.outputs > 1
-        texts = [
-            _delay_text(delay, several_entries=several_entries)
-            for delay in self.delays[:_LISTED_DELAYS]
-        ]
+        texts = [self._delay_text(delay) for delay in self.delays[:_LISTED_DELAYS]]
         if rest := self.delays[_LISTED_DELAYS:]:
-            times = [delay.value for delay in rest]
-            span = f"{engineering(min(times), 's')} to {engineering(max(times), 's')}"
-            texts.append(f"and {len(rest)} more, from {span}" if rest[1:] else f"and {rest[0]}")
-        period = next((delay.alias_period for delay in self.delays if delay.alias_period), None)
-        if period is not None:
-            texts.append(
-                f"this grid cannot tell delays apart that differ by {engineering(period, 's')}"
-            )
-        return [("" if k else "Delays", text) for k, text in enumerate(texts or ["none"])]
+            times = span(np.array([delay.value for delay in rest]), "s")
+            texts.append(f"and {len(rest)} more, {times}" if rest[1:] else f"and {rest[0]}")
+        if periods := [delay.alias_period for delay in self.delays if delay.alias_period]:
+            period = engineering(periods[0], "s")
+            texts.append(f"this grid cannot tell delays apart that differ by {period}")
+        return labelled({"Delays": texts or ["none"]})
+
+    def _delay_text(self, delay: Delay) -> str:
+        text = str(delay) if delay.std else f"{delay} (fixed)"
+        if delay.kind == "loop":
+            return f"{text} in a loop"
+        if self.model.inputs * self.model.outputs > 1:
+            text += f" on {listing(delay.entries, _LISTED_ENTRIES)}"
+        if delay.arrival is not None and delay.arrival > 1.001 * delay.value:
+            text += f"; arrives at {engineering(delay.arrival, 's')}"
+        return text
 
     def _stability_text(self) -> str:
         if self.stability is None:
@@ -233,17 +233,6 @@ class FitResult(Summary):
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {self._size_text()}, error {percent(self.error)}>"
-
-
-def _delay_text(delay: Delay, *, several_entries: bool) -> str:
-    text = with_error(delay.value, delay.std, "s") + ("" if delay.std else " (fixed)")
-    if delay.kind == "loop":
-        return f"{text} in a loop"
-    if several_entries:
-        text += f" on {listing(delay.entries, _LISTED_ENTRIES)}"
-    if delay.arrival is not None and delay.arrival > 1.001 * delay.value:
-        text += f"; arrives at {engineering(delay.arrival, 's')}"
-    return text
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,8 +12,7 @@ from realize.fitting._passive._cutting_planes import Readout
 from realize.fitting._paths._layout import Layout
 from realize.fitting._paths._solution import PathFit
 from realize.fitting._problem import scaled_problem
-from realize.fitting._quotients._form import Form
-from realize.fitting._quotients._solution import QuotientFit
+from realize.fitting._quotients._solution import Form, QuotientFit
 from realize.records._process_models import _output_error as process_models
 from realize.records._state_space import _output_error as state_space
 

@@ -5,8 +5,7 @@ import pytest
 
 from realize import FrequencyResponse
 from realize._estimation.delay_grid import DelayGrid
-from realize.fitting._paths._columns import Columns, Tables
-from realize.fitting._paths._layout import Layout
+from realize.fitting._paths._layout import Columns, Layout, Tables
 from realize.fitting._problem import scaled_problem
 
 GRIDS = {

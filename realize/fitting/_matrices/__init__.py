@@ -1,4 +1,4 @@
 """Models C (Σ hₖ(s, p) Aₖ)⁻¹ B + D of any structure, refined in their matrix entries.
 
-`_search` adds one mode at a time, with values of p from `_proposals` and matrices from `_starts`.
+`_search` adds one mode at a time, from the values of p in `_proposals`. `_solution` is the model.
 """

@@ -13,7 +13,7 @@ from realize._core.arrays import Array
 from realize._estimation.delay_grid import highest_peaks, longest_unsigned_delay
 from realize.errors import FitError
 from realize.fitting._matrices._solution import ScaledStructure
-from realize.fitting._matrices._starts import dominant_series, scalar_mode
+from realize.fitting._policy import MATRICES
 from realize.fitting._policy import MATRIX_PROPOSALS as POLICY
 from realize.fitting._problem import ResponseProblem
 from realize.models import Parameter, Structure
@@ -34,21 +34,15 @@ def parameter_starts(
             "Leave that sample out, as in data[data.hz > 0], or bound the parameters."
         )
     scaled = ScaledStructure.of(structure, problem, middle)
-    starts = list(hints) or _scan_minima(
-        problem, scaled, [g / u for g, u in zip(grids, scaled.units, strict=True)]
-    )
-    guessed = [parameter.value for parameter in structure.parameters]
-    if any(value is not None for value in guessed):
-        own = [
-            s if v is None else v / u
-            for v, s, u in zip(guessed, starts[0], scaled.units, strict=True)
-        ]
-        starts = [np.array(own), *(start for start in starts if not np.allclose(start, own))]
+    starts = list(hints) or _scan_minima(problem, scaled, grids)
+    guessed = np.array([parameter.value for parameter in structure.parameters], dtype=float)
+    if not np.isnan(guessed).all():
+        own = np.where(np.isnan(guessed), starts[0], guessed / scaled.units)
+        starts = [own, *(start for start in starts if not np.allclose(start, own))]
     scaled = ScaledStructure.of(structure, problem, scaled.values(starts[0]))
     if structure.name == "custom":
-        mode = scalar_mode(
-            scaled.terms(problem.s, starts[0]), *dominant_series(problem, problem.target)
-        )[0]
+        series, weights = dominant_series(problem, problem.target)
+        mode = scalar_mode(scaled.terms(problem.s, starts[0]), series, weights)[0]
         # The first term is the pivot, unless the data has almost no use for it.
         if abs(mode[0]) < POLICY.least_pivot * np.abs(mode).max():
             scaled = replace(scaled, pivot=int(np.abs(mode).argmax()))
@@ -89,6 +83,7 @@ def _scan_minima(
             terms = scaled.terms(problem.s, p)
             return scalar_mode(terms, series, weights)[1] if np.isfinite(terms).all() else np.inf
 
+    grids = [grid / unit for grid, unit in zip(grids, scaled.units, strict=True)]
     starts = [np.array([grid[len(grid) // 2] for grid in grids])]
     free = [k for k, grid in enumerate(grids) if len(grid) > 1]
     for k in free * (POLICY.sweeps if len(free) > 1 else 1):
@@ -97,3 +92,38 @@ def _scan_minima(
         costs = np.nan_to_num([cost(trial) for trial in trials], nan=np.inf)
         starts = list(trials[highest_peaks(-costs, POLICY.minima)]) or starts
     return starts
+
+
+def scalar_mode(
+    terms: Array, series: Array, weights: Array, *, real: bool = True
+) -> tuple[Array, float]:
+    """Coefficients a with weights / (terms @ a) ≈ series, and the squared error left.
+
+    Near a solution, series − weights / K equals (series·K − weights) / K, which is linear in a once
+    the divisor is taken from the pass before. The data itself gives the first divisor.
+    """
+    best, cost = np.ones(terms.shape[1]), np.inf
+    emphasis = np.abs(series) / np.where(weights > 0, weights, np.inf)
+    for _ in range(MATRICES.mode_passes):
+        matrix, target = terms * (series * emphasis)[:, None], weights * emphasis + 0j
+        if real:
+            matrix = np.vstack([matrix.real, matrix.imag])
+            target = np.append(target.real, target.imag)
+        scale = np.linalg.norm(matrix, axis=0) + 1e-300
+        coefficients = np.linalg.lstsq(matrix / scale, target)[0] / scale
+        denominator = terms @ coefficients
+        if not denominator.all():
+            break
+        shape = weights / denominator
+        gain = np.vdot(shape, series) / np.vdot(shape, shape)
+        gain = (gain.real if real else gain) or 1.0
+        if (error := float(np.linalg.norm(series - gain * shape) ** 2)) < cost:
+            best, cost = coefficients / gain, error
+        emphasis = np.abs(1 / denominator)
+    return best, cost
+
+
+def dominant_series(problem: ResponseProblem, weighted: Array) -> tuple[Array, Array]:
+    """The strongest entry of a weighted response, and its weights."""
+    entry = int(np.linalg.norm(weighted, axis=1).argmax())
+    return weighted[entry], problem.weights[entry]

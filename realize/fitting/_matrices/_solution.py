@@ -9,8 +9,8 @@ import numpy as np
 from realize._core.arrays import Array
 from realize._estimation.gauss_newton import Box
 from realize.fitting._candidate import FoundDelay
-from realize.fitting._dense import DenseFit
-from realize.fitting._policy import DESCENT, MATRICES
+from realize.fitting._dense import DenseFit, if_finite
+from realize.fitting._policy import MATRICES
 from realize.fitting._problem import Bounds, ResponseProblem
 from realize.models import DDAE, Structure, StructuredModel
 
@@ -154,6 +154,10 @@ class MatrixFit(DenseFit):
         matrices = replace(self.matrices, layers=layers)
         return MatrixFit(self.problem, self.scaled, matrices, x[count:])
 
+    def with_matrices(self, matrices: Matrices) -> "MatrixFit | None":
+        """The fit with other matrices, if it is finite."""
+        return if_finite(MatrixFit, self.problem, self.scaled, matrices, self.p)
+
     def constructor(self) -> Callable[[ResponseProblem], "MatrixFit"]:
         return partial(MatrixFit, scaled=self.scaled, matrices=self.matrices, p=self.p)
 
@@ -165,18 +169,11 @@ class MatrixFit(DenseFit):
 
     @property
     def box(self) -> Box:
-        open_ended = np.full(len(self.x) - len(self.p), np.inf)
         lower, upper = self.scaled.bounds.T
         if (anchor := self.scaled.anchor) is not None:
             radius = MATRICES.anchor_radius / self.problem.typical_omega
             lower, upper = np.maximum(lower, anchor - radius), np.minimum(upper, anchor + radius)
-        delay_step = DESCENT.delay_step / self.problem.typical_omega
-        return Box(
-            self.x,
-            np.concatenate([-open_ended, lower]),
-            np.concatenate([open_ended, upper]),
-            np.concatenate([open_ended, np.where(self.scaled.is_delay, delay_step, np.inf)]),
-        )
+        return self._box_ending_in(lower, upper, self.scaled.is_delay)
 
     def jacobian(self) -> Array:
         """dH = [−C K⁻¹, I] · d(system matrix) · [K⁻¹ B; I], so one inverse serves all entries."""
@@ -226,8 +223,7 @@ class MatrixFit(DenseFit):
 
     @property
     def structure(self) -> str:
-        name = self.scaled.structure.name
-        return "dead_time_loop" if self.scaled.dead_time else name
+        return "dead_time_loop" if self.scaled.dead_time else self.scaled.structure.name
 
     @property
     def parameter_count(self) -> int:
@@ -258,7 +254,11 @@ class MatrixFit(DenseFit):
         ddae = model.to_ddae()
         if scaled.dead_time is None:
             return ddae
-        return _behind_dead_time(ddae, self.p[-1] / scaled.omega_unit)
+        # B and D act without delay so far, and move to a further one.
+        count, delays = len(ddae.delays), [*ddae.delays, self.p[-1] / scaled.omega_unit]
+        As, Cs = (stack.moved(np.arange(count), count + 1) for stack in (ddae.A, ddae.C))
+        Bs, Ds = (stack.moved(np.full(count, count), count + 1) for stack in (ddae.B, ddae.D))
+        return DDAE(E=ddae.E, A=As, B=Bs, C=Cs, D=Ds, delays=delays)
 
     def delays(self) -> list[FoundDelay]:
         errors, scaled = self.standard_errors[len(self.x) - len(self.p) :], self.scaled
@@ -277,12 +277,3 @@ class MatrixFit(DenseFit):
             for k, parameter in enumerate(self.scaled.structure.parameters)
             if not parameter.is_delay
         }
-
-
-def _behind_dead_time(model: DDAE, dead_time: float) -> DDAE:
-    """The model, whose B and D act without delay, behind a dead time."""
-    count = len(model.delays)
-    stay, go = np.arange(count), np.full(count, count)
-    A, C = (stack.moved(stay, count + 1) for stack in (model.A, model.C))
-    B, D = (stack.moved(go, count + 1) for stack in (model.B, model.D))
-    return DDAE(E=model.E, A=A, B=B, C=C, D=D, delays=[*model.delays, dead_time])

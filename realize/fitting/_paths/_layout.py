@@ -1,4 +1,7 @@
-"""Which delays and poles a path model has, and which of them each entry uses."""
+"""Which delays and poles each entry of a path model uses, and its regressors on a frequency grid.
+
+A search evaluates thousands of small layouts, so indices are worked out once for each set of terms.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -6,12 +9,16 @@ from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
 
 from realize._core.arrays import Array
 from realize._estimation.gauss_newton import Box
 from realize.fitting._policy import DESCENT, PATHS
+from realize.fitting._problem import ResponseProblem
 
 ENTRY, DELAY, SECTION = range(3)
+# Up to this many multiplications, a dense product is quicker than setting up a sparse one.
+_DENSE_PRODUCT = 3_000_000
 
 
 def section_basis(omega: Array, orders: Array, widths: Array, centres: Array) -> Array:
@@ -75,11 +82,6 @@ class Layout:
     def parameter_count(self) -> int:
         return int(self.term_sizes.sum() + self.orders.sum() + len(self.free_delays))
 
-    def state_count(self, channels: Array) -> int:
-        """States needed if the terms on one of `channels` share the states of a section."""
-        used = np.unique(channels * len(self.orders) + self.terms[:, SECTION])
-        return int(self.orders[used % len(self.orders)].sum())
-
     def extended(
         self,
         orders: ArrayLike,
@@ -114,15 +116,8 @@ class Layout:
         sections = np.union1d([0], terms[:, SECTION])
         terms[:, DELAY] = np.searchsorted(delays, terms[:, DELAY])
         terms[:, SECTION] = np.searchsorted(sections, terms[:, SECTION])
-        return Layout(
-            self.orders[sections],
-            self.widths[sections],
-            self.centres[sections],
-            self.delays[delays],
-            self.bounds[delays],
-            terms,
-            self.kept_delays,
-        )
+        poles = self.orders[sections], self.widths[sections], self.centres[sections]
+        return Layout(*poles, self.delays[delays], self.bounds[delays], terms, self.kept_delays)
 
     def box(self, delay_step: float, least_widths: Array | float = 0.0) -> Box:
         """The nonlinear parameters: log widths, log centres, delays. Unused ones are fixed."""
@@ -133,17 +128,104 @@ class Layout:
         lower = np.where(moves, np.minimum(np.log(least), poles), poles)
         upper = np.where(moves, np.maximum(np.log(most), poles), poles)
         centre_step = np.minimum(DESCENT.centre_step * np.abs(self.widths) / self.centres, 1)
-        return Box(
-            np.concatenate([poles.ravel(), self.delays]),
-            np.concatenate([lower.ravel(), self.bounds[:, 0]]),
-            np.concatenate([upper.ravel(), self.bounds[:, 1]]),
-            np.concatenate(
-                [np.ones(len(self.orders)), centre_step, np.full(len(self.delays), delay_step)]
-            ),
-        )
+        steps = [np.ones(len(self.orders)), centre_step, np.full(len(self.delays), delay_step)]
+        lower, upper = np.append(lower, self.bounds[:, 0]), np.append(upper, self.bounds[:, 1])
+        return Box(np.append(poles, self.delays), lower, upper, np.concatenate(steps))
 
     def at(self, x: Array) -> "Layout":
         """With the parameters `x`, ordered as in `box`."""
         widths, centres, delays = np.split(x, [len(self.orders), 2 * len(self.orders)])
         widths = np.sign(self.widths) * np.exp(widths)
         return replace(self, widths=widths, centres=np.exp(centres), delays=delays)
+
+
+class Tables:
+    """The sections and delays of a layout, with one row for each function of frequency."""
+
+    def __init__(self, layout: Layout, problem: ResponseProblem) -> None:
+        self.layout, self.s = layout, problem.s
+        self.sections = section_basis(problem.omega, layout.orders, layout.widths, layout.centres)
+        self.shifts = problem.shifts(layout.delays)[1:]
+
+    @cached_property
+    def by_width(self) -> Array:
+        """The factor by which a section's functions change with the logarithm of its width."""
+        return 1 - self.sections[:, 0]
+
+    @cached_property
+    def by_centre(self) -> Array:
+        """The same for the logarithm of its centre, as far as the denominator goes."""
+        return (-2 * self.layout.centres / self.layout.widths)[:, None] * self.sections[:, 1]
+
+
+class Columns:
+    """One entry's coefficients, each with its delay, its section and one function of that."""
+
+    def __init__(self, layout: Layout, terms: slice) -> None:
+        self._layout, self.sizes = layout, layout.term_sizes[terms]
+        _, self.delays, self.sections = layout.terms[terms].repeat(self.sizes, axis=0).T
+        self._second = np.ones(len(self.delays), dtype=int)
+        self._second[self.sizes.cumsum() - self.sizes] = 0
+        self._paths = _distinct(self.delays)
+        ends = [*self.delays.searchsorted(self._paths).tolist(), len(self.delays)]
+        self._runs = list(zip(self._paths.tolist(), map(slice, ends, ends[1:]), strict=True))
+
+    @classmethod
+    def of_entries(cls, layout: Layout, entries: int) -> list["Columns"]:
+        ends = np.searchsorted(layout.terms[:, ENTRY], np.arange(entries + 1))
+        return [cls(layout, slice(*ends[entry : entry + 2])) for entry in range(entries)]
+
+    def __len__(self) -> int:
+        return len(self.delays)
+
+    def regressors(self, tables: Tables, weights: Array) -> Array:
+        """One real row for each coefficient, with real and imaginary parts interleaved."""
+        rows = tables.sections[self.sections, self._second]
+        # Terms are sorted by delay, so each delay scales one run of rows.
+        for delay, run in self._runs:
+            rows[run] *= tables.shifts[delay] * weights
+        return rows.view(float)
+
+    @cached_property
+    def _moving(self) -> tuple[Array, Array, Array]:
+        """The sections with a width, those of them with a centre, and the free delays."""
+        layout, sections = self._layout, _distinct(self.sections)
+        orders, bounds = layout.orders[sections], layout.bounds[self._paths]
+        paired = sections[orders == 2]
+        widths = np.concatenate([paired, sections[orders == 1]])
+        return widths, paired, self._paths[bounds[:, 0] < bounds[:, 1]]
+
+    @cached_property
+    def parameters(self) -> Array:
+        """The positions in `Layout.box` of the nonlinear parameters that the entry depends on."""
+        (widths, centres, delays), count = self._moving, len(self._layout.orders)
+        return np.concatenate([widths, count + centres, 2 * count + delays])
+
+    @cached_property
+    def _membership(self) -> Array:
+        """For each of `parameters`, which coefficients add up to the part that it scales."""
+        widths, centres, delays = (indices[:, None] for indices in self._moving)
+        own_centre = (self.sections == centres) & (self._second == 1)
+        return np.concatenate([self.sections == widths, own_centre, self.delays == delays])
+
+    @cached_property
+    def _sparse_membership(self) -> sparse.csr_array:
+        return sparse.csr_array(self._membership, dtype=float)
+
+    def jacobian(self, tables: Tables, regressors: Array, coefficients: Array) -> Array:
+        """The entry's derivative by each of `parameters`, at fixed coefficients."""
+        if len(self.parameters) * regressors.size < _DENSE_PRODUCT:
+            rows = (self._membership * coefficients) @ regressors
+        else:
+            rows = self._sparse_membership @ (coefficients[:, None] * regressors)
+        (widths, centres, _), parts = self._moving, rows.view(complex)
+        first_delay = len(widths) + len(centres)
+        parts[len(widths) : first_delay] += tables.by_centre[centres] * parts[: len(centres)]
+        parts[: len(widths)] *= tables.by_width[widths]
+        parts[first_delay:] *= -tables.s
+        return rows
+
+
+def _distinct(indices: Array) -> Array:
+    """`np.unique`, several times quicker on a few small integers."""
+    return np.bincount(indices).nonzero()[0]

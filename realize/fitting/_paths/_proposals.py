@@ -1,10 +1,9 @@
 """Where a path model's delays and poles are proposed.
 
 The residual is correlated with a bank of sections behind every delay at once, by a non-uniform FFT.
-The peaks give new delays, and the best matches a shortlist for `_stepwise` to select from.
+The peaks give new delays, and the best matches a shortlist for `_growth` to select from.
 """
 
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -45,15 +44,6 @@ def _bank(omega: Array) -> tuple[Array, Array, Array, int]:
 def _probes(basis: Array) -> Array:
     """One complex function for each section, which with i times itself spans about its terms."""
     return np.conj(basis[:, 0] + 1j * basis[:, 1]).astype(np.complex64)
-
-
-@dataclass(frozen=True)
-class _Shortlist:
-    """Terms for one entry. Delays are given by value; sections count on into the bank."""
-
-    delays: Array
-    sections: Array
-    strengths: Array
 
 
 class TermProposer:
@@ -104,58 +94,38 @@ class TermProposer:
         wanted = POLICY.least_terms + POLICY.terms_per_parameter * quota * shares
         counts = np.minimum(wanted, POLICY.most_terms).astype(int)
         counts[shares <= POLICY.least_residual / len(shares)] = 0
-        layout, probes = fit.layout, _probes(fit.tables.sections)
+        problem, layout, probes = self._problem, fit.layout, _probes(fit.tables.sections)
         norms = np.hstack([self._norms(probes), self._bank_norms[:, 1:]])
         grid = None if bounds is None else self._grid(bounds)
-
-        def shortlist(entry: int) -> _Shortlist:
-            if not counts[entry]:
-                return _Shortlist(np.zeros(0), np.zeros(0, int), np.zeros(0))
-            return self._shortlist(
-                fit, entry, counts[entry], grid, usable[entry], probes, norms[entry]
-            )
-
-        lists = map_entries(shortlist, len(counts), 50 * len(self._problem.omega))
-        return self._numbered_terms(layout, lists, bounds, usable)
-
-    def _shortlist(
-        self,
-        fit: PathFit,
-        entry: int,
-        count: int,
-        grid: DelayGrid | None,
-        usable: Array,
-        probes: Array,
-        norms: Array,
-    ) -> _Shortlist:
-        layout, weights = fit.layout, self._problem.weights[entry]
-        series = (weights * fit.residual[entry] / (np.sqrt(fit.cost) or 1.0)).astype(np.complex64)
-        bank_norms = self._bank_norms[entry]
-        peaks = POLICY.least_peaks + count // POLICY.terms_per_peak
-        new = np.zeros(0) if grid is None else self._new_delays(grid, series, bank_norms, peaks)
-        delays = np.concatenate([layout.delays[usable], new])
-        shifts = [fit.tables.shifts[usable], self._problem.shifts(new)[1:]]
-        advanced = (np.concatenate(shifts, dtype=np.complex64).conj() * series).T
-        sums = np.concatenate([probes @ advanced, self._bank_probes[1:] @ advanced])
         orders = np.concatenate([layout.orders, self._bank[0][1:]])[:, None]
-        gains = np.where(orders == 2, np.abs(sums) ** 2 / 2, sums.real**2) / norms[:, None]
 
-        # Known and new sections, behind known and new delays, each get a quarter of the list.
-        # Otherwise the bank's many similar sections would displace the known ones, which are free.
-        known, picks = len(layout.orders), []
-        for rows in (slice(0, known), slice(known, None)):
-            for columns in (slice(0, len(usable)), slice(len(usable), None)):
-                picks.append(_spread_picks(gains, rows, columns, int(np.ceil(count / 4))))
-        picks.append(np.column_stack([np.zeros(len(delays), int), np.arange(len(delays))]))
-        sections, columns = np.concatenate(picks).T
-        return _Shortlist(delays[columns], sections, gains[sections, columns])
+        def shortlist(entry: int) -> Array:
+            """Rows of (entry, value of the delay, section, gain). The bank's sections come last."""
+            if not (count := counts[entry]):
+                return np.zeros((0, 4))
+            own, weighted = usable[entry], problem.weights[entry] * fit.residual[entry]
+            series = (weighted / (np.sqrt(fit.cost) or 1.0)).astype(np.complex64)
+            peaks = POLICY.least_peaks + count // POLICY.terms_per_peak
+            new = np.zeros(0) if grid is None else self._new_delays(grid, series, entry, peaks)
+            delays = np.concatenate([layout.delays[own], new])
+            shifts = [fit.tables.shifts[own], problem.shifts(new)[1:]]
+            advanced = (np.concatenate(shifts, dtype=np.complex64).conj() * series).T
+            sums = np.concatenate([probes @ advanced, self._bank_probes[1:] @ advanced])
+            squares = np.where(orders == 2, np.abs(sums) ** 2 / 2, sums.real**2)
+            gains = squares / norms[entry, :, None]
+            sections, columns = _picks(gains, len(layout.orders), len(own), count).T
+            entries = np.full(len(sections), entry)
+            return np.column_stack([entries, delays[columns], sections, gains[sections, columns]])
 
-    def _new_delays(self, grid: DelayGrid, series: Array, norms: Array, count: int) -> Array:
+        rows = np.vstack(map_entries(shortlist, len(counts), 50 * len(problem.omega)))
+        return self._numbered_terms(layout, rows, bounds or (0, 0), usable)
+
+    def _new_delays(self, grid: DelayGrid, series: Array, entry: int, count: int) -> Array:
         """Delays at which some wide section of the bank matches the residual best."""
         omega, probes = self._problem.omega, self._bank_probes[: self._scanned]
         sizes = np.abs(grid.sums(self._scanned_probes * series[:, None]))
         discounts = np.where(self._bank[0] == 2, POLICY.resonance_discount, 1)
-        sizes /= np.sqrt(norms * discounts)[: self._scanned].astype("f4")
+        sizes /= np.sqrt(self._bank_norms[entry] * discounts)[: self._scanned].astype("f4")
         best = sizes.argmax(axis=1)
         envelope, found = sizes[np.arange(len(best)), best].astype(float) ** 2, []
         for peak in highest_peaks(envelope, count):
@@ -171,18 +141,12 @@ class TermProposer:
         return np.clip(found, grid.delays[0], grid.delays[-1])
 
     def _numbered_terms(
-        self,
-        layout: Layout,
-        lists: list[_Shortlist],
-        bounds: Bounds | None,
-        usable: list[Array],
+        self, layout: Layout, shortlist: Array, bounds: Bounds, usable: list[Array]
     ) -> tuple[Layout, Array]:
         """The result of `propose`. Entries that found nearly the same delay share it."""
-        times = list(layout.delays)
-        values = np.concatenate([shortlist.delays for shortlist in lists])
-        strengths = np.concatenate([shortlist.strengths for shortlist in lists])
+        times, (entries, values, sections, strengths) = list(layout.delays), shortlist.T
         number = {layout.delays[k]: int(k) for delays in usable for k in delays}
-        shareable = np.flatnonzero((layout.bounds == (bounds or (0, 0))).all(axis=1)).tolist()
+        shareable = np.flatnonzero((layout.bounds == bounds).all(axis=1)).tolist()
         for value in dict.fromkeys(values[np.argsort(-strengths, kind="stable")]):
             if value not in number:
                 distances = np.abs(np.array(times)[shareable] - value)
@@ -194,22 +158,26 @@ class TermProposer:
                     times.append(value)
         new = np.array(times[len(layout.delays) :])
         orders, widths, centres = (array[1:] for array in self._bank)
-        limits = np.tile(bounds or (0, 0), (len(new), 1))
-        extended = layout.extended(orders, widths, centres, new, limits)
-        entries = np.repeat(np.arange(len(lists)), [len(item.delays) for item in lists])
-        sections = np.concatenate([shortlist.sections for shortlist in lists])
+        extended = layout.extended(orders, widths, centres, new, np.tile(bounds, (len(new), 1)))
         terms = np.column_stack([entries, [number[value] for value in values], sections])
         terms = extended.sorted_terms(terms.astype(int))
         return extended, terms[~np.isin(extended.codes(terms), extended.codes(layout.terms))]
 
 
-def _spread_picks(gains: Array, rows: slice, columns: slice, count: int) -> Array:
-    """(row, column) of the best `count` gains in a block, favouring a spread over columns."""
-    block = gains[rows, columns]
-    if not block.size:
-        return np.zeros((0, 2), int)
-    depth = min(count, len(block))
-    best = np.argsort(-block, axis=0, kind="stable")[:depth]
-    discounted = np.take_along_axis(block, best, axis=0) / np.sqrt(1 + np.arange(depth))[:, None]
-    rank, column = np.unravel_index(np.argsort(-discounted, axis=None)[:count], best.shape)
-    return np.column_stack([best[rank, column] + rows.start, column + columns.start])
+def _picks(gains: Array, known_sections: int, known_delays: int, count: int) -> Array:
+    """(section, delay) of about `count` high `gains`, and of the constant behind each delay.
+
+    Known and new sections, behind known and new delays, each get a quarter of the list. Otherwise
+    the bank's many similar sections would displace the known ones, which are free.
+    """
+    quarter, picks = int(np.ceil(count / 4)), []
+    for rows in np.split(np.arange(len(gains)), [known_sections]):
+        for columns in np.split(np.arange(gains.shape[1]), [known_delays]):
+            block = gains[rows][:, columns]
+            best = np.argsort(-block, axis=0, kind="stable")[:quarter]
+            # Discounting by rank spreads the picks over the delays.
+            discounts = np.sqrt(1 + np.arange(len(best)))[:, None]
+            order = np.argsort(-np.take_along_axis(block, best, axis=0) / discounts, axis=None)
+            rank, column = np.unravel_index(order[:quarter], best.shape)
+            picks.append(np.column_stack([rows[best[rank, column]], columns[column]]))
+    return np.vstack([*picks, [(0, delay) for delay in range(gains.shape[1])]])

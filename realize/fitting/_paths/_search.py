@@ -10,11 +10,10 @@ import numpy as np
 from realize._core.arrays import Array
 from realize._estimation.options import FitOptions
 from realize.fitting._candidate import Candidate
-from realize.fitting._paths._growth import Growth, entry_penalties
+from realize.fitting._paths._growth import Growth, drop_terms
 from realize.fitting._paths._layout import DELAY, Layout
 from realize.fitting._paths._proposals import TermProposer
 from realize.fitting._paths._solution import PathFit
-from realize.fitting._paths._stepwise import drop_terms
 from realize.fitting._policy import DESCENT, PATHS
 from realize.fitting._problem import UNBOUNDED, Bounds, ResponseProblem
 from realize.fitting._ranking import Front, Goal
@@ -93,7 +92,7 @@ class PathSearch:
         yield best
         for _ in range(rounds):
             room = self.most_parameters - fit.parameter_count
-            done = self.goal.tol is not None and self.goal.is_met_by(fit)
+            done = self.goal.meets_tol(fit)
             if done or room <= 0 or failures >= PATHS.patience or self.is_losing(fit):
                 break
             if (larger := growth.next_fit(fit, room)) is None:
@@ -126,7 +125,7 @@ class PathSearch:
         return fit
 
     def _penalty_in(self, fit: PathFit) -> Callable[[float, int], float]:
-        penalties = entry_penalties(fit)
+        penalties = fit.entry_penalties
         return lambda loss, entry: self.goal.penalty(fit.expected_cost + loss, penalties[entry])
 
     def _place_delays(self, fit: PathFit, growth: Growth, slots: tuple[Bounds, ...]) -> PathFit:
@@ -177,7 +176,7 @@ class PathSearch:
         """Drop the weakest terms and grow back: the rest has moved since they were chosen."""
         fewest, most = PATHS.exchanged_sizes
         may_pay = fewest < fit.parameter_count < min(most, PATHS.exchanged_margin * self.size_bound)
-        if self.goal.tol is None or not self.goal.is_met_by(fit) or not may_pay:
+        if not (may_pay and self.goal.meets_tol(fit)):
             return fit
         best = fit
         for share in PATHS.exchanged_shares:

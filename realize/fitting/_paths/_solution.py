@@ -11,12 +11,11 @@ from scipy.linalg.lapack import dpotrf, dpotrs
 
 from realize._core.arrays import Array
 from realize._estimation.assembly import Assembly
-from realize._estimation.covariance import inverse_root, robust_standard_errors, sandwich_variances
+from realize._estimation.covariance import inverse_root, sandwich_variances
 from realize._estimation.delay_grid import spacing
 from realize._estimation.gauss_newton import Minimum, minimize
 from realize.fitting._candidate import Candidate, FoundDelay
-from realize.fitting._paths._columns import Columns, Tables
-from realize.fitting._paths._layout import DELAY, ENTRY, SECTION, Layout
+from realize.fitting._paths._layout import DELAY, ENTRY, SECTION, Columns, Layout, Tables
 from realize.fitting._paths._threads import map_entries
 from realize.fitting._policy import CONSTRAINTS, DESCENT, PATHS, Descent
 from realize.fitting._problem import ResponseProblem
@@ -99,6 +98,11 @@ class PathFit(Candidate):
         model_error = 0 if self.leaves_only_noise else self.cost - self.noise.cost
         total = PATHS.ridge_per_error * model_error + PATHS.ridge_per_cost * self.cost
         return total / self.problem.entries + 1e-30
+
+    @property
+    def entry_penalties(self) -> Array:
+        """The cost that one parameter must remove from each entry, given that entry's noise."""
+        return self.noise.variances * self.noise_penalty / self.noise.variance
 
     def with_layout(self, layout: Layout) -> Self:
         return type(self)(self.problem, layout, self.next_ridge)
@@ -196,17 +200,19 @@ class PathFit(Candidate):
     def order(self) -> int:
         return min(self._state_counts())
 
-    def _state_counts(self) -> tuple[int, int]:
-        """The order if each input has its own copy of the sections, and if each output has."""
-        outputs, inputs = np.divmod(self.layout.terms[:, ENTRY], self.problem.shape[1])
-        return self.layout.state_count(inputs), self.layout.state_count(outputs)
+    def _state_counts(self) -> list[int]:
+        """The order if each output has its own copy of the sections, and if each input has."""
+        orders, (entries, _, sections) = self.layout.orders, self.layout.terms.T
+        channels = np.divmod(entries, self.problem.shape[1])
+        copies = (np.unique(channel * len(orders) + sections) for channel in channels)
+        return [int(orders[used % len(orders)].sum()) for used in copies]
 
     def model(self) -> DDAE:
         """Each input drives its own copy of the sections, and the outputs read them with delays.
 
         If that takes fewer states, the transposed form is used: each output has a copy.
         """
-        layout, (by_input, by_output) = self.layout, self._state_counts()
+        layout, (by_output, by_input) = self.layout, self._state_counts()
         unit, (p, m) = self.problem.omega_unit, self.problem.shape
         readers, drivers = np.divmod(layout.terms[:, ENTRY], m)
         if transposed := by_output < by_input:
@@ -226,10 +232,8 @@ class PathFit(Candidate):
         term = np.repeat(np.arange(len(layout.terms)), layout.term_sizes)
         state = first[block_of_term.ravel()[term]] + (np.diff(term, prepend=-1) == 0)
         gains = np.concatenate([entry.coefficients for entry in self.entries]) * self.problem.gain
-        lags, direct = (
-            layout.delays[layout.terms[term, DELAY]] / unit,
-            layout.terms[term, SECTION] == 0,
-        )
+        lags = layout.delays[layout.terms[term, DELAY]] / unit
+        direct = layout.terms[term, SECTION] == 0
         for name, own, columns in (("C", ~direct, state), ("D", direct, drivers[term])):
             assembly.add(name, lags[own], readers[term][own], columns[own], gains[own])
         return assembly.model(transposed=transposed)
@@ -272,13 +276,7 @@ class PathFit(Candidate):
 
         sandwich = np.sum(map_entries(of_entry, len(self.entries), self.work), axis=0)
         errors = np.zeros(len(self.layout.delays))
-        errors[free] = robust_standard_errors(
-            (own**2).sum(axis=0),
-            sandwich,
-            self.cost,
-            self.problem.observations,
-            self.parameter_count,
-        )
+        errors[free] = self._robust_errors((own**2).sum(axis=0), sandwich)
         return errors
 
     @property

@@ -20,9 +20,8 @@ _pool: ContextVar[ThreadPoolExecutor | None] = ContextVar("pool", default=None)
 def entry_threads() -> Iterator[None]:
     """Within this block, the threads that BLAS was allowed go to `map_entries` instead."""
     blas = ThreadpoolController().select(user_api="blas")
-    threads = min(
-        min((library["num_threads"] for library in blas.info()), default=1), _MOST_THREADS
-    )
+    allowed = min((library["num_threads"] for library in blas.info()), default=1)
+    threads = min(allowed, _MOST_THREADS)
     with blas.limit(limits=1), ThreadPoolExecutor(threads) as pool:
         token = _pool.set(pool if threads > 1 else None)
         try:

@@ -1,5 +1,5 @@
 """Quotients of quasi-polynomials: small dead-time, echo and recycle models with no spare term.
 
-`_search` raises the order of one kind of quotient, with delays from `_proposals` and coefficients
-from `_starts`. `_entries` runs it for each kind, and `_combination` joins the entries of a matrix.
+`_search` raises the order of each kind of quotient for one entry, from the delays and coefficients
+of `_proposals`. `_solution` is the fitted model, and `_combination` joins the entries of a matrix.
 """

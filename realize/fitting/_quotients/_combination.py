@@ -13,11 +13,9 @@ from realize.fitting._candidate import Candidate, FoundDelay
 from realize.fitting._dense import refine_best
 from realize.fitting._policy import QUOTIENTS
 from realize.fitting._problem import ResponseProblem
-from realize.fitting._quotients._form import Form
-from realize.fitting._quotients._search import forms_of, is_finished
-from realize.fitting._quotients._simplification import simplify
-from realize.fitting._quotients._solution import QuotientFit
-from realize.fitting._quotients._starts import first_weighting, linear_start, raised_weighting
+from realize.fitting._quotients._proposals import first_weighting, linear_start, raised_weighting
+from realize.fitting._quotients._search import forms_of, is_finished, simplify
+from realize.fitting._quotients._solution import Form, QuotientFit
 from realize.fitting._ranking import Goal
 from realize.models import DDAE
 
@@ -133,13 +131,12 @@ def _joint_form(
     problem: ResponseProblem, parts: dict[int, QuotientFit], goal: Goal
 ) -> tuple[Form, Array]:
     """The loop delays of the entry that determines them best, and each entry's dead time."""
-    lead = min(
-        parts.values(),
-        key=lambda p: (
-            -p.form.loops,
-            p.standard_errors[len(p.coefficients) :][: p.form.loops].sum(),
-        ),
-    )
+
+    def rank(part: QuotientFit) -> tuple[int, float]:
+        errors = part.standard_errors[len(part.coefficients) :]
+        return -part.form.loops, errors[: part.form.loops].sum()
+
+    lead = min(parts.values(), key=rank)
     loops = lead.form.loops
     bounds, times, numbers = list(lead.form.bounds[:loops]), list(lead.times[:loops]), []
     for entry in range(problem.entries):
@@ -152,6 +149,5 @@ def _joint_form(
             numbers.append(len(times) - loops)
             bounds.append(part.form.bounds[-1])
             times.append(part.times[-1])
-    row = (0, *[-1] * loops)
-    form = Form(0, (0,) * loops, (row,) * problem.entries, tuple(numbers), tuple(bounds))
-    return form, np.array(times)
+    form = replace(lead.form, numerators=lead.form.numerators * problem.entries)
+    return replace(form, dead_time_of=tuple(numbers), bounds=tuple(bounds)), np.array(times)

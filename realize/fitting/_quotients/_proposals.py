@@ -1,7 +1,8 @@
-"""Where a quotient's delays are proposed.
+"""Where a quotient's delays and coefficients are proposed.
 
 Once its delays are given, the equation error H·D − N of a quotient is linear in the coefficients.
-So one delay at a time is scanned over all that the grid can show, by a non-uniform FFT.
+So least squares gives them a start, and one delay at a time is scanned over all that the grid can
+show, by a non-uniform FFT.
 """
 
 from collections.abc import Iterable, Sequence
@@ -17,12 +18,73 @@ from realize._estimation.delay_grid import (
     longest_loop_delay,
     weighted_quantile,
 )
+from realize.fitting._dense import if_finite
 from realize.fitting._policy import QUOTIENT_PROPOSALS as POLICY
+from realize.fitting._policy import QUOTIENTS
 from realize.fitting._problem import Bounds, ResponseProblem
-from realize.fitting._quotients._form import Form, monomials
-from realize.fitting._quotients._qr import orthonormal
-from realize.fitting._quotients._solution import QuotientFit
-from realize.fitting._quotients._starts import advanced_data, first_weighting
+from realize.fitting._quotients._solution import (
+    Form,
+    QuotientFit,
+    householder,
+    monomials,
+    orthonormal,
+)
+
+
+def linear_start(
+    problem: ResponseProblem,
+    form: Form,
+    times: Array,
+    weighting: Array,
+    passes: int = QUOTIENTS.passes,
+) -> QuotientFit | None:
+    """Sanathanan and Koerner's iteration: minimise ‖(H·D − N) · weighting‖, then weight by 1/D."""
+    echoes, powers = problem.shifts(times[: form.loops]), problem.powers(form.order)
+    factors, degrees = form.denominator
+    terms = np.vstack([echoes[factors] * powers[degrees], powers[-1:]])
+    advanced = [terms * _advanced_data(problem, form, times, e) for e in range(problem.entries)]
+    best = None
+    for _ in range(passes if len(factors) else 1):
+        blocks = []
+        for entry, row in enumerate(form.numerators):
+            k, j = monomials(row)
+            own = echoes[k] * powers[j] * problem.weights[entry]
+            rows = np.vstack([own, advanced[entry]]) * weighting
+            blocks.append(householder(rows)[0][len(own) :, len(own) :])
+        system = np.vstack(blocks)
+        # Fixing the mean of D rather than its top coefficient keeps noise from shrinking D.
+        mean = (terms * weighting).real @ problem.energy
+        scale = np.linalg.norm(system, axis=0) + 1e-300
+        stacked = np.vstack([system / scale, mean / scale / (np.linalg.norm(mean / scale) or 1)])
+        if not np.isfinite(stacked).all():
+            break
+        solution = np.linalg.lstsq(stacked, np.eye(1, len(stacked), len(stacked) - 1)[0])[0] / scale
+        with np.errstate(all="ignore"):
+            x = np.concatenate([solution[:-1] / solution[-1], times])
+        if not np.isfinite(x).all() or not (fit := if_finite(QuotientFit, problem, form, x)):
+            break
+        best = fit if best is None or fit.cost < best.cost else best
+        weighting = _normalized(fit.inverse)
+    return best
+
+
+def _advanced_data(problem: ResponseProblem, form: Form, times: Array, entry: int) -> Array:
+    """The weighted data of an entry, advanced by its dead time."""
+    return problem.target[entry] * np.exp(form.dead_time(times, entry) * problem.s)
+
+
+def _normalized(weighting: Array) -> Array:
+    return weighting / np.abs(weighting).max()
+
+
+def first_weighting(problem: ResponseProblem, order: int) -> Array:
+    """A stand-in for 1/D before anything is known: all poles where the data's energy is."""
+    return _normalized((problem.s + problem.typical_omega) ** -order)
+
+
+def raised_weighting(fit: QuotientFit, order: int) -> Array:
+    """1/D of a fit, with more poles up to `order`."""
+    return _normalized(first_weighting(fit.problem, order - fit.form.order) * fit.inverse)
 
 
 class DelayProposer:
@@ -40,13 +102,13 @@ class DelayProposer:
             alone = Form(form.order, (), ((form.order,),), (0,), (dead_time,))
             count = POLICY.dead_times_with_loop if loops else POLICY.dead_times
             scanned = self._scan(alone, np.zeros(1), weighting, 0, count)
-            dead_times = self._distinct([*scanned, *np.array(self._onsets(dead_time))[:, None]])
+            dead_times = self.distinct([*scanned, *np.array(self._onsets(dead_time))[:, None]])
         for times in dead_times:
             proposals += self._with_loop_delays(form, times, weighting)
         if len(loops) == 1 and dead_time is not None:
             for ripple in self._ripples(loops[0]):
                 proposals += self._scan(form, np.array([ripple, 0]), weighting, 1)
-        return self._distinct(proposals)
+        return self.distinct(proposals)
 
     def from_fit(self, fit: QuotientFit, weighting: Array) -> list[Array]:
         """The fit's own `times`, and each delay scanned again given the others and `weighting`."""
@@ -56,11 +118,10 @@ class DelayProposer:
         if dead_time is not None:
             # With the denominator known, the output error is linear too.
             rows = self._equation(fit.form, fit.times, weighting)[2]
-            delays = self._scanner(dead_time).best_delays(
-                self.problem.target[0], rows[:0], rows, POLICY.output_minima
-            )
+            scanner, target = self._scanner(dead_time), self.problem.target[0]
+            delays = scanner.best_delays(target, rows[:0], rows, POLICY.output_minima)
             proposals += [np.append(fit.times[:-1], delay) for delay in delays]
-        return self._distinct(proposals)
+        return self.distinct(proposals)
 
     def around(self, fit: QuotientFit) -> list[Array]:
         """The fit's own delays, and each of them a little shorter and longer."""
@@ -86,11 +147,12 @@ class DelayProposer:
             ]
         return proposals
 
-    def _distinct(self, proposals: Iterable[Array]) -> list[Array]:
+    def distinct(self, proposals: Iterable[Array], gap: float = POLICY.same_start) -> list[Array]:
+        """Without those whose delays all lie within `gap` radians of an earlier proposal's."""
         kept: list[Array] = []
         for times in proposals:
-            gaps = (np.abs(times - other) * self.problem.typical_omega for other in kept)
-            if not any((gap < POLICY.same_start).all() for gap in gaps):
+            distances = (np.abs(times - other) * self.problem.typical_omega for other in kept)
+            if not any((distance < gap).all() for distance in distances):
                 kept.append(times)
         return kept
 
@@ -108,18 +170,9 @@ class DelayProposer:
         problem = self.problem
         echoes, powers = problem.shifts(times[: form.loops]), problem.powers(form.order)
         k, j = monomials((form.order, *form.echoes))
-        left = echoes[k] * powers[j] * (advanced_data(problem, form, times, 0) * weighting)
+        left = echoes[k] * powers[j] * (_advanced_data(problem, form, times, 0) * weighting)
         m, i = monomials(form.numerators[0])
         return left, k, echoes[m] * powers[i] * (problem.weights[0] * weighting), m
-
-    @staticmethod
-    def _split(rows: Array, data: Array) -> tuple[Array, Array]:
-        """The data as a target, and the other directions of `rows`, so that D cannot vanish."""
-        basis = np.ascontiguousarray(orthonormal(rows)[0].T)
-        toward = basis @ data.view(float)
-        rotation = np.linalg.qr(toward[:, None], mode="complete")[0].T
-        rotated = np.ascontiguousarray(rotation @ basis).view(complex)
-        return rotated[0], rotated[1:]
 
     def _scan(
         self, form: Form, times: Array, weighting: Array, which: int, count: int = POLICY.minima
@@ -128,17 +181,16 @@ class DelayProposer:
         base = times.copy()
         base[which] = 0
         left, k, right, m = self._equation(form, base, weighting)
-        data = advanced_data(self.problem, form, base, 0)
+        data = _advanced_data(self.problem, form, base, 0)
         if which < form.loops:
-            target, others = self._split(left[k == 0], data)
+            target, others = _split(left[k == 0], data)
             still = np.vstack([others, left[(k > 0) & (k != which + 1)], right[m != which + 1]])
             moving = np.vstack([left[k == which + 1], right[m == which + 1]])
         else:
-            target, still = self._split(left, data)
+            target, still = _split(left, data)
             moving = right
-        delays = self._scanner(form.bounds[which], which < form.loops).best_delays(
-            target, still, moving, count
-        )
+        scanner = self._scanner(form.bounds[which], in_loop=which < form.loops)
+        delays = scanner.best_delays(target, still, moving, count)
         return [np.where(np.arange(len(times)) == which, delay, times) for delay in delays]
 
     def _onsets(self, bounds: Bounds) -> list[float]:
@@ -213,6 +265,14 @@ class Scanner:
 
 def _complex_basis(rows: Array) -> Array:
     return np.ascontiguousarray(orthonormal(rows)[0].T).view(complex) if len(rows) else rows
+
+
+def _split(rows: Array, data: Array) -> tuple[Array, Array]:
+    """The data as a target, and the other directions of `rows`, so that D cannot vanish."""
+    basis = _complex_basis(rows).view(float)
+    rotation = np.linalg.qr((basis @ data.view(float))[:, None], mode="complete")[0].T
+    rotated = np.ascontiguousarray(rotation @ basis).view(complex)
+    return rotated[0], rotated[1:]
 
 
 def _gains(grid: DelayGrid, target: Array, fixed: Array, shifted: Array) -> Array:

@@ -1,21 +1,96 @@
-"""A quotient with its best numerators, and descent in its denominator and delays."""
+"""The form of a quotient, its best numerators, and descent in its denominator and delays."""
 
 from collections.abc import Callable
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_triangular
+from scipy.linalg.lapack import dgeqrf, dorgqr, dtrtrs
 
 from realize._core.arrays import Array
 from realize._estimation.assembly import Assembly
 from realize._estimation.gauss_newton import Box
 from realize.fitting._candidate import FoundDelay
 from realize.fitting._dense import DenseFit
-from realize.fitting._policy import DESCENT
-from realize.fitting._problem import ResponseProblem
-from realize.fitting._quotients._form import Form, monomials
-from realize.fitting._quotients._qr import orthonormal, solve_upper
+from realize.fitting._problem import Bounds, ResponseProblem
 from realize.models import DDAE
+
+
+class Kind(NamedTuple):
+    """The delays of a quotient for one entry, by their bounds."""
+
+    loops: tuple[Bounds, ...]
+    dead_time: Bounds | None
+
+    @property
+    def structure(self) -> str:
+        if self.loops:
+            return "loop" if self.dead_time is None else "dead_time_loop"
+        return "rational" if self.dead_time is None else "dead_time"
+
+    def form(self) -> "Form":
+        """The form of order 0 with these delays."""
+        dead, count = () if self.dead_time is None else (self.dead_time,), len(self.loops)
+        return Form(0, (0,) * count, ((0, *[-1] * count),), (len(dead) - 1,), self.loops + dead)
+
+
+@dataclass(frozen=True)
+class Form:
+    """Entry e is e^(−s θₑ) (Σₖ Nₑₖ(s) zₖ) / (Σₖ Dₖ(s) zₖ), with z₀ = 1 and zₖ = e^(−s τₖ).
+
+    D₀ is monic of degree `order`. `echoes` holds the degrees of D₁, D₂, …, and `numerators[e]`
+    those of Nₑ₀, Nₑ₁, …, with −1 for none. θₑ is dead time number `dead_time_of[e]`, or 0 for −1.
+    `bounds` belong to the loop delays τ and then to the dead times.
+    """
+
+    order: int
+    echoes: tuple[int, ...]
+    numerators: tuple[tuple[int, ...], ...]
+    dead_time_of: tuple[int, ...]
+    bounds: tuple[Bounds, ...]
+
+    @property
+    def loops(self) -> int:
+        return len(self.echoes)
+
+    @property
+    def kind(self) -> Kind:
+        return Kind(self.bounds[: self.loops], next(iter(self.bounds[self.loops :]), None))
+
+    @property
+    def denominator(self) -> tuple[Array, Array]:
+        """For each free coefficient of the denominator: its k, and its power of s."""
+        return monomials((self.order - 1, *self.echoes))
+
+    @property
+    def free_delay_count(self) -> int:
+        return sum(low < high for low, high in self.bounds)
+
+    @property
+    def parameter_count(self) -> int:
+        degrees = [*self.echoes, *(degree for row in self.numerators for degree in row)]
+        return self.order + sum(degrees) + len(degrees) + self.free_delay_count
+
+    def dead_time(self, times: Array, entry: int) -> float:
+        """θₑ, from the values of all delays."""
+        number = self.dead_time_of[entry]
+        return 0.0 if number < 0 else float(times[self.loops + number])
+
+    def with_degrees(self, order: int, echo: int, direct: int, delayed: int) -> "Form":
+        """With the same degrees in every loop and entry."""
+        row = (direct, *[delayed] * self.loops)
+        return replace(
+            self, order=order, echoes=(echo,) * self.loops, numerators=(row,) * len(self.numerators)
+        )
+
+
+@cache
+def monomials(degrees: tuple[int, ...]) -> tuple[Array, Array]:
+    """The factor k and the power of s of each coefficient of polynomials of these degrees."""
+    factors = np.repeat(np.arange(len(degrees)), np.add(degrees, 1))
+    return factors, np.arange(len(factors)) - np.searchsorted(factors, factors)
 
 
 class QuotientFit(DenseFit):
@@ -36,19 +111,15 @@ class QuotientFit(DenseFit):
         for entry, target in enumerate(problem.target):
             basis, triangle = orthonormal(self._regressors(entry))
             projection = target.view(float) @ basis
-            self.numerators.append(solve_upper(triangle, projection))
+            self.numerators.append(dtrtrs(triangle, projection)[0])
             self._bases.append(basis)
             self._triangles.append(triangle)
             self.residual[entry] = target - (basis @ projection).view(complex)
 
-    def dead_time(self, entry: int) -> float:
-        number = self.form.dead_time_of[entry]
-        return 0.0 if number < 0 else float(self.times[self.form.loops + number])
-
     def _regressors(self, entry: int) -> Array:
         factors, powers = monomials(self.form.numerators[entry])
         common = self.problem.weights[entry] * self.inverse
-        if dead_time := self.dead_time(entry):
+        if dead_time := self.form.dead_time(self.times, entry):
             common = common * self.problem.shifts(np.array([dead_time]))[1]
         return self._echoes[factors] * self._powers[powers] * common
 
@@ -60,15 +131,8 @@ class QuotientFit(DenseFit):
 
     @property
     def box(self) -> Box:
-        open_ended = np.full(len(self.coefficients), np.inf)
         lower, upper = np.reshape(self.form.bounds, (-1, 2)).T
-        steps = np.full(len(lower), DESCENT.delay_step / self.problem.typical_omega)
-        return Box(
-            self.x,
-            np.concatenate([-open_ended, lower]),
-            np.concatenate([open_ended, upper]),
-            np.concatenate([open_ended, steps]),
-        )
+        return self._box_ending_in(lower, upper, is_delay=True)
 
     def _entry_jacobian(self, entry: int) -> Array:
         """By `x`, at fixed numerators."""
@@ -135,10 +199,8 @@ class QuotientFit(DenseFit):
 
     @property
     def structure(self) -> str:
-        dead = any(self.dead_time(entry) > 0 for entry in range(self.problem.entries))
-        if self.form.loops:
-            return "dead_time_loop" if dead else "loop"
-        return "dead_time" if dead else "rational"
+        has_dead_time = (self.times[self.form.loops :] > 0).any()
+        return (self.form.kind if has_dead_time else Kind(self.form.kind.loops, None)).structure
 
     @property
     def parameter_count(self) -> int:
@@ -172,23 +234,20 @@ class QuotientFit(DenseFit):
         # Powers of s are taken relative to the size of the poles, which balances the matrices.
         radii = np.abs(self.coefficients[:n]) ** (1 / (n - np.arange(n)))
         rate = float(np.exp(np.log(radii[radii > 0]).mean())) if radii.any() else 1.0
-        feedback, last_scale = (
-            self.coefficients * rate ** (powers - n),
-            1 if size > n else rate * unit,
-        )
+        feedback = self.coefficients * rate ** (powers - n)
+        last_scale = 1 if size > n else rate * unit
 
         outputs, inputs = entry_of.shape
         assembly = Assembly(outputs, inputs, np.tile(np.arange(size) < n, inputs))
         for u, entries in enumerate(entry_of.T):
-            dead_times, own = [self.dead_time(e) for e in entries], u * size + np.arange(size)
+            dead_times = [form.dead_time(self.times, entry) for entry in entries]
+            own, last = u * size + np.arange(size), (u + 1) * size - 1
             on_input = dead_times[0] if len(set(dead_times)) == 1 else 0.0
             if size:
                 assembly.add("A", 0, own[:-1], own[1:], rate * unit)
                 assembly.add("A", 0, own[n:], own[n:], -1)
-                assembly.add(
-                    "A", lags[factors] / unit, own[-1], own[powers], -last_scale * feedback
-                )
-                assembly.add("B", on_input / unit, own[-1], u, last_scale)
+                assembly.add("A", lags[factors] / unit, last, own[powers], -last_scale * feedback)
+                assembly.add("B", on_input / unit, last, u, last_scale)
             for y, (entry, dead_time) in enumerate(zip(entries, dead_times, strict=True)):
                 terms = zip(*monomials(form.numerators[entry]), self.numerators[entry], strict=True)
                 for k, j, value in terms:
@@ -209,3 +268,29 @@ class QuotientFit(DenseFit):
             paths = {int(e): fitted[e] for e in behind} if k >= self.form.loops else None
             found.append(FoundDelay(float(time), float(errors[k]), bounds, paths))
         return found
+
+
+@cache
+def _upper_mask(shape: tuple[int, int]) -> Array:
+    return np.triu(np.ones(shape, dtype=bool))
+
+
+def householder(rows: Array) -> tuple[Array, Array, Array]:
+    """R of rowsᵀ = Q R, and LAPACK's two parts of Q. Complex rows count as twice as long real ones.
+
+    A search factors thousands of these, and SciPy's checks would cost more than LAPACK's work.
+    """
+    packed, scales, *_ = dgeqrf(np.ascontiguousarray(rows).view(float).T)
+    top = packed[: len(rows)]
+    return np.where(_upper_mask(top.shape), top, 0.0), packed, scales
+
+
+def orthonormal(rows: Array) -> tuple[Array, Array]:
+    """Q and R with rowsᵀ = Q R."""
+    triangle, packed, scales = householder(rows)
+    diagonal = triangle.diagonal()
+    # Dependent rows must not turn rounding into huge coefficients.
+    tiny = 1e-14 * np.abs(triangle[:, : len(diagonal)]).max(axis=0) + 1e-300
+    if (small := np.abs(diagonal) < tiny).any():
+        np.fill_diagonal(triangle, np.where(small, tiny, diagonal))
+    return dorgqr(packed[:, : len(scales)], scales, overwrite_a=True)[0], triangle
