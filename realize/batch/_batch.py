@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, Literal, TypeAlias, get_args, overload
 
 from realize._core.files import OutputKind, PathLike, write_file
-from realize._core.summary import html_table, text_table
+from realize._core.summary import Row, html_table, labelled, text_table
 from realize._core.text import listing, percent
 from realize.fitting import FitResult
 
@@ -25,9 +25,7 @@ _CSV_COLUMNS = (
     *("delay_s", "delay_std_s", "stable", "passive", "saved", "report", "message", "notes"),
 )
 _CSV_START = re.compile(rb"\W*file\W+status\W+error\W+noise\W")
-SUMMARY = OutputKind(
-    "no summary of a batch", lambda stream: _CSV_START.match(stream.read(100)) is not None
-)
+SUMMARY = OutputKind("no summary of a batch", lambda file: bool(_CSV_START.match(file.read(100))))
 # A spreadsheet runs a cell that starts so. Set to other separators, it starts cells elsewhere too.
 _FORMULA = re.compile(r"(?:^|(?<=[;\t]))(?=[\s\"]*[=+\-@＝＋－＠])")
 
@@ -106,7 +104,7 @@ class Batch(Sequence[BatchItem]):
         return "\n".join([table_text(self), *failure_lines(self)])
 
     def __repr__(self) -> str:
-        return f"<Batch: {status_counts(self)}>"
+        return f"<Batch: {_status_counts(self)}>"
 
     def _repr_html_(self) -> str:
         failures = "".join(f"<p>{escape(text)}</p>" for text in failure_lines(self))
@@ -117,14 +115,23 @@ class BatchInterrupted(KeyboardInterrupt):
     """Raised in place of an interrupt. Its `batch` has every fit that had finished."""
 
     def __init__(self, batch: Batch) -> None:
-        super().__init__(f"{status_counts(batch)}. They are in the `batch` of this exception.")
+        super().__init__(f"{_status_counts(batch)}. They are in the `batch` of this exception.")
         self.batch = batch
 
 
-def status_counts(batch: Batch) -> str:
+def _status_counts(batch: Batch) -> str:
     """How many items have each status, as in "3 fitted, 1 failed"."""
     statuses = [item.status for item in batch]
     return ", ".join(f"{statuses.count(s)} {s}" for s in get_args(Status) if s in statuses)
+
+
+def note_rows(batch: Batch) -> list[Row]:
+    """How the files were understood, the notes on their fits, and how many have each status."""
+    fitted, groups = [item.as_json() for item in batch if item.result is not None], {}
+    for label, key in (("Data", "reading"), ("Notes", "notes")):
+        texts = ((fields["file"], " ".join(fields[key])) for fields in fitted if fields[key])
+        groups[label] = [f"{names}: {text}" for names, text in _grouped_names(texts)]
+    return [*labelled(groups), ("Done", _status_counts(batch))]
 
 
 def table_text(batch: Batch) -> str:
@@ -134,12 +141,12 @@ def table_text(batch: Batch) -> str:
 
 def failure_lines(batch: Batch) -> list[str]:
     """One line for each cause of failure, with the items that it struck."""
-    groups = grouped_names((item.name, item.message) for item in batch if item.status == "failed")
+    groups = _grouped_names((item.name, item.message) for item in batch if item.status == "failed")
     lines = (text if text.startswith(names) else f"{names}: {text}" for names, text in groups)
     return [" ".join(line.splitlines()) for line in lines]
 
 
-def grouped_names(texts: Iterable[tuple[str, str]]) -> list[tuple[str, str]]:
+def _grouped_names(texts: Iterable[tuple[str, str]]) -> list[tuple[str, str]]:
     """Pairs of a name and a text, with each text once: ("a and 2 more", text)."""
     names: dict[str, list[str]] = {}
     for name, text in texts:

@@ -1,29 +1,23 @@
-"""Where the fits of a batch run."""
+"""The processes in which the fits of a batch run, unless the user gives an executor."""
 
 import os
 import signal
 import threading
 import warnings
 from collections.abc import Callable
-from concurrent.futures import Executor, Future, ThreadPoolExecutor
-from contextlib import AbstractContextManager, suppress
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
 from multiprocessing import Pipe
 from multiprocessing.connection import Connection
 from typing import Any
 
-from realize._core.executors import chosen_executor
 from realize._core.notes import MissedTolWarning
 from realize.errors import FitError
 
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
 
-def workers(executor: object, jobs: int | None, tasks: int) -> AbstractContextManager[Executor]:
-    """The user's `executor`, or else up to `jobs` processes for so many `tasks`."""
-    return chosen_executor(executor, jobs, tasks, _IsolatedProcesses)
-
-
-class _IsolatedProcesses(ThreadPoolExecutor):
+class IsolatedProcesses(ThreadPoolExecutor):
     """Each thread drives one process, so a process that dies takes only its own task with it.
 
     Unlike the standard library's, loky's processes do not run the user's script again. Each watches

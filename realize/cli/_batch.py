@@ -12,16 +12,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from realize._core.files import checked_target, made_folder, require_distinct
-from realize._core.summary import Row, labelled
+from realize._core.summary import Row
 from realize.batch import Batch, BatchInterrupted
-from realize.batch.internal import (
-    SUMMARY,
-    BatchRun,
-    failure_lines,
-    grouped_names,
-    status_counts,
-    table_text,
-)
+from realize.batch.internal import SUMMARY, BatchRun, failure_lines, note_rows, table_text
 from realize.cli._output import candidate_fields, show, show_json, show_message, show_rows
 from realize.errors import FormatError, InputError
 
@@ -38,7 +31,6 @@ def run_batch(
     csv: Path | None,
     jobs: int | None,
     scheduler: str | None,
-    *,
     as_json: bool,
     verbose: bool,
 ) -> int:
@@ -46,14 +38,14 @@ def run_batch(
     _check_targets(run, csv)
     with (
         nullcontext() if scheduler is None else _cluster(scheduler) as executor,
-        _progress(len(run.sources), csv, overwrite=run.overwrite) as progress,
+        _progress(run, csv) as progress,
         _termination_as_interrupt(),
     ):
         try:
             batch, is_complete = run.complete(executor, jobs, progress), True
         except BatchInterrupted as interrupt:
             batch, is_complete = interrupt.batch, False
-    rows = _summary_rows(batch, run)
+    rows = note_rows(batch) + _written_rows(batch, run)
     try:
         if csv is not None:
             batch.write_csv(csv, overwrite=run.overwrite)
@@ -72,11 +64,8 @@ def _check_targets(run: BatchRun, csv: Path | None) -> None:
     results = [source.result_path(*each) for each in folders.values() for source in run.sources]
     require_distinct([*results, csv], [source.path for source in run.sources])
     for flag, (folder, _) in folders.items():
-        if (
-            folder
-            and str(folder).lower().endswith((".json", ".html"))
-            and not os.path.isdir(folder)
-        ):
+        names_a_file = str(folder).lower().endswith((".json", ".html"))
+        if folder and names_a_file and not os.path.isdir(folder):
             raise FormatError(
                 f"In a batch each file gets its own result, so {flag} names a folder. "
                 f"Write {flag} {os.path.splitext(folder)[0]}/ in place of {folder}."
@@ -100,15 +89,8 @@ def _show_batch(batch: Batch, rows: list[Row], *, as_json: bool, verbose: bool) 
         show_message(f"Error: {line}")
 
 
-def _summary_rows(batch: Batch, run: BatchRun) -> list[Row]:
-    """How the files were understood, the notes on their fits, and what was written."""
-    fitted, groups = [item.as_json() for item in batch if item.result is not None], {}
-    for label, key in (("Data", "reading"), ("Notes", "notes")):
-        texts = ((fields["file"], " ".join(fields[key])) for fields in fitted if fields[key])
-        groups[label] = [f"{names}: {text}" for names, text in grouped_names(texts)]
-    rows = [*labelled(groups), ("Done", status_counts(batch))]
-    if run.models is None:
-        rows.append(("Saved", "nothing; add -o models/ to keep the models"))
+def _written_rows(batch: Batch, run: BatchRun) -> list[Row]:
+    rows = [("Saved", "nothing; add -o models/ to keep the models")] if run.models is None else []
     for label, folder, count in [
         ("Saved", run.models, sum(item.model_file is not None for item in batch)),
         ("Reports", run.reports, sum(item.report_file is not None for item in batch)),
@@ -120,9 +102,7 @@ def _summary_rows(batch: Batch, run: BatchRun) -> list[Row]:
 
 
 @contextmanager
-def _progress(
-    total: int, csv: Path | None, *, overwrite: bool
-) -> Iterator[Callable[[Batch], None]]:
+def _progress(run: BatchRun, csv: Path | None) -> Iterator[Callable[[Batch], None]]:
     """A callback that draws a bar on a terminal, and updates `csv` in case of a kill."""
     from rich.console import Console
     from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
@@ -130,16 +110,16 @@ def _progress(
     columns = "Fitting", BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()
     console, is_hidden, written = Console(stderr=True), not sys.stderr.isatty(), -float("inf")
     with Progress(*columns, console=console, transient=True, disable=is_hidden) as bar:
-        task = bar.add_task("", total=total)
+        task = bar.add_task("", total=len(run.sources))
 
         def update(batch: Batch) -> None:
             nonlocal written
             bar.update(task, completed=sum(item.status != "unfinished" for item in batch))
             # A long summary takes a while to write, so it is written less often.
-            if csv is not None and time.monotonic() > written + total / 500:
+            if csv is not None and time.monotonic() > written + len(batch) / 500:
                 # A spreadsheet may have locked it. The last writing reports that.
                 with suppress(FormatError):
-                    batch.write_csv(csv, overwrite=overwrite)
+                    batch.write_csv(csv, overwrite=run.overwrite)
                 written = time.monotonic()
 
         yield update

@@ -1,30 +1,27 @@
 """`realize check`."""
 
 import math
-from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
 import realize
-from realize._core.summary import Row, labelled
+from realize._core.summary import labelled
 from realize._core.text import json_value, plural
+from realize.cli._flags import AsJson, ModelFile, flag
 from realize.cli._output import show_json, show_rows
-
-if TYPE_CHECKING:
-    from realize.analysis import Classification, Stability
 
 _FAILED = 1
 _UNDECIDED = 3
+_VERDICT_FIELDS = ["stable", "decided", "strongly_stable", "abscissa", "strong_abscissa"]
+_VERDICT_FIELDS += ["reason", "warning"]
 
 
 def command(
-    file: Annotated[Path, typer.Argument(help="A saved model.", metavar="MODEL")],
-    roots: Annotated[
-        int, typer.Option(min=0, metavar="N", help="List at most this many roots or pairs.")
-    ] = 5,
+    file: ModelFile,
+    roots: Annotated[int, flag("N", "List at most this many roots or pairs.", min=0)] = 5,
     norms: Annotated[bool, typer.Option(help="Whether to compute the norms.")] = True,
-    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
+    as_json: AsJson = False,
 ) -> None:
     """Check that a model is well-posed and stable, and give its norms.
 
@@ -32,7 +29,7 @@ def command(
     and 3 if stability cannot be decided.
     """
     from realize.analysis import classify, h2_norm, hinf_norm, stability
-    from realize.analysis.internal import hinf_text
+    from realize.analysis.internal import hinf_text, root_text
     from realize.models import as_ddae
 
     model = as_ddae(realize.load(file))
@@ -41,8 +38,21 @@ def command(
     fields: dict[str, object] = {"file": str(file), "order": model.order, **vars(kind)}
     delays = plural(int((model.delays > 0).sum()), "delay")
     rows = [("Model", f"{file}: {model.outputs}×{model.inputs}, order {model.order}, {delays}")]
-    rows += _structure_rows(kind) + ([] if verdict is None else _stability_rows(verdict, roots))
-    fields |= _stability_fields(verdict, roots) | {"hinf_norm": None, "h2_norm": None}
+    fields |= dict.fromkeys([*_VERDICT_FIELDS, "roots", "hinf_norm", "h2_norm"])
+    if verdict is None:
+        fields |= {"stable": False, "roots": []}
+        rows.append(("Well-posed", f"no. {kind} Look for a missing or repeated equation."))
+    else:
+        # The rightmost roots, with one for each conjugate pair.
+        listed = verdict.roots[verdict.roots.imag >= 0][:roots].tolist()
+        fields |= {name: getattr(verdict, name) for name in _VERDICT_FIELDS}
+        fields["roots"] = [[root.real, root.imag] for root in listed]
+        shifted = f", after {plural(kind.shifts, 'shift')}" if kind.shifts else ""
+        rows.append(("Well-posed", f"yes: delay-regular, index {kind.index}{shifted}"))
+        rows.append(("Kind", f"{kind.kind}, {kind.propagation}: {kind.meaning}"))
+        rows.append(("Stability", verdict.reason))
+        warnings = [verdict.warning] if verdict.warning else []
+        rows += labelled({"Warning": warnings, "Roots": map(root_text, listed)})
     if norms and verdict and model.inputs and model.outputs:
         hinf, h2 = hinf_norm(model), h2_norm(model)
         fields |= {"hinf_norm": vars(hinf), "h2_norm": h2}
@@ -54,35 +64,3 @@ def command(
         show_rows(rows)
     if verdict is None or not verdict.stable:
         raise typer.Exit(_FAILED if verdict is None or verdict.decided else _UNDECIDED)
-
-
-def _structure_rows(kind: "Classification") -> list[Row]:
-    if not kind.delay_regular:
-        return [("Well-posed", f"no. {kind} Look for a missing or repeated equation.")]
-    shifted = f", after {plural(kind.shifts, 'shift')}" if kind.shifts else ""
-    return [
-        ("Well-posed", f"yes: delay-regular, index {kind.index}{shifted}"),
-        ("Kind", f"{kind.kind}, {kind.propagation}: {kind.meaning}"),
-    ]
-
-
-def _stability_rows(verdict: "Stability", count: int) -> list[Row]:
-    from realize.analysis.internal import root_text
-
-    warnings = [verdict.warning] if verdict.warning else []
-    roots = map(root_text, _listed_roots(verdict, count))
-    return labelled({"Stability": [verdict.reason], "Warning": warnings, "Roots": roots})
-
-
-def _stability_fields(verdict: "Stability | None", count: int) -> dict[str, object]:
-    names = ["stable", "decided", "strongly_stable", "abscissa", "strong_abscissa"]
-    names += ["reason", "warning"]
-    if verdict is None:
-        return dict.fromkeys(names) | {"stable": False, "roots": []}
-    fields = {name: getattr(verdict, name) for name in names}
-    return fields | {"roots": [[root.real, root.imag] for root in _listed_roots(verdict, count)]}
-
-
-def _listed_roots(verdict: "Stability", count: int) -> list[complex]:
-    """The rightmost roots, with one for each conjugate pair."""
-    return verdict.roots[verdict.roots.imag >= 0][:count].tolist()

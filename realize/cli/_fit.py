@@ -1,8 +1,13 @@
 """`realize fit`, and `realize demo`, which fits a synthetic cable."""
 
+import logging
 import os
 import shlex
+import sys
 import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -12,17 +17,10 @@ import realize
 from realize._core.files import as_path, made_folder, require_distinct
 from realize._core.notes import MissedTolWarning
 from realize._core.summary import labelled, summary_rows
-from realize._core.text import engineering, span
+from realize._core.text import engineering, percent, span
 from realize.cli import _quantities
 from realize.cli._flags import AsJson, Intersample, Overwrite, Reading, flag, with_reading_flags
-from realize.cli._output import (
-    candidate_fields,
-    fit_progress,
-    search_log,
-    show,
-    show_json,
-    show_rows,
-)
+from realize.cli._output import candidate_fields, show, show_json, show_message, show_rows
 from realize.errors import InputError
 
 _MISSED_TOL = 1
@@ -92,36 +90,22 @@ def command(
         "dc": None if dc is None else _dc(dc),
         "intersample": intersample,
     }
+    repeat = partial(_command_line, context)
     if verbose:
-        context.with_resource(search_log())
+        context.with_resource(_search_log())
     if len(files) > 1 or (csv, jobs, scheduler) != (None, None, None):
         from realize.batch.internal import SUMMARY, BatchRun, as_sources
         from realize.cli._batch import run_batch
 
-        run = BatchRun(
-            # On a second run, *.csv also matches the summary of the first.
-            sources=as_sources([file for file in files if not SUMMARY.is_at(Path(file))]),
-            reading=reading,
-            options=options,
-            models=output,
-            reports=report,
-            overwrite=overwrite,
-            repeat=lambda source: _command_line(context, source.name),
-        )
-        raise typer.Exit(run_batch(run, csv, jobs, scheduler, as_json=as_json, verbose=verbose))
+        # On a second run, *.csv also matches the summary of the first.
+        sources = as_sources([file for file in files if not SUMMARY.is_at(Path(file))])
+        run = BatchRun(sources, reading, options, output, report, overwrite, repeat)
+        raise typer.Exit(run_batch(run, csv, jobs, scheduler, as_json, verbose))
     data = realize.read(file := files[0], **reading)
     model, page = _result_path(output, file, ".json"), _result_path(report, file, ".html")
     require_distinct([model, page], [file])
     result = _fit_and_show(
-        data,
-        file,
-        options,
-        model=model,
-        page=page,
-        repeat=_command_line(context, file),
-        as_json=as_json,
-        verbose=verbose,
-        overwrite=overwrite,
+        data, file, options, model, as_json, overwrite, page, repeat(file), verbose
     )
     if tol is not None and not result.converged:
         raise typer.Exit(_MISSED_TOL)
@@ -137,8 +121,7 @@ def demo(
     """Fit a synthetic cable, and compare with its true delay."""
     from realize.measurements.internal import CABLE_DELAY, synthetic_cable
 
-    cable = synthetic_cable()
-    _fit_and_show(cable, "synthetic cable", {}, model=output, as_json=as_json, overwrite=overwrite)
+    _fit_and_show(synthetic_cable(), "synthetic cable", {}, output, as_json, overwrite)
     if not as_json:
         there, back = engineering(CABLE_DELAY, "s"), engineering(2 * CABLE_DELAY, "s")
         truth = f"the cable takes {there} one way, and its echo {back}"
@@ -149,9 +132,8 @@ def _dc(text: str) -> float | bool:
     try:
         return text.strip().lower() == "data" or float(text)
     except ValueError:
-        raise InputError(
-            f"--dc is {text!r}. Give a number, or 'data' to keep the data's."
-        ) from None
+        remedy = "Give a number, or 'data' to keep the data's"
+        raise InputError(f"--dc is {text!r}. {remedy}.") from None
 
 
 def _command_line(context: typer.Context, file: str) -> str:
@@ -182,13 +164,12 @@ def _fit_and_show(
     data: "realize.FrequencyResponse | realize.TimeRecord",
     name: str,
     options: dict[str, Any],
-    *,
     model: Path | None,
+    as_json: bool,
+    overwrite: bool,
     page: Path | None = None,
     repeat: str | None = None,
-    as_json: bool,
     verbose: bool = False,
-    overwrite: bool,
 ) -> "realize.FitResult":
     """Fit `data`, write the `model` and the report's `page`, and print the summary."""
     from realize.formats.internal import model_target, report_target
@@ -197,7 +178,7 @@ def _fit_and_show(
         model_target(model, overwrite=overwrite)
     if page is not None:
         report_target(page, overwrite=overwrite)
-    with fit_progress() as progress, warnings.catch_warnings():
+    with _fit_progress() as progress, warnings.catch_warnings():
         warnings.simplefilter("ignore", MissedTolWarning)
         result = realize.fit(data, progress=progress, **options)
     rows = labelled({"Data": [f"{name}: {_extent(data)}", *data.notes]}) + summary_rows(result)
@@ -227,3 +208,42 @@ def _extent(data: "realize.FrequencyResponse | realize.TimeRecord") -> str:
     if isinstance(data, realize.TimeRecord):
         return f"{size} over {engineering(data.t[-1] - data.t[0], 's')}"
     return f"{size} {span(data.hz, 'Hz')}"
+
+
+class _MessageHandler(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        show_message(self.format(record))
+
+
+@contextmanager
+def _search_log() -> Iterator[None]:
+    """Within the block, the INFO log of the logger "realize" goes to standard error."""
+    logger, handler = logging.getLogger("realize"), _MessageHandler()
+    level = logger.level
+    logger.setLevel(logging.INFO)
+    logger.addHandler(handler)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
+
+
+@contextmanager
+def _fit_progress() -> Iterator[Callable[[str, int, float], None] | None]:
+    """A `progress` callback that draws one line on a terminal, and None elsewhere."""
+    if not sys.stderr.isatty():
+        yield None
+        return
+    from rich.console import Console
+    from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+
+    columns = SpinnerColumn(), TimeElapsedColumn(), TextColumn("{task.description}")
+    with Progress(*columns, console=Console(stderr=True), transient=True) as display:
+        task = display.add_task("Scanning for delays", total=None)
+
+        def update(structure: str, parameters: int, error: float) -> None:
+            text = f"Trying {structure}: {parameters} parameters, error {percent(error)}"
+            display.update(task, description=text)
+
+        yield update

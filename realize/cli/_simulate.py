@@ -1,4 +1,4 @@
-"""`realize simulate`."""
+"""`realize simulate`, and `realize compare`, which simulates with the inputs of a record."""
 
 from pathlib import Path
 from typing import Annotated
@@ -11,16 +11,22 @@ from realize._core.arrays import Array
 from realize._core.checks import one_of
 from realize._core.files import require_distinct, write_file
 from realize._core.samples_csv import RESPONSE, samples_csv
+from realize._core.summary import labelled, summary_rows
 from realize._core.text import engineering, span
 from realize.cli import _quantities
-from realize.cli._flags import AsJson, ModelFile, Overwrite, Reading, flag, with_reading_flags
+from realize.cli._flags import (
+    AsJson,
+    Intersample,
+    ModelFile,
+    Overwrite,
+    Reading,
+    flag,
+    with_reading_flags,
+)
 from realize.cli._output import show, show_json, show_message, show_rows
 from realize.errors import FormatError, InputError
 
 _MOST_SAMPLES = 100_000_000
-
-# Times, headings, and one column of values for each heading.
-Response = tuple[Array, list[str], Array]
 
 
 @with_reading_flags("inputs", "dt", "time", "time_unit", "decimal", "date_order", "sheet")
@@ -59,6 +65,7 @@ def command(
     """
     from realize._estimation.intersample import INTERSAMPLE
     from realize.models import as_ddae
+    from realize.simulation import impulse_response, step_response
 
     if step + impulse + (source is not None) > 1:
         raise InputError("Give only one of --step, --impulse and --input.")
@@ -78,17 +85,29 @@ def command(
     require_distinct([output], [file, source])
     if output is not None and output.suffix.lower() != ".csv":
         raise FormatError(f"The result is CSV, but -o is {output}. End the name in .csv.")
-    driven = _driven_inputs(model, file, channel)
+    driven, headings = _driven_inputs(model, file, channel), _headings(model)
     if source is None:
-        response = _unit_responses(model, driven, end, samples, impulse, tolerance)
+        t = _response_times(model, driven, end, samples)
+        respond = impulse_response if impulse else step_response
+        y = np.hstack([respond(model, t, input=k, rtol=tolerance).y for k in driven])
+        if model.inputs > 1 or model.ports.kind is not None:
+            headings = [model.ports.entry_name(i, k) for k in driven for i in range(model.outputs)]
     else:
         times, u = _input_samples(source, reading, model, driven)
         t = times if end is None and samples is None else _output_times(times, end, samples)
         given = times, (u - u[0] if relative else u)
         how = one_of(intersample or ("held" if hold else "linear"), "--intersample", INTERSAMPLE)
         y = realize.simulate(model, t, given, rtol=tolerance, intersample=how, states=False).y
-        response = t, _headings(model), y
-    _write_response(response, output, as_json=as_json, overwrite=overwrite)
+    if output is not None:
+        write_file(output, samples_csv(t, y, headings).encode(), RESPONSE, overwrite=overwrite)
+    if as_json:
+        saved = None if output is None else str(output)
+        show_json({"t": t.tolist(), "columns": headings, "y": y.tolist(), "saved": saved})
+    elif output is None:
+        show(samples_csv(t, y, headings).removesuffix("\n"))
+    else:
+        saved = f"{output}: {len(t)} times {span(t, 's')}"
+        show_rows([("Columns", ", ".join(headings)), ("Saved", saved)])
 
 
 def _input_samples(
@@ -98,11 +117,11 @@ def _input_samples(
     from realize.formats.internal import ReadOptions, read_inputs
 
     names = [model.ports.input_names[k] for k in driven] if model.ports.input_names else []
-    signals = read_inputs(file, ReadOptions.checked(**reading), names, len(driven))
-    show_message(f"{file}: " + "\n".join(signals.notes))
-    u = np.zeros((len(signals.t), model.inputs))
-    u[:, driven] = signals.u
-    return signals.t, u
+    t, signals, notes = read_inputs(file, ReadOptions.checked(**reading), names, len(driven))
+    show_message(f"{file}: " + "\n".join(notes))
+    u = np.zeros((len(t), model.inputs))
+    u[:, driven] = signals
+    return t, u
 
 
 def _driven_inputs(model: "realize.DDAE", file: Path, keys: list[str] | None) -> list[int]:
@@ -129,27 +148,16 @@ def _output_times(given: Array, end: float | None, samples: int | None) -> Array
     return given[given <= end + 1e-12 * np.ptp(given)]
 
 
-def _unit_responses(
-    model: "realize.DDAE",
-    driven: list[int],
-    end: float | None,
-    samples: int | None,
-    impulse: bool,
-    rtol: float,
-) -> Response:
-    """The step or impulse response to each `driven` input in turn, side by side."""
-    from realize.simulation import impulse_response, step_response
+def _response_times(
+    model: "realize.DDAE", driven: list[int], end: float | None, samples: int | None
+) -> Array:
+    """The times of a step or an impulse response: up to `end`, or until it has settled."""
     from realize.simulation.internal import SAMPLES, natural_times
 
     if end is not None and not 0 < end < np.inf:
         raise InputError(f"--until is {end:g} s, but the response starts at 0. Give a later time.")
     count = samples or SAMPLES
-    t = natural_times(model, driven, count) if end is None else np.linspace(0, end, count)
-    respond = impulse_response if impulse else step_response
-    y = np.hstack([respond(model, t, input=k, rtol=rtol).y for k in driven])
-    if model.inputs == 1 and model.ports.kind is None:
-        return t, _headings(model), y
-    return t, [model.ports.entry_name(i, k) for k in driven for i in range(model.outputs)], y
+    return natural_times(model, driven, count) if end is None else np.linspace(0, end, count)
 
 
 def _headings(model: "realize.DDAE") -> list[str]:
@@ -158,17 +166,28 @@ def _headings(model: "realize.DDAE") -> list[str]:
     return [f"{name} ({unit})" if unit else name for name, unit in zip(names, units, strict=True)]
 
 
-def _write_response(
-    response: Response, output: Path | None, *, as_json: bool, overwrite: bool
+@with_reading_flags()
+def compare_command(
+    *,
+    reading: Reading,
+    model: ModelFile,
+    file: Annotated[Path, typer.Argument(help="A time record.", metavar="FILE")],
+    start: Annotated[
+        str, flag("NAME", "Before the record: auto, steady, rest or running.")
+    ] = "auto",
+    offset: Annotated[bool, typer.Option(help="Whether to estimate the outputs' offsets.")] = True,
+    intersample: Intersample = "auto",
+    as_json: AsJson = False,
 ) -> None:
-    t, headings, y = response
-    if output is not None:
-        write_file(output, samples_csv(t, y, headings).encode(), RESPONSE, overwrite=overwrite)
+    """Simulate a model with the inputs of a record, and measure the error of its outputs."""
+    from realize.measurements import TimeRecord
+    from realize.records import compare
+
+    loaded, record = realize.load(model), realize.read(file, **reading)
+    if not isinstance(record, TimeRecord):
+        raise InputError(f"{file} holds a frequency response. Name a log of inputs and outputs.")
+    comparison = compare(loaded, record, start=start, offset=offset, intersample=intersample)
     if as_json:
-        saved = None if output is None else str(output)
-        show_json({"t": t.tolist(), "columns": headings, "y": y.tolist(), "saved": saved})
-    elif output is None:
-        show(samples_csv(t, y, headings).removesuffix("\n"))
+        show_json({"file": str(file), **comparison.as_json(), "reading": list(record.notes)})
     else:
-        saved = f"{output}: {len(t)} times {span(t, 's')}"
-        show_rows([("Columns", ", ".join(headings)), ("Saved", saved)])
+        show_rows(labelled({"Data": [str(file), *record.notes]}) + summary_rows(comparison))

@@ -7,18 +7,18 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from realize._core.arrays import Array
 from realize._core.files import PathLike
-from realize.formats._containers._arrays import is_matlab, is_numpy, read_matlab, read_numpy
-from realize.formats._containers._uff import is_uff, read_uff
-from realize.formats._containers._workbook import is_workbook, read_workbook
-from realize.formats._options import Key, Keys, ReadOptions
-from realize.formats._selection import select_band
+from realize._core.notes import Note
+from realize.formats._arrays import is_matlab, is_numpy, read_matlab, read_numpy
+from realize.formats._options import Key, Keys, ReadOptions, select_band
 from realize.formats._source import ContentError, SourceFile, opened
-from realize.formats._tables._delimited import read_delimited
 from realize.formats._tables._interpret import has_frequency_axis, interpret
-from realize.formats._tables._record import InputSignals, as_input_signals
+from realize.formats._tables._layout import is_workbook, read_delimited, read_workbook
+from realize.formats._tables._record import as_input_signals
 from realize.formats._tables._table import DataTable
 from realize.formats._touchstone._network import is_touchstone, read_touchstone
+from realize.formats._uff import is_uff, read_uff
 from realize.measurements import FrequencyResponse, TimeRecord
 
 SIZE_LIMIT = 250_000_000
@@ -27,19 +27,11 @@ Content: TypeAlias = FrequencyResponse | DataTable
 
 
 class Reader(NamedTuple):
-    """One file format.
+    """One file format. `save` refuses the extensions that match the pattern `suffixes`.
 
-    Attributes
-    ----------
-    suffixes
-        A pattern for its usual extensions, which `save` refuses to write a model to.
-    recognizes
-        Whether a file is in this format, judged by its content where that can tell.
-    read
-        Returns a `DataTable` if the file holds columns; `interpret` then finds their units and
-        roles. Returns a `FrequencyResponse` if the format itself says what each number is; the
-        reader then applies `ports`, `inputs` and `outputs`, refuses the options that do not
-        apply, and adds a note with the code "read_as". A fault is a `ContentError`.
+    `read` returns a `DataTable` if the file holds columns, whose units and roles `interpret` finds.
+    If the format says what each number is, it returns a `FrequencyResponse` with a note "read_as",
+    after it has applied `ports`, `inputs` and `outputs` and refused the options that do not apply.
     """
 
     suffixes: str
@@ -140,8 +132,8 @@ def read(
 
 def read_inputs(
     path: PathLike, options: ReadOptions, names: Sequence[str], count: int
-) -> InputSignals:
-    """`count` signals over time for a simulation, by their `names` if the file has these."""
+) -> tuple[Array, Array, list[Note]]:
+    """Rising times, `count` inputs as columns, and notes. Columns with these `names` are taken."""
     with opened(path, SIZE_LIMIT) as source, np.errstate(all="ignore"):
         table = _read_content(source, options)
         if not isinstance(table, DataTable) or has_frequency_axis(table, options):

@@ -14,13 +14,6 @@ from realize._core.files import PathLike, as_path
 from realize._core.notes import Note
 from realize.errors import FormatError, RealizeError
 
-# UTF-32 comes first, because its little-endian mark starts with that of UTF-16.
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _BINARY_KINDS = (
     (rb"\x80[\x02-\x05]", "a Python pickle, which can run code and is never opened"),
     (rb"PK\x03\x04", "a zip archive or a spreadsheet"),
@@ -152,9 +145,11 @@ def _check_size(subject: str, size: int, limit: int) -> None:
 
 def _wide_encoding(content: bytes) -> str | None:
     """The variant of UTF-16 or UTF-32 that `content` is in, if any."""
-    for mark, encoding in _BYTE_ORDER_MARKS:
-        if content.startswith(mark):
-            return encoding
+    # UTF-32 comes first, because its little-endian mark starts with that of UTF-16.
+    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
     # Without a mark, UTF-16 shows by the zero half of each ASCII character.
     even, odd = content[0:2000:2], content[1:2000:2]
     for high, low, encoding in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):

@@ -11,7 +11,7 @@ from numpy.testing import assert_array_equal
 import realize
 from realize import fit_batch, structures
 from realize.batch import BatchInterrupted
-from realize.batch._sources import as_sources
+from realize.batch._fit import as_sources
 from realize.errors import FormatError, InputError
 from tests.batch.lots import S, response, write_lot
 

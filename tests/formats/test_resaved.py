@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from realize.errors import FormatError
 from realize.formats import read
-from realize.formats._tables import _delimited
+from realize.formats._tables import _layout
 
 ROWS = [[1000.5 * (k + 1), k // 3 - 1.25, -100.125 * k] for k in range(8)]
 NUMBERS = "\n".join("|".join(map(str, row)) for row in ROWS)
@@ -130,7 +130,7 @@ def test_long_tables_take_a_quick_path_to_the_same_result(read_text, monkeypatch
     rows = np.column_stack([np.arange(5000) / 8, np.random.default_rng(0).normal(size=(5000, 2))])
     rows[3000, 2] = np.nan
     lines = [separator.join(map(str, row)) for row in [["t", "u", "y"], *rows]]
-    monkeypatch.setattr(_delimited, "MAX_CELLS", 100)
+    monkeypatch.setattr(_layout, "MAX_CELLS", 100)
     record = read_text("\n".join(lines))
     assert_array_equal(arrays(record), np.delete(rows, 3000, axis=0))
     assert "the first on line 3002" in " ".join(record.notes)

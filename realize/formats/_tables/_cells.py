@@ -72,7 +72,6 @@ def clean_cell(cell: str) -> str:
 
 
 def is_missing(cell: str) -> bool:
-    """Whether the cell says that there is no value."""
     return _MISSING.fullmatch(cell) is not None
 
 
@@ -163,7 +162,7 @@ def _value_and_unit(cell: str, decimal: str) -> tuple[complex, str | None] | Non
         return _WORDS.get(cell.lower(), np.nan), None
     if len(cell) > _LONGEST:
         return None
-    if match := _COMPLEX.fullmatch(cell if decimal == "." else cell.replace(",", ".")):
+    if match := _COMPLEX.fullmatch(cell.replace(decimal, ".")):
         return complex(float(match[1]), float(match[2] + match[3])), ""
     if match := _CARTESIAN.fullmatch(cell):
         return complex(float(match[1]), float(match[2])), ""
@@ -270,8 +269,8 @@ def _day_number(text: str, order: str) -> int:
     """The number of the day, or 0 if there is no such day."""
     numbers = re.findall(r"\d+", text)
     if len(numbers) == 2:
-        name = next(month for month in _MONTHS if month in text.lower())
-        day, month, year = numbers[0], str(_MONTHS.index(name) + 1), numbers[1]
+        day, year = numbers
+        month = next(k for k, name in enumerate(_MONTHS, start=1) if name in text.lower())
     elif len(numbers[0]) == 4:
         year, month, day = numbers
     else:

@@ -10,8 +10,7 @@ import numpy as np
 from realize._core.arrays import Array
 from realize._core.notes import Note
 from realize._core.text import listing, plural, standard_unit
-from realize.formats._options import Key, option
-from realize.formats._selection import numbered_names, picked_indices
+from realize.formats._options import Key, numbered_names, option, picked_indices
 from realize.formats._source import ContentError
 
 MAX_COLUMNS = 10_000
@@ -26,7 +25,6 @@ _SUFFIXED = re.compile(r"(.+?)(?: in | ?[/,] ?|[_ ])(rad[/_]s|[^\s/_]+)", re.I)
 
 
 def is_unit(text: str) -> bool:
-    """Whether `text` is a common unit."""
     return standard_unit(text) is not None or _OTHER_UNITS.fullmatch(text) is not None
 
 
@@ -84,31 +82,38 @@ class DataColumn:
             return np.empty(0)
         return self.values[np.isfinite(self.values)]
 
+    @cached_property
+    def steps(self) -> Array:
+        return np.diff(self.finite)
+
+    def steps_evenly(self) -> bool:
+        """Whether 80% of the steps are within half of the median step, as a clock's are."""
+        usual = np.median(self.steps) if self.steps.size else 0
+        return bool(usual and np.mean(np.abs(self.steps - usual) < 0.5 * abs(usual)) >= 0.8)
+
+    def is_stepped(self) -> bool:
+        """Whether it holds its value and then jumps, as test inputs do and responses do not.
+
+        The median move is at least 15% of the range, and it often rests or has only two values.
+        """
+        moves = np.abs(self.steps[self.steps != 0])
+        if not moves.size or np.median(moves) < 0.15 * np.ptp(self.finite):
+            return False
+        return moves.size < 0.6 * self.steps.size or len(np.unique(self.finite)) == 2
+
     def __str__(self) -> str:
         return f"{self.label!r:.60}" if self.label else f"column {self.number}"
 
 
 @dataclass(frozen=True)
 class DataTable:
-    """Columns of equal length, whose meaning is not yet known.
+    """Columns of equal length, whose meaning is not yet known."""
 
-    Attributes
-    ----------
-    description
-        The kind of file, with which the note on how it was read begins.
-    lines
-        For each row, its line in the file, counted from 1.
-    preamble
-        The lines above the table, which may state a sample time or a unit.
-    notes
-        What was skipped or assumed. Each step that interprets the table adds to them.
-    """
-
-    description: str
+    description: str  # The kind of file, with which the note on how it was read begins.
     columns: Sequence[DataColumn]
-    lines: Array
-    preamble: Sequence[str] = ()
-    notes: list[Note] = field(default_factory=list)
+    lines: Array  # For each row, its line in the file, counted from 1.
+    preamble: Sequence[str] = ()  # The lines above, which may state a sample time or a unit.
+    notes: list[Note] = field(default_factory=list)  # Each step of interpretation adds to them.
 
     def row_error(self, message: str, row: int) -> ContentError:
         """An error that names the line of `row`."""

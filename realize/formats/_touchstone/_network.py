@@ -1,32 +1,34 @@
-"""The network in a Touchstone file: its rows as one matrix for each frequency.
+"""The network in a Touchstone file: its ports, and one matrix for each frequency.
 
 scikit-rf's reader is not used. On users' files it takes a falling frequency for noise data,
 converts Y, Z, G and H to S with one normalization for all, fills half of a triangular 2-port from
 uninitialized memory, and reorders mixed-mode ports.
 """
 
+import math
 import re
 from contextlib import suppress
+from itertools import islice, pairwise
 
 import numpy as np
 
 from realize._core.arrays import Array
 from realize._core.notes import Note
 from realize._core.text import HERTZ, plural, span
-from realize.formats._options import RESPONSE_OPTIONS, TIME_OPTIONS, ReadOptions
-from realize.formats._selection import select_ports, sweep_notes
-from realize.formats._source import ContentError, SourceFile
-from realize.formats._touchstone._ports import (
-    PORT_SUFFIX,
-    names_and_references,
-    port_count,
-    stated_references,
+from realize.formats._options import (
+    RESPONSE_OPTIONS,
+    TIME_OPTIONS,
+    ReadOptions,
+    select_ports,
+    sweep_notes,
 )
+from realize.formats._source import ContentError, SourceFile
 from realize.formats._touchstone._sections import (
     FREQUENCY_UNITS,
     VALUE_FORMATS,
     NumberedLine,
     Sections,
+    parse_impedance,
     parse_option_line,
     split_sections,
 )
@@ -37,6 +39,12 @@ _RESPONSE_IS_VOLTAGE = {"z": [1], "y": [-1], "h": [1, -1], "g": [-1, 1]}
 _NOISE_COLUMNS = 5
 # Fortran writes D for the exponent; word processors put in a typographic minus.
 _SPELLINGS = str.maketrans("dD\u2212", "ee-")
+
+PORT_SUFFIX = re.compile(r"\.[syzgh]0*([1-9]\d*)p", re.IGNORECASE)
+_NUMBERED_NAME = re.compile(r"port\s*\[?\s*(\d{1,6})\s*\]?\s*(?:=|:(?!:))\s*(.+)", re.IGNORECASE)
+_NET_NAME = re.compile(r"[^\s:]+::[^\s:]+")
+_SOLVER_IMPEDANCE = re.compile(r"port\s+impedance(.*)", re.IGNORECASE)
+_MODE = re.compile(r"S(\d{1,6})|[DC](\d{1,6}),(\d{1,6})")
 
 
 def is_touchstone(source: SourceFile) -> bool:
@@ -58,14 +66,20 @@ def read_touchstone(source: SourceFile, options: ReadOptions) -> FrequencyRespon
     options.refuse("Touchstone", *TIME_OPTIONS, *RESPONSE_OPTIONS)
     sections = split_sections(source.text)
     version = sections.choice("version", ("2.0", "2.1")) or "1"
-    kind, ports = sections.options.kind.upper(), port_count(sections, source.path.suffix)
+    kind, ports = sections.options.kind.upper(), _port_count(sections, source.path.suffix)
     if kind in "GH" and ports != 2:
         cause = f"{kind} parameters need 2 ports, not {ports}"
         raise ContentError(f"{cause}. Correct the option line.", sections.option_line)
     hz, values = _matrices(sections, ports)
     if version == "1" and kind != "S":
         values = values * _normalization(sections, ports)
-    names, references = names_and_references(sections, ports, len(hz))
+    names, references = _port_names(sections, ports), _stated_references(sections, ports)
+    if order := sections.keywords.get("mixed-mode order"):
+        names, references = _mixed_modes(sections, order, references)
+    if blocks := _impedance_comments(sections):
+        references = _solver_references(blocks, ports, len(hz))
+        text = "Reference impedances come from the 'Port Impedance' comments."
+        sections.notes.append(Note("solver_impedances", text))
     summary = (
         f"Touchstone {version}: {ports}-port {kind} parameters as "
         f"{VALUE_FORMATS[sections.options.format]}, {plural(len(hz), 'sample')} in "
@@ -173,7 +187,7 @@ def _numbers(line: NumberedLine) -> list[float]:
                 if re.search(r"\d[,;]", word)
                 else "Correct it, or start the line with '!' if it is a comment."
             )
-            raise ContentError(f"{word!r:.40} is not a number. {remedy}", line.number) from None
+            raise line.error(f"{word!r:.40} is not a number. {remedy}") from None
     return values
 
 
@@ -214,12 +228,10 @@ def _lists_21_first(sections: Sections, values: Array) -> bool:
 
 def _normalization(sections: Sections, ports: int) -> Array:
     """What version 1 has divided entry (i, j) by: √(fᵢ fⱼ), with f = R or 1/R at each port."""
-    references = stated_references(sections, ports)
+    references = _stated_references(sections, ports)
     if references.imag.any():
-        raise ContentError(
-            "only S parameters can have a complex reference. Give a resistance after R.",
-            sections.option_line,
-        )
+        cause = "only S parameters can have a complex reference"
+        raise ContentError(f"{cause}. Give a resistance after R.", sections.option_line)
     factors = references.real ** np.array(_RESPONSE_IS_VOLTAGE[sections.options.kind])
     text = "The file's normalized values were converted to ohms and siemens."
     sections.notes.append(Note("denormalized", text))
@@ -231,3 +243,144 @@ def _reference_text(references: Array) -> str:
         return "varies with frequency"
     each = [f"{z:g}" if z.imag else f"{z.real:g}" for z in np.atleast_2d(references)[0]]
     return f"{', '.join(each if len(set(each)) > 1 else each[:1])} ohm"
+
+
+def _port_count(sections: Sections, suffix: str) -> int:
+    """The number of ports: by keyword in version 2, else by `suffix` and the rows' layout."""
+    match = PORT_SUFFIX.fullmatch(suffix)
+    named = int(match[1]) if match else None
+    if "version" in sections.keywords:
+        declared = sections.count("number of ports")
+        if declared is None:
+            raise ContentError("[Number of Ports] is missing. Add it below the option line.")
+        if named not in (None, declared):
+            text = f"The extension says {named} ports; [Number of Ports] was used."
+            sections.notes.append(Note("port_count_assumed", text))
+        return declared
+    laid_out = _port_count_by_layout(sections.rows)
+    if named and laid_out and named != laid_out:
+        raise sections.rows[0].error(
+            f"the rows are those of a {laid_out}-port, but the extension says {named}-port. "
+            f"Rename the file to .s{laid_out}p, or export it again if it is cut off."
+        )
+    if named:
+        return named
+    if not laid_out:
+        raise sections.rows[0].error(
+            "neither the extension nor the rows give the number of ports. Rename the file to "
+            ".s1p, .s2p, … by its number of ports."
+        )
+    text = "The number of ports was taken from the layout of the rows."
+    sections.notes.append(Note("port_count_assumed", text))
+    return laid_out
+
+
+def _port_count_by_layout(rows: list[NumberedLine]) -> int | None:
+    """The port count that the first records suggest: only their first rows have odd length."""
+    lengths = [len(row.text.split()) for row in rows]
+    odd = (index for index, length in enumerate(lengths) if length % 2)
+    starts = [*islice(odd, 3), len(rows)][:3]
+    sizes = {sum(lengths[start:stop]) for start, stop in pairwise(starts)}
+    if len(sizes) != 1 or starts[0] != 0:
+        return None
+    ports = math.isqrt(min(sizes) // 2)
+    return ports if ports and sizes == {1 + 2 * ports**2} else None
+
+
+def _stated_references(sections: Sections, ports: int) -> Array:
+    """One impedance for each port, from [Reference] or else from the option line."""
+    if line := sections.keywords.get("reference"):
+        values = [parse_impedance(word) for word in line.text.split()]
+        if len(values) != ports or None in values:
+            raise line.error(
+                f"[Reference] is {line.text.strip()!r:.60}. Give one positive resistance for each "
+                f"port, {ports} in all, and then the next keyword."
+            )
+        return np.array(values, dtype=complex)
+    resistances = np.array(sections.options.resistances, dtype=complex)
+    if len(resistances) not in (1, ports):
+        cause = f"the option line has {len(resistances)} resistances"
+        raise ContentError(f"{cause}. Give 1 or {ports}.", sections.option_line)
+    return np.broadcast_to(resistances, ports)
+
+
+def _solver_references(blocks: dict[int, list[float]], ports: int, count: int) -> Array:
+    """The impedances that field solvers such as HFSS write in a comment after each frequency."""
+    if len(blocks) != count:
+        raise ContentError(
+            f"there are {len(blocks)} 'Port Impedance' comments for {count} frequencies. Export "
+            "the file again, or delete them all to use the option line's resistance.",
+            max(blocks),
+        )
+    references = []
+    for line, block in blocks.items():
+        if len(block) in (2 * ports, 2 * ports**2):
+            values = np.array(block).view(complex)
+            values = values if len(values) == ports else values[:: ports + 1]
+            if np.isfinite(values).all() and values.all():
+                references.append(values)
+                continue
+        cause = f"'Port Impedance' does not hold {plural(ports, 'finite, nonzero complex value')}"
+        raise ContentError(f"{cause}. Export the file again, renormalized to one resistance.", line)
+    return np.array(references)
+
+
+def _impedance_comments(sections: Sections) -> dict[int, list[float]]:
+    """The numbers of each 'Port Impedance' comment and its continuations, by its first line."""
+    blocks: dict[int, list[float]] = {}
+    start = previous = -1
+    for number, text in sections.comments:
+        if number < sections.rows[0].number:
+            continue
+        if match := _SOLVER_IMPEDANCE.match(text):
+            start, text = number, match[1]
+        elif number != previous + 1:
+            continue
+        with suppress(ValueError):
+            if values := [float(word) for word in text.replace("!", " ").split()]:
+                blocks.setdefault(start, []).extend(values)
+            if start in blocks or match:
+                previous = number
+    return blocks
+
+
+def _port_names(sections: Sections, ports: int) -> list[str] | None:
+    """Names from header comments such as 'Port[1] = in' or 'U1::DQ', if every port has one."""
+    header = [text for number, text in sections.comments if number < sections.rows[0].number]
+    matches = filter(None, map(_NUMBERED_NAME.fullmatch, header))
+    numbered = {int(match[1]): match[2] for match in matches}
+    if sorted(numbered) == list(range(1, ports + 1)):
+        return [numbered[port] for port in sorted(numbered)]
+    nets = [text for text in header if _NET_NAME.fullmatch(text)]
+    return nets if len(nets) == ports else None
+
+
+def _mixed_modes(
+    sections: Sections, line: NumberedLine, references: Array
+) -> tuple[list[str], Array]:
+    """The names and reference impedances of the modes, in the order of the file's matrix."""
+    names = re.sub(r"\s*,\s*", ",", line.text.upper()).split()
+    matches = [_MODE.fullmatch(name) for name in names]
+    members = [[int(port) - 1 for port in match.groups() if port] for match in matches if match]
+    if len(members) != len(names) or not _covers_ports(names, members, len(references)):
+        raise line.error(
+            f"[Mixed-Mode Order] does not describe {len(references)} ports. Name each port once "
+            "as in S1, or in one pair as in D2,3 and C2,3."
+        )
+    if any(references[group[0]] != references[group[-1]] for group in members):
+        raise line.error(
+            "the two ports of a pair have different reference impedances. Make them equal."
+        )
+    factors = [{"S": 1.0, "D": 2.0, "C": 0.5}[name[0]] for name in names]
+    text = f"The ports are mixed-mode, and are kept in the file's order: {' '.join(names)}."
+    sections.notes.append(Note("mixed_mode", text))
+    return names, references[[group[0] for group in members]] * factors
+
+
+def _covers_ports(names: list[str], members: list[list[int]], ports: int) -> bool:
+    """Whether each port is either single-ended, or in one pair that has both of its modes."""
+    groups: dict[str, list[list[int]]] = {mode: [] for mode in "SDC"}
+    for name, group in zip(names, members, strict=True):
+        groups[name[0]].append(sorted(group))
+    used = sorted(port for group in groups["S"] + groups["D"] for port in group)
+    return used == list(range(ports)) and sorted(groups["D"]) == sorted(groups["C"])

@@ -39,6 +39,9 @@ class NumberedLine(NamedTuple):
     number: int
     text: str
 
+    def error(self, message: str) -> ContentError:
+        return ContentError(message, self.number)
+
 
 @dataclass(frozen=True)
 class OptionLine:
@@ -65,22 +68,18 @@ class Sections:
     def choice(self, keyword: str, allowed: tuple[str, ...]) -> str | None:
         """The argument of a keyword that takes one of a few words."""
         line = self.keywords.get(keyword)
-        if line is not None and line.text.lower() not in allowed:
-            raise ContentError(
-                f"[{keyword.title()}] is {line.text!r:.40}. Use one of {', '.join(allowed)}.",
-                line.number,
-            )
-        return None if line is None else line.text.lower()
+        if line and line.text.lower() not in allowed:
+            remedy = f"Use one of {', '.join(allowed)}"
+            raise line.error(f"[{keyword.title()}] is {line.text!r:.40}. {remedy}.")
+        return line.text.lower() if line else None
 
     def count(self, keyword: str) -> int | None:
         """The argument of a keyword that takes a positive integer."""
         line = self.keywords.get(keyword)
-        if line is not None and not re.fullmatch(r"0*[1-9][0-9]{0,9}", line.text):
-            raise ContentError(
-                f"[{keyword.title()}] is {line.text!r:.40}. Give a positive whole number.",
-                line.number,
-            )
-        return None if line is None else int(line.text)
+        if line and not re.fullmatch("0*[1-9][0-9]{0,9}", line.text):
+            remedy = "Give a positive whole number"
+            raise line.error(f"[{keyword.title()}] is {line.text!r:.40}. {remedy}.")
+        return int(line.text) if line else None
 
 
 def parse_impedance(word: str) -> complex | None:
@@ -125,7 +124,7 @@ def split_sections(text: str) -> Sections:
         elif current == "begin information":
             current = "" if _keyword(line.text)[0] == "end information" else current
         elif current == "end":
-            raise ContentError("the file goes on after [End]. Keep one network a file.", number)
+            raise line.error("the file goes on after [End]. Keep one network a file.")
         elif line.text[0] == "#":
             _add_options(sections, line)
         elif line.text[0] == "[":
@@ -133,8 +132,13 @@ def split_sections(text: str) -> Sections:
         elif current in _LISTS:
             first = sections.keywords[current]
             sections.keywords[current] = NumberedLine(first.number, f"{first.text} {line.text}")
+        elif sections.option_line is None:
+            raise line.error(
+                f"{line.text!r:.40} comes before any option line, so its units are unknown. Put a "
+                f"line such as {_EXAMPLE} above the data, and start each comment with '!'."
+            )
         else:
-            _add_row(sections, line, current)
+            (sections.noise_rows if current == "noise data" else sections.rows).append(line)
     if current == "begin information":
         raise ContentError("[Begin Information] is never closed. Add [End Information].")
     if not sections.rows:
@@ -144,34 +148,19 @@ def split_sections(text: str) -> Sections:
     return sections
 
 
-def _add_row(sections: Sections, line: NumberedLine, current: str) -> None:
-    if sections.option_line is None:
-        raise ContentError(
-            f"{line.text!r:.40} comes before any option line, so its units are unknown. Put a "
-            f"line such as {_EXAMPLE} above the data, and start each comment with '!'.",
-            line.number,
-        )
-    (sections.noise_rows if current == "noise data" else sections.rows).append(line)
-
-
 def _add_options(sections: Sections, line: NumberedLine) -> None:
     try:
         options = parse_option_line(line.text[1:])
-    except ValueError as cause:
+    except ValueError as error:
         if sections.option_line is None:
-            raise ContentError(
-                f"the option line {cause}. Write it like {_EXAMPLE}, and start each comment "
-                "with '!'.",
-                line.number,
-            ) from None
+            remedy = f"Write it like {_EXAMPLE}, and start each comment with '!'"
+            raise line.error(f"the option line {error}. {remedy}.") from None
         options = None
     if sections.option_line is None and options is not None:
         sections.options, sections.option_line = options, line.number
     elif sections.rows and options not in (None, sections.options):
-        raise ContentError(
-            "a different option line follows the data, as if two files were joined. Split them.",
-            line.number,
-        )
+        cause = "a different option line follows the data, as if two files were joined"
+        raise line.error(f"{cause}. Split them.")
     elif options != sections.options:
         text = f"Skipped line {line.number}: only the first option line counts."
         sections.notes.append(Note("lines_skipped", text))
@@ -200,7 +189,7 @@ def _add_keyword(sections: Sections, line: NumberedLine) -> str:
     else:
         sections.keywords[name] = NumberedLine(line.number, argument)
         return name
-    raise ContentError(cause, line.number)
+    raise line.error(cause)
 
 
 def _standard_lines(text: str, notes: list[Note]) -> list[str]:

@@ -43,7 +43,6 @@ def is_matlab(source: SourceFile) -> bool:
 
 
 def read_numpy(source: SourceFile, options: ReadOptions) -> DataTable:
-    """The arrays of an NPY or NPZ file as a table."""
     with parser_errors("NumPy"):
         if not source.archive_names:
             variables = {"": _npy_array(source, source.content)}

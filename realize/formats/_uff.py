@@ -14,8 +14,14 @@ import numpy as np
 from realize._core.arrays import Array
 from realize._core.notes import Note
 from realize._core.text import HERTZ, SECONDS, plural, span, standard_unit
-from realize.formats._options import TIME_OPTIONS, ReadOptions, option
-from realize.formats._selection import numbered_names, picked_ports, sweep_notes
+from realize.formats._options import (
+    TIME_OPTIONS,
+    ReadOptions,
+    numbered_names,
+    option,
+    picked_entries,
+    sweep_notes,
+)
 from realize.formats._source import ContentError, SourceFile, parser_errors
 from realize.formats._tables._table import DataColumn, DataTable
 from realize.measurements import FrequencyResponse
@@ -39,15 +45,13 @@ def _is_binary(content: bytes) -> bool:
     return _START.match(content[:400]) is not None and _BINARY_SET.search(content) is not None
 
 
-def _clean_text(text: str) -> bytes:
-    """The text as UTF-8, without an editor's typographic spaces and minus signs."""
-    lines = text.replace("\xa0", " ").replace("\u2212", "-").split("\n")
-    return "\n".join(map(str.rstrip, lines)).encode() + b"\n"
-
-
 def read_uff(source: SourceFile, options: ReadOptions) -> FrequencyResponse | DataTable:
     """All frequency responses as one matrix or, if there is none, all time responses."""
-    content = source.content if _is_binary(source.content) else _clean_text(source.text)
+    content = source.content
+    if not _is_binary(content):
+        # An editor may have put in typographic spaces and minus signs.
+        lines = source.text.replace("\xa0", " ").replace("\u2212", "-").split("\n")
+        content = "\n".join(map(str.rstrip, lines)).encode() + b"\n"
     sets, total = _function_sets(content)
     responses = [each for each in sets if each["func_type"] == _FREQUENCY_RESPONSE]
     used = responses or [each for each in sets if each["func_type"] == _TIME_RESPONSE]
@@ -129,7 +133,7 @@ def _response_matrix(
         notes.append(Note("points_numbered", text))
     by_key = dict(zip(keys, sets, strict=True))
     outputs, inputs = (list(dict.fromkeys(key[side] for key in keys)) for side in (0, 1))
-    rows, columns = picked_ports(options, outputs, inputs)
+    rows, columns = picked_entries(options, outputs, inputs)
     wanted = [(outputs[row], inputs[column]) for row in rows for column in columns]
     if absent := [key for key in wanted if key not in by_key]:
         raise ContentError(

@@ -1,1 +1,0 @@
-"""Readers of files that another library parses: MAT, NPZ, NPY, UFF and xlsx."""
