@@ -1,31 +1,33 @@
 """Simulation of any model with a record's inputs, and the tests of its residual."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from realize._core.arrays import Array, chunks, frozen
 from realize._core.checks import flag, one_of
 from realize._core.notes import Note
-from realize._core.text import engineering, plural
+from realize._core.summary import Row, Summary, labelled
+from realize._core.text import engineering, percent, plural
 from realize._estimation.ar_noise import burg
 from realize._estimation.residual_tests import ErrorFigures, input_correlation, ljung_box
 from realize._estimation.selection import bic
-from realize.errors import InputError, SimulationError, SingularError
+from realize.errors import InputError, SimulationError
 from realize.measurements import TimeRecord
-from realize.measurements.internal import as_records
+from realize.measurements.internal import as_records, signal_names
 from realize.models import DDAE, StructuredModel, as_ddae
 from realize.models.internal import Model, ModelLike, model_of
-from realize.records._comparison import Comparison
+from realize.records._nuisance import Regression
 from realize.records._policy import POLICY
-from realize.records._preparation._inputs import held_input
-from realize.records._preparation._records import Segment, Start, prepare, require_usable
-from realize.records._regression import Regression
-from realize.records._result import RecordFit
+from realize.records._preparation import Segment, Start, held_input, labels, prepare, require_usable
+from realize.records._result import STARTS, RecordFit, fit_texts, output_prefixes
 from realize.records._state_space._laplace import FEEDTHROUGH_RATE, LaplaceGrid, past_cell_edges
+from realize.records._state_space._output_error import static_gain
 from realize.simulation import simulate
-from realize.spectra.internal import IntersampleLike, intersample_of
+from realize.spectra.internal import IntersampleLike
 
+_FIGURES = ("fit_percent", "rms", "linf_error", "l2_error", "offset", "white", "independent")
 # The past is estimated from so many early samples, and as many spread over the rest.
 _REGRESSED = 3000
 _LEAST_LAGS, _MOST_LAGS = 25, 2000
@@ -33,6 +35,92 @@ _LEAST_LAGS, _MOST_LAGS = 25, 2000
 _NEGLIGIBLE = 1e-5
 # In choosing the start, this share of a residual counts as white, however smooth it is.
 _WHITE_SHARE = 0.1
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Comparison(Summary):
+    """A model's simulation beside a record. Print it for a summary.
+
+    Attributes
+    ----------
+    record : TimeRecord
+        The samples that were compared.
+    simulated, residual : ndarray, shape (samples, outputs)
+        With the offsets; and e = y − simulated.
+    error : float
+        ‖e‖ / ‖y − mean(y)‖, as the root mean square over the outputs.
+    fit_percent, rms : ndarray, shape (outputs,)
+        100 (1 − ‖e‖ / ‖y − mean(y)‖), and the root mean square of e.
+    linf_error, l2_error : ndarray, shape (outputs,)
+        The L∞ and the L₂ norm of e over the L₂ norm of the model's input, as integrals over time.
+    offset : ndarray, shape (outputs,)
+        The constant that was added to the model's output.
+    lags : ndarray, shape (2 L + 1,)
+        From −L to L, in samples.
+    autocorrelation : ndarray, shape (2 L + 1, outputs)
+    cross_correlation : ndarray, shape (2 L + 1, outputs, inputs)
+        Of e(t) with u(t − lag). Feedback shows at negative lags, and model error at the others.
+    cross_bound : ndarray, shape (outputs, inputs)
+        A correct model stays within it at all lags from 0 to L, in 99 cases of 100.
+    white, independent : ndarray of bool, shape (outputs,)
+        Whether e passes for white noise, and whether it stays within `cross_bound`.
+    start : str
+        The state before the record: "steady", "rest" or "running".
+    notes : tuple of str
+        What was assumed and left out, each with a `code`.
+    """
+
+    record: TimeRecord
+    simulated: Array
+    residual: Array
+    error: float
+    fit_percent: Array
+    rms: Array
+    linf_error: Array
+    l2_error: Array
+    offset: Array
+    lags: Array
+    autocorrelation: Array
+    cross_correlation: Array
+    cross_bound: Array
+    white: Array
+    independent: Array
+    start: str
+    notes: tuple[Note, ...]
+
+    def as_json(self) -> dict[str, Any]:
+        """The figures as plain values, without the signals and correlations."""
+        figures = {name: getattr(self, name).tolist() for name in _FIGURES}
+        own = {"samples": len(self.record), "start": self.start, "notes": [*map(str, self.notes)]}
+        return {"error": self.error, **figures, **own}
+
+    def _rows(self) -> list[Row]:
+        names = output_prefixes(self.record)
+        norms = zip(names, self.linf_error, self.l2_error, strict=True)
+        return labelled(
+            {
+                "Fit": fit_texts(self.record, self.fit_percent, self.rms),
+                "Norms": [f"{n}L∞ {a:.3g}, L₂ {b:.3g}, over the input's L₂" for n, a, b in norms],
+                "Residual": [name + self._residual_text(i) for i, name in enumerate(names)],
+                "Start": [STARTS[self.start]],
+                "Note": list(self.notes),
+            }
+        )
+
+    def _residual_text(self, output: int) -> str:
+        if self.independent[output]:
+            colour = "white" if self.white[output] else "coloured, as by a disturbance,"
+            return f"{colour} and independent of the input"
+        causal = self.cross_correlation[self.lags >= 0, output]
+        excess = np.abs(causal) / self.cross_bound[output]
+        lag, column = divmod(int(excess.argmax()), causal.shape[1])
+        return (
+            f"correlates by {causal[lag, column]:.2f} with {signal_names(self.record)[0][column]} "
+            f"{plural(lag, 'sample')} earlier, so the model misses some dynamics"
+        )
+
+    def __repr__(self) -> str:
+        return f"<Comparison: {len(self.record)} samples, error {percent(self.error)}>"
 
 
 def compare(
@@ -81,18 +169,13 @@ def compare(
         intersample = model.intersample if intersample == "auto" else intersample
         if start == "auto" and record is model.data and set(model.start) == {"steady"}:
             start = "steady"
-    hows, intersample_note = intersample_of(record, intersample)
-    deviations = TimeRecord(t=record.t, u=u, y=record.y - level)
-    data, _, notes = prepare([deviations], [hows], average=False)
-    simulator = _Simulator(system, flag(offset, "offset"), drift != 0)
-    parts = [simulator.residual(s, "running" if s.resumed else start) for s in data.segments]
-    kept = np.concatenate(
-        [
-            np.searchsorted(record.t, segment.origin) + np.flatnonzero(part.counted)
-            for segment, part in zip(data.segments, parts, strict=True)
-        ]
-    )
-    if left_out := sum(int(np.sum(~part.counted)) for part in parts):
+    deviations = TimeRecord(t=record.t, u=u, y=record.y - level, **labels(record))
+    data, _, notes = prepare([deviations], intersample, average=False)
+    terms = np.where(flag(offset, "offset"), np.where(drift, 2, 1), 0)
+    parts = [_residual(system, s, "running" if s.resumed else start, terms) for s in data.segments]
+    firsts = np.searchsorted(record.t, [segment.origin for segment in data.segments])
+    kept = np.hstack([k + np.flatnonzero(p.counted) for k, p in zip(firsts, parts, strict=True)])
+    if left_out := data.y.shape[1] - len(kept):
         text = f"Left out for depending on unknown earlier inputs: {plural(left_out, 'sample')}."
         notes.append(Note("unknown_past", text))
     if offset and drift.any():
@@ -104,7 +187,7 @@ def compare(
     figures = ErrorFigures.of(np.sqrt(np.mean(residual**2, axis=0)), variation)
     is_exact, weights = figures.rms < _NEGLIGIBLE * variation, _quadrature_weights(record)
     input_norm = np.sqrt(weights @ np.sum(u**2, axis=1)) or 1.0
-    wanted = np.clip(2 * simulator.memory / record.dt, _LEAST_LAGS, _MOST_LAGS)
+    wanted = np.clip(2 * _memory(system) / record.dt, _LEAST_LAGS, _MOST_LAGS)
     lags = int(min(wanted, len(record) // 4))
     autocorrelation, white = ljung_box(residual, lags)
     cross, bound = input_correlation(residual, u, lags)
@@ -125,7 +208,7 @@ def compare(
         white=frozen(white | is_exact),
         independent=frozen((np.abs(cross[lags:]) <= bound).all(axis=(0, 2)) | is_exact),
         start=parts[0].start,
-        notes=(intersample_note, *notes),
+        notes=tuple(notes),
     )
 
 
@@ -174,9 +257,9 @@ def _forced_response(model: Model, segment: Segment, start: Start) -> Array:
 class _PastResponses:
     """The responses within `segment` to a unit input in each cell of the time before it."""
 
-    def __init__(self, model: Model, segment: Segment, memory: float) -> None:
-        dt, self._t = segment.dt, segment.t
-        self._edges = dt * past_cell_edges(memory / dt, segment.t[-1] / dt)
+    def __init__(self, model: Model, segment: Segment) -> None:
+        dt, self._t, self.memory = segment.dt, segment.t, _memory(model)
+        self._edges = dt * past_cell_edges(self.memory / dt, segment.t[-1] / dt)
         at = np.arange(int((segment.t[-1] + self._edges[-1]) / dt) + 2)
         self._times, self._steps = dt * at, []
         for unit in np.eye(model.inputs):
@@ -213,68 +296,59 @@ class _Residual:
         return bic(deviance, self.past_parameters, len(counted))
 
 
-@dataclass(frozen=True)
-class _Simulator:
-    """Simulates segments, and estimates an `offset` and for the `drifting` outputs a drift."""
+def _memory(model: Model) -> float:
+    return float(model.delays.max(initial=0)) if isinstance(model, DDAE) else 0.0
 
-    model: Model
-    offset: bool
-    drifting: Array
 
-    @property
-    def memory(self) -> float:
-        return float(self.model.delays.max(initial=0)) if isinstance(self.model, DDAE) else 0.0
+def _residual(model: Model, segment: Segment, start: str, terms: Array) -> _Residual:
+    """The residual with the lowest BIC among the starts that `start` allows.
 
-    def residual(self, segment: Segment, start: str) -> _Residual:
-        """The residual with the lowest BIC among the starts that `start` allows."""
-        # An integrator has no equilibrium with most inputs, so an unknown past may join either.
-        known: tuple[Start, ...] = ("steady", "rest")
-        bases = [each for each in known if each == start or start not in known]
-        bases = bases if segment.level.any() else bases[:1]
-        errors = {base: self._output_error(segment, base) for base in bases}
-        parts = []
-        if start != "running":
-            parts += [self._remove_nuisance(segment, base, e) for base, e in errors.items()]
-        if start not in known:
-            past = _PastResponses(self.model, segment, self.memory)
-            parts += [self._remove_nuisance(segment, "running", e, past) for e in errors.values()]
-        return min(parts, key=lambda part: part.score(parts[-1].counted, segment.y.std(axis=0)))
+    `terms` says for each output what is estimated: 0 nothing, 1 an offset, 2 a drift too.
+    """
+    # An integrator has no equilibrium with most inputs, so an unknown past may join either.
+    known: tuple[Start, ...] = ("steady", "rest")
+    bases = [each for each in known if each == start or start not in known]
+    bases = bases if segment.level.any() else bases[:1]
+    errors = {base: _output_error(model, segment, base) for base in bases}
+    parts = []
+    if start != "running":
+        parts += [_remove_nuisance(segment.t, base, e, terms) for base, e in errors.items()]
+    if start not in known:
+        past = _PastResponses(model, segment)
+        parts += [_remove_nuisance(segment.t, "running", e, terms, past) for e in errors.values()]
+    return min(parts, key=lambda part: part.score(parts[-1].counted, segment.y.std(axis=0)))
 
-    def _output_error(self, segment: Segment, start: Start) -> Array:
-        error = segment.y - _forced_response(self.model, segment, start)
-        if not np.abs(error).max() < 1e100:
-            raise SimulationError(
-                f"The model's output overflows within {engineering(segment.t[-1], 's')}. "
-                "Check it with realize.stability, or compare a shorter record."
-            )
-        if start == "rest" or not segment.level.any():
-            return error
-        try:
-            return error - self.model(0.0)[0].real @ segment.level
-        except SingularError:
-            return error
 
-    def _remove_nuisance(
-        self, segment: Segment, start: Start, error: Array, past: _PastResponses | None = None
-    ) -> _Residual:
-        """`error` less its regression on the offset, the drift and the `past`."""
-        t, residual = segment.t, error.copy()
-        counted = t >= (0 if past is None else min(self.memory, POLICY.most_skipped * t[-1]))
-        samples, offsets, rank = np.flatnonzero(counted), np.zeros(self.model.outputs), 0.0
-        if past is not None and len(samples) > 2 * _REGRESSED:
-            later = np.linspace(_REGRESSED, len(samples) - 1, _REGRESSED).astype(int)
-            samples = samples[np.append(np.arange(_REGRESSED), later)]
-        for i, own in enumerate(residual.T):
-            terms = 0 if not self.offset else 2 if self.drifting[i] else 1
-            baseline = np.array([np.ones(len(t)), t])[:terms]
-            if past is not None:
-                regression = Regression(np.vstack([baseline[:, samples], past.rows(i, samples)]))
-                # A large offset would not survive the regression's ridge.
-                values = regression.solve(own[samples] - (own.mean() if self.offset else 0))
-                own -= past.response(i, values[terms:])
-                rank += regression.effective_rank() - terms
-            if self.offset:
-                values = np.linalg.lstsq(baseline[:, counted].T, own[counted])[0]
-                own -= values @ baseline
-                offsets[i] = values[0]
-        return _Residual(start, residual, counted, offsets, rank)
+def _output_error(model: Model, segment: Segment, start: Start) -> Array:
+    error = segment.y - _forced_response(model, segment, start)
+    if not np.abs(error).max() < 1e100:
+        raise SimulationError(
+            f"The model's output overflows within {engineering(segment.t[-1], 's')}. "
+            "Check it with realize.stability, or compare a shorter record."
+        )
+    has_level = start != "rest" and segment.level.any()
+    return error - static_gain(model) @ segment.level if has_level else error
+
+
+def _remove_nuisance(
+    t: Array, start: Start, error: Array, terms: Array, past: _PastResponses | None = None
+) -> _Residual:
+    """`error` less its regression on the offset, the drift and the `past`."""
+    counted = t >= (0 if past is None else min(past.memory, POLICY.most_skipped * t[-1]))
+    residual, samples, offsets, rank = error.copy(), np.flatnonzero(counted), 0.0 * terms, 0.0
+    if past is not None and len(samples) > 2 * _REGRESSED:
+        later = np.linspace(_REGRESSED, len(samples) - 1, _REGRESSED).astype(int)
+        samples = samples[np.append(np.arange(_REGRESSED), later)]
+    for i, (own, count) in enumerate(zip(residual.T, terms, strict=True)):
+        baseline = np.array([np.ones(len(t)), t])[:count]
+        if past is not None:
+            basis = np.vstack([baseline[:, samples], past.rows(i, samples)])
+            # A large offset would not survive the regression's ridge.
+            regression = Regression(basis, own[samples] - (own.mean() if count else 0))
+            own -= past.response(i, regression.solution[count:])
+            rank += regression.effective_rank() - count
+        if count:
+            values = np.linalg.lstsq(baseline[:, counted].T, own[counted])[0]
+            own -= values @ baseline
+            offsets[i] = values[0]
+    return _Residual(start, residual, counted, offsets, rank)

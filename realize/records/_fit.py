@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -13,24 +14,25 @@ from realize._core.arrays import Array, frozen
 from realize._core.checks import flag
 from realize._core.notes import MissedTolWarning, Note, find_note
 from realize._estimation.options import DelaysLike, Progress, call_text
-from realize._estimation.selection import CandidateRow
 from realize.analysis.internal import verdicts_on_fit
 from realize.errors import InputError
 from realize.measurements import TimeRecord
 from realize.measurements.internal import as_records
 from realize.models import Structure
 from realize.models.internal import Model, with_ports
-from realize.records._fitted_model import FittedModel
-from realize.records._glitches import fit_without_glitches
-from realize.records._notes import convergence_note, input_notes, model_notes, residual_notes
-from realize.records._options import RecordOptions
-from realize.records._policy import POLICY
-from realize.records._preparation._records import prepare, require_usable
-from realize.records._result import RecordFit
+from realize.records._diagnostics import (
+    convergence_note,
+    fit_without_glitches,
+    input_notes,
+    model_notes,
+    residual_notes,
+)
+from realize.records._policy import POLICY, RecordOptions
+from realize.records._preparation import require_usable
+from realize.records._result import FittedModel, RecordFit
 from realize.records._selection import Choice, candidate_table
 from realize.records._stages import Stages
-from realize.spectra import estimate_response
-from realize.spectra.internal import IntersampleLike, intersample_of, require_independent
+from realize.spectra.internal import IntersampleLike, require_independent
 
 logger = logging.getLogger(__name__)
 
@@ -85,9 +87,8 @@ def fit_record(
     records = as_records(record)
     require_usable(records)
     _require_excitation(records)
-    options = RecordOptions.checked(
-        structure, tol=tol, order=order, delays=delays, stable=stable, progress=progress
-    )
+    asked: dict[str, Any] = {"tol": tol, "order": order, "delays": delays}
+    options = RecordOptions.checked(structure, **asked, stable=stable, progress=progress)
     options = replace(options, weight=_checked_weight(weight, tol))
     options.require_samples(sum(each.y.size for each in records))
     fit = partial(_fit, options, intersample, single=isinstance(record, TimeRecord))
@@ -95,23 +96,12 @@ def fit_record(
         result = fit_without_glitches(records, fit) if flag(robust, "robust") else fit(records)
     if missed := find_note(result.notes, "tol_missed"):
         warnings.warn(str(missed), MissedTolWarning, stacklevel=3)
-    call = call_text(
-        structure,
-        tol=tol,
-        order=order,
-        delays=delays,
-        weight=weight,
-        stable=stable,
-        robust=robust,
-        intersample=intersample,
-    )
-    return replace(result, _call=call)
+    asked |= {"weight": weight, "stable": stable, "robust": robust, "intersample": intersample}
+    return replace(result, _call=call_text(structure, **asked))
 
 
 def _checked_weight(weight: str | None, tol: float | None) -> str | None:
-    if weight is not None and not (
-        isinstance(weight, str) and weight in ("uncertainty", "absolute")
-    ):
+    if not isinstance(weight, str | None) or weight not in (None, "uncertainty", "absolute"):
         raise InputError(
             "For a time record, weight is 'uncertainty' or 'absolute'. To weight frequencies, "
             "fit realize.estimate_response(record) instead."
@@ -133,49 +123,35 @@ def _require_excitation(records: list[TimeRecord]) -> None:
         )
 
 
-def _search(
-    records: list[TimeRecord], options: RecordOptions, intersample: IntersampleLike
-) -> tuple[FittedModel, list[Note], list[CandidateRow]]:
-    """The best model under one assumption on the input between samples, notes and table rows."""
-    assumed = [intersample_of(record, intersample) for record in records]
-    data, excerpt, notes = prepare(records, [hows for hows, _ in assumed])
-    logger.info("Searching %d of %d samples", excerpt.y.shape[1], data.y.shape[1])
-    stages = Stages(data, excerpt, options)
-    fitted = stages.run(partial(estimate_response, records, intersample=intersample))
-    # One note for each assumption: records at several rates would repeat it with other times.
-    notes = [*dict(assumed).values(), *notes, *stages.notes]
-    return fitted, list(dict.fromkeys(notes)), stages.rows
-
-
 def _fit(
     options: RecordOptions, intersample: IntersampleLike, records: list[TimeRecord], *, single: bool
 ) -> RecordFit:
     """Search, and search again with held inputs if the model suggests that they were held."""
-    fitted, notes, rows = _search(records, options, intersample)
+    fitted = Stages(records, options, intersample).run()
     if intersample == "auto" and _may_show_a_hold(fitted):
         logger.info("The model may show a hold, so the search is repeated with held inputs")
-        held, held_notes, held_rows = _search(records, options, "held")
-        choice = Choice("Band-limited against held inputs", options)
-        is_smaller = held.candidate.parameter_count < fitted.candidate.parameter_count
-        if (
-            is_smaller
-            and (held.errors <= POLICY.hold_loss * fitted.errors + POLICY.precision).all()
-        ):
-            choice.reject(fitted.candidate, "With band-limited inputs it needs more parameters.")
-            reason = "With held inputs it needs fewer parameters for about the same error."
-            text = (
-                "The input is smooth, but it is taken as held between samples, which needs a "
-                "smaller model. With intersample='band_limited', the hold's half sample counts as "
-                "a lag of the plant."
-            )
-            others = (note for note in held_notes if note.code != "intersample")
-            fitted, notes, rows = held, [Note("intersample", text), *others], held_rows
-        else:
-            fault = "has a larger error" if is_smaller else "is no smaller"
-            choice.reject(held.candidate, f"With held inputs it {fault}.")
-            reason = "It takes the inputs as band-limited, as their samples suggest."
-        rows = rows + choice.rows(fitted.candidate, reason)
-    return _result(fitted, options, notes, rows, single=single)
+        fitted = _smooth_or_held(fitted, Stages(records, options, "held").run(), options)
+    return _result(fitted, options, single=single)
+
+
+def _smooth_or_held(smooth: FittedModel, held: FittedModel, options: RecordOptions) -> FittedModel:
+    choice = Choice("Band-limited against held inputs", options)
+    is_smaller = held.candidate.parameter_count < smooth.candidate.parameter_count
+    if is_smaller and (held.errors <= POLICY.hold_loss * smooth.errors + POLICY.precision).all():
+        choice.reject(smooth.candidate, "With band-limited inputs it needs more parameters.")
+        reason = "With held inputs it needs fewer parameters for about the same error."
+        text = (
+            "The input is smooth, but it is taken as held between samples, which needs a smaller "
+            "model. With intersample='band_limited', the hold's half sample counts as a lag of the "
+            "plant."
+        )
+        others = (note for note in held.notes if note.code != "intersample")
+        winner = replace(held, notes=[Note("intersample", text), *others])
+    else:
+        fault = "has a larger error" if is_smaller else "is no smaller"
+        choice.reject(held.candidate, f"With held inputs it {fault}.")
+        winner, reason = smooth, "It takes the inputs as band-limited, as their samples suggest."
+    return replace(winner, rows=[*winner.rows, *choice.rows(winner.candidate, reason)])
 
 
 def _may_show_a_hold(fitted: FittedModel) -> bool:
@@ -191,18 +167,11 @@ def _may_show_a_hold(fitted: FittedModel) -> bool:
     )
 
 
-def _result(
-    fitted: FittedModel,
-    options: RecordOptions,
-    notes: list[Note],
-    rows: list[CandidateRow],
-    *,
-    single: bool,
-) -> RecordFit:
+def _result(fitted: FittedModel, options: RecordOptions, *, single: bool) -> RecordFit:
     records, missed = fitted.data.records, convergence_note(fitted, options)
     model = with_ports(fitted.model, records[0].ports)
     classification, stability, analysis_notes = verdicts_on_fit(model, np.pi / records[0].dt)
-    notes = [missed, *notes] if missed else [*notes]
+    notes = [missed, *fitted.notes] if missed else [*fitted.notes]
     notes += [*input_notes(fitted), *model_notes(fitted, options), *residual_notes(fitted)]
     input_offset, output_offset, drift = (
         frozen(np.array(each[0] if single else each))
@@ -213,7 +182,7 @@ def _result(
         delays = sorted(delays, key=lambda delay: (delay.kind == "loop", -(delay.share or 0)))
     return RecordFit(
         model=model,
-        error=fitted.figures.relative,
+        error=fitted.error,
         parameter_count=fitted.candidate.parameter_count,
         converged=missed is None,
         delays=tuple(delays),
@@ -224,7 +193,7 @@ def _result(
         classification=classification,
         stability=stability,
         notes=(*notes, *analysis_notes),
-        candidates=candidate_table(rows, options),
+        candidates=candidate_table(fitted.rows, options),
         data=records[0] if single else tuple(records),
         input_offset=input_offset,
         output_offset=output_offset,

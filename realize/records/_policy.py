@@ -1,11 +1,43 @@
-"""Every number that steers a fit to time records. All are set by hand.
+"""What steers a fit to time records: the user's options, the thresholds and the penalties.
 
-χ² is the unit of −2 log likelihood, and N the number of samples. An error is relative to the
-variation of the output. T is the length of the longest segment, and dt the shortest sample step.
+All numbers are set by hand. χ² is the unit of −2 log likelihood, N the number of samples, T the
+length of the longest segment, and dt the shortest step. Errors are relative to the output's spread.
 """
 
-import math
 from dataclasses import dataclass
+from enum import Enum
+from typing import TypeAlias
+
+import numpy as np
+
+from realize._estimation.options import FitOptions
+
+Bounds: TypeAlias = tuple[float, float]
+
+FREE: Bounds = (0.0, np.inf)
+NO_DELAY: Bounds = (0.0, 0.0)
+
+
+@dataclass(frozen=True)
+class RecordOptions(FitOptions):
+    """`weight` is "uncertainty", "absolute", or None to let the final refinement choose."""
+
+    weight: str | None = None
+
+    def report_progress(self, structure: str, parameter_count: int, error: float) -> None:
+        if self.progress is not None:
+            self.progress(structure, parameter_count, error)
+
+    def loop_bounds(self, *, has_dead_time: bool) -> list[tuple[Bounds, Bounds]]:
+        """The bounds of the dead time and the recycle delay, for each allowed kind of one loop."""
+        given = None if self.delays is None else [delay.bounds for delay in self.delays]
+        kinds = []
+        if self.structure in ("auto", "loop") and (given is None or len(given) == 1):
+            kinds.append((NO_DELAY, given[0] if given else FREE))
+        wanted = self.structure == "dead_time_loop" or (self.structure == "auto" and has_dead_time)
+        if wanted and (given is None or len(given) == 2):
+            kinds.append((given[0], given[1]) if given else (FREE, FREE))
+        return kinds
 
 
 @dataclass(frozen=True)
@@ -61,34 +93,11 @@ class RecordPolicy:
     met_tol_weight: float = 0.4  # In parameters: error / tol, among the models that meet `tol`.
     least_gain: float = 0.5  # In χ²: what a process model must gain to replace the leader.
 
-    # Penalties in parameters. `_selection.Penalty` is their table.
-    path_penalty: float = 1.0  # Each path is the best of many that were tried.
-    integrator_penalty: float = 0.9  # An integrator saves a parameter, but is rarer than a lag.
-    delay_length_penalty: float = 2.0  # Makes each decade of dead times as likely as the next.
-    echo_penalty: float = 4.0  # For a further path from the same input.
-    loop_penalty: float = 3.0  # For a delay in a loop.
-    state_space_delay_penalty: float = 0.5  # For any delay of a state-space model.
-    past_input_penalty: float = 0.5  # For each dimension of its estimated past input.
-    drift_penalty: float = 2.0  # For each record.
-    rest_penalty: float = 0.5  # For a start at rest, so that a steady start wins a tie.
-
-    # Penalties in χ², times the residual autocorrelation ρ. Disturbances and nonlinearity leave a
-    # slow error, which these features can absorb at the cost of a wrong gain.
-    spurious_drift_penalty: float = 40.0  # For a drift.
-    transient_penalty: float = 120.0  # For an initial transient in an output that begins flat.
-    slow_pole_penalty: float = 40.0  # For each pole under `slow_pole`, but one integrator.
-    slow_oscillation_penalty: float = 30.0  # For each of `slow_oscillations` that is not reached.
+    # What some rows of `Penalty` count.
     slow_pole: float = 1.5  # Times 1/T: a slower pole looks like an integrator,
     slow_zero: float = 10.0  # unless a zero slower than this hides it.
-    slow_oscillations: tuple[float, float] = (4 * math.pi, 2 * math.pi)  # Radians within T.
-    # These count only on inputs with `few_changes`.
-    detail_penalty: float = 15.0  # For each zero, and each pole beyond two.
-    late_response_penalty: float = 150.0  # Times dead time / T: it may pair the wrong changes.
-    sparse_drift_penalty: float = 30.0  # For a drift, unless the plant integrates.
-    oscillation_penalty: float = 30.0  # For each pair of poles with a damping under 0.71.
-    sparse_echo_penalty: float = 45.0  # For each echo.
-    unused_input_penalty: float = 60.0  # Times log(error / `unused_input_error`), if positive:
-    unused_input_error: float = 0.1  # the noise model can absorb the effect of a slow input.
+    slow_oscillations: tuple[float, float] = (4 * np.pi, 2 * np.pi)  # Radians within T.
+    unused_input_error: float = 0.1  # Above this, the noise model may stand in for a slow input.
 
     # The scan for a dead time. A triple is a geometric grid: first / T, last / dt, count.
     scan_lags: tuple[float, float, int] = (2, 1, 9)  # Rates of the first-order lags.
@@ -204,3 +213,41 @@ class RecordPolicy:
 
 
 POLICY = RecordPolicy()
+
+
+class Penalty(Enum):
+    """The complexity penalties: the term of `_selection.score`, the amount, and what is counted."""
+
+    # In parameters.
+    BASIC_PARAMETER = "basic", 1.0, "basic parameters"
+    INITIAL_STATE = "basic", 1.0, "initial states"
+    PAST_INPUT = "basic", 0.5, "unknown past inputs"  # For each dimension of the estimated past.
+    PATH = "basic", 1.0, "paths"  # Each is the best of many that were tried.
+    INTEGRATOR = "basic", 0.9, "integrators"  # One saves a parameter, but is rarer than a lag.
+    DELAY_LENGTH = "basic", 2.0, "long dead times"  # Makes each decade as likely as the next.
+    STATE_SPACE_DELAY = "basic", 0.5, "delays"
+    EXTRA_PARAMETER = "extra", 1.0, "extra parameters"
+    ECHO = "extra", 4.0, "echoes"  # For a further path from the same input.
+    LOOP = "extra", 3.0, "loops"
+    DRIFT = "nuisance", 2.0, "a drift"  # For each record.
+    REST = "nuisance", 0.5, "a start at rest"  # So that a steady start wins a tie.
+    # In χ², times the residual autocorrelation ρ. Disturbances and nonlinearity leave a slow error,
+    # which these features can absorb at the cost of a wrong gain.
+    SPURIOUS_DRIFT = "χ²", 40.0, "a drift"
+    TRANSIENT = "χ²", 120.0, "an initial transient"  # In an output that begins flat.
+    SLOW_POLE = "χ²", 40.0, "slow poles"  # But for one integrator.
+    SLOW_OSCILLATION = "χ²", 30.0, "slow oscillations"  # For each of `slow_oscillations` missed.
+    # Likewise, but only on inputs with `few_changes`.
+    DETAIL = "χ²", 15.0, "zeros and further poles"  # Each zero, and each pole beyond two.
+    LATE_RESPONSE = "χ²", 150.0, "long dead times"  # Times delay / T: it may pair wrong changes.
+    SPARSE_DRIFT = "χ²", 30.0, "a drift"  # Unless the plant integrates.
+    OSCILLATION = "χ²", 30.0, "oscillations"  # For each pair of poles with a damping under 0.71.
+    SPARSE_ECHO = "χ²", 45.0, "echoes"
+    UNUSED_INPUT = "χ²", 60.0, "an unused input"  # Times log(error / `unused_input_error`), if > 0.
+
+    def __init__(self, term: str, amount: float, label: str) -> None:
+        self.term, self.amount, self.label = term, amount, label
+
+
+# How often a model incurs each penalty. The counts of those in χ² include the factor ρ.
+Features: TypeAlias = list[tuple[Penalty, float]]

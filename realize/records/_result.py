@@ -1,18 +1,23 @@
-"""What a fit to time records returns."""
+"""What a fit to time records returns, and the winner of the search from which that is made."""
 
-from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import numpy as np
 
 from realize._core.arrays import Array
+from realize._core.notes import Note
 from realize._core.summary import Row, labelled
-from realize._core.text import json_value, percent
-from realize.fitting import FitResult
+from realize._core.text import engineering, json_value, listing, percent, with_error
+from realize._estimation.residual_tests import ErrorFigures
+from realize._estimation.selection import CandidateRow
+from realize.fitting import Delay, FitResult
 from realize.measurements import TimeRecord
 from realize.measurements.internal import signal_names
-from realize.records._process import Process
+from realize.models.internal import Model
+from realize.records._nuisance import Nuisance, OutputErrors
+from realize.records._selection import Candidate
 
 STARTS = {
     "steady": "in equilibrium",
@@ -20,6 +25,61 @@ STARTS = {
     "free": "out of equilibrium; the initial state is estimated",
     "running": "in mid-run; the initial state is estimated",
 }
+# The lag that stands in for an integrator in a stable model forgets this share over the record.
+LEAK = 1e-4
+
+
+@dataclass(frozen=True)
+class Process:
+    """gain · Π(1 + lead·s) e^(−dead_time·s) / (Π(1 + T·s) · oscillator · integrator), in seconds.
+
+    Attributes
+    ----------
+    entry : str
+        Such as "u1→y1"; `output` and `input` are its zero-based indices.
+    gain : float
+        Output units for each input unit; and for each second too, if `integrating`.
+    time_constants, leads : tuple of float
+        Of the real poles and zeros, the longest first. A negative lead is an inverse response.
+    natural_frequency, damping : float or None
+        ω in rad/s and ζ of an oscillator 1 + 2ζ s/ω + (s/ω)².
+    dead_time, dead_time_std : float
+    """
+
+    entry: str
+    output: int
+    input: int
+    gain: float
+    time_constants: tuple[float, ...]
+    leads: tuple[float, ...]
+    natural_frequency: float | None
+    damping: float | None
+    integrating: bool
+    dead_time: float
+    dead_time_std: float
+
+    def describe(self, unit: str = "") -> str:
+        """One line, with `unit` after the gain."""
+        gain = f"{self.gain:.4g} {unit}".strip()
+        parts = [f"integrating, gain {gain} per s" if self.integrating else f"gain {gain}"]
+        for noun, times in (("time constant", self.time_constants), ("lead", self.leads)):
+            if times:
+                listed = listing(engineering(t, "s") + self._in_larger_unit(t) for t in times)
+                parts.append(f"{noun}s {listed}" if times[1:] else f"{noun} {listed}")
+        if self.natural_frequency is not None:
+            parts.append(f"natural frequency {self.natural_frequency:.4g} rad/s")
+            parts.append(f"damping {self.damping:.3g}")
+        dead_time = with_error(self.dead_time, self.dead_time_std, "s")
+        dead_time += self._in_larger_unit(self.dead_time)
+        parts.append(f"dead time {dead_time}" if self.dead_time else "no dead time")
+        return ", ".join(parts)
+
+    def _in_larger_unit(self, time: float) -> str:
+        """The time in minutes or hours and in brackets, if the plant is that slow."""
+        longest = max(map(abs, (*self.time_constants, self.dead_time)))
+        if longest < 600:
+            return ""
+        return f" ({time / 60:.3g} min)" if longest < 18_000 else f" ({time / 3600:.3g} h)"
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -62,13 +122,8 @@ class RecordFit(FitResult):
 
     def as_json(self) -> dict[str, Any]:
         arrays = ("input_offset", "output_offset", "drift", "fit_percent", "rms")
-        return {
-            **super().as_json(),
-            **{name: getattr(self, name).tolist() for name in arrays},
-            "start": list(self.start),
-            "intersample": list(self.intersample),
-            "processes": json_value([asdict(process) for process in self.processes]),
-        }
+        own = {name: getattr(self, name) for name in (*arrays, "start", "intersample")}
+        return super().as_json() | json_value(own | {"processes": [*map(asdict, self.processes)]})
 
     def _error_text(self) -> str:
         return f"{percent(self.error)} of the output's variation"
@@ -83,28 +138,17 @@ class RecordFit(FitResult):
             + each.describe(_ratio(units[each.output], input_units[each.input]))
             for each in self.processes
         ]
-        offsets = [
-            ", ".join([*_values(inputs, u, input_units), *_values(outputs, y, units)])
-            for u, y in zip(
-                np.atleast_2d(self.input_offset), np.atleast_2d(self.output_offset), strict=True
-            )
-        ]
-        drifts = [
-            ", ".join(_values(outputs, row, [f"{unit} per s".strip() for unit in units]))
-            for row in np.atleast_2d(self.drift)
-            if self.drift.any()
-        ]
-        starts = [STARTS[start] for start in dict.fromkeys(self.start)]
-        if len(starts) > 1:
-            starts = [
-                f"{name}: {STARTS[start]}" for name, start in zip(outputs, self.start, strict=True)
-            ]
+        points = np.atleast_2d(np.hstack([self.input_offset, self.output_offset]))
+        offsets = [_values([*inputs, *outputs], row, [*input_units, *units]) for row in points]
+        per_second = [f"{unit} per s".strip() for unit in units]
+        drifts = [_values(outputs, row, per_second) for row in np.atleast_2d(self.drift)]
+        starts = [f"{n}: {STARTS[start]}" for n, start in zip(outputs, self.start, strict=True)]
         groups = {
             "Fit": fit_texts(record, self.fit_percent, self.rms),
             "Process": processes,
             "Offsets": offsets,
-            "Drift": drifts,
-            "Start": starts,
+            "Drift": drifts if self.drift.any() else [],
+            "Start": starts if len(set(self.start)) > 1 else [STARTS[self.start[0]]],
         }
         rows = super()._rows()
         return rows[:2] + labelled(groups) + rows[2:]
@@ -126,7 +170,56 @@ def _ratio(above: str, below: str) -> str:
     return f"{above or 1}/{below}" if below else above
 
 
-def _values(names: Sequence[str], values: Array, units: Sequence[str]) -> list[str]:
-    return [
-        f"{n} = {v:.6g} {unit}".strip() for n, v, unit in zip(names, values, units, strict=True)
-    ]
+def _values(names: Sequence[str], values: Array, units: Sequence[str]) -> str:
+    items = zip(names, values, units, strict=True)
+    return ", ".join(f"{name} = {value:.6g} {unit}".strip() for name, value, unit in items)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FittedModel(OutputErrors):
+    """A model in the user's terms. The sequences have one item for each output."""
+
+    model: Model
+    candidate: Candidate
+    delays: list[Delay]
+    nuisances: Sequence[Nuisance]
+    residuals: Sequence[Array]
+    baselines: Sequence[Array]  # The coefficients of `Nuisance.baseline`.
+    gain: Array  # The static gain, without the paths that integrate.
+    ramp_gain: Array  # The final slope of the step response, through the paths that integrate.
+    response_std: Callable[[Array], Array]
+    processes: list[Process] = field(default_factory=list)
+    parameters: dict[str, tuple[float, float]] = field(default_factory=dict)
+    notes: Sequence[Note] = ()  # Of the search.
+    rows: Sequence[CandidateRow] = ()
+
+    @property
+    def errors(self) -> Array:
+        """The error of each output, relative to its variation."""
+        return self.figures.rms / [each.variation for each in self.nuisances]
+
+    @property
+    def noise_level(self) -> float:
+        """The part of the relative error that not even earlier residuals predict."""
+        innovations = np.sqrt([np.mean([each.variance for each in own]) for own in self.noise])
+        variation = np.array([each.variation for each in self.nuisances])
+        return ErrorFigures.of(np.minimum(innovations, self.figures.rms), variation).relative
+
+    def operating_point(self, number: int) -> tuple[Array, Array, Array]:
+        """For one record: inputs and outputs that are in equilibrium, and the outputs' drift."""
+        records, starts = self.data.records, [each.start for each in self.nuisances]
+        first, ramp_gain = records[number].u[0], self.ramp_gain
+        before = np.array([0 * first if start == "rest" else first for start in starts])
+        inputs = np.zeros(len(first)) if "rest" in starts else first
+        if set(starts) == {"running"} and not ramp_gain.any():
+            inputs = records[number].u.mean(axis=0)
+        pairs = list(zip(self.nuisances, self.baselines, strict=True))
+        outputs = np.array([each.means[number] + own[number] for each, own in pairs])
+        drift = np.array([own[len(records) + number] if n.drifting else 0.0 for n, own in pairs])
+        if ramp_gain.any():
+            # An integrator is in equilibrium at one input only, which its drift reveals.
+            slopes = drift + np.sum(ramp_gain * (inputs - before), axis=1)
+            inputs = inputs - np.linalg.pinv(ramp_gain) @ slopes
+            left = drift + np.sum(ramp_gain * (inputs - before), axis=1)
+            drift = np.where(np.abs(left) > 1e-9 * np.abs(slopes).max(), left, 0.0)
+        return inputs, outputs + np.sum(self.gain * (inputs - before), axis=1), drift

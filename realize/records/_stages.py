@@ -8,7 +8,7 @@
 """
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache
 
@@ -18,18 +18,16 @@ from realize._core.notes import Note
 from realize._estimation.options import FAMILIES
 from realize._estimation.selection import CandidateRow
 from realize.errors import FitError, RealizeError
-from realize.measurements import FrequencyResponse
+from realize.measurements import TimeRecord
 from realize.measurements.internal import signal_names
-from realize.records._fitted_model import FittedModel
-from realize.records._options import RecordOptions
-from realize.records._policy import POLICY
-from realize.records._preparation._nuisance import Nuisance, autocorrelation
-from realize.records._preparation._records import PreparedRecords
+from realize.records._nuisance import Nuisance, autocorrelation
+from realize.records._policy import POLICY, RecordOptions
+from realize.records._preparation import PreparedRecords, prepare
 from realize.records._process_models._assembly import assemble_process_model
 from realize.records._process_models._dead_time_scan import residual_depends_on_inputs
-from realize.records._process_models._features import echo_count, process_candidate
 from realize.records._process_models._local_search import ProcessSearch, Slot
-from realize.records._process_models._output_error import ProcessFit, longest_delay
+from realize.records._process_models._output_error import ProcessFit, echo_count, process_candidate
+from realize.records._result import FittedModel
 from realize.records._selection import Choice, score
 from realize.records._state_space._output_error import (
     StateSpaceFit,
@@ -37,6 +35,8 @@ from realize.records._state_space._output_error import (
     grids_for,
 )
 from realize.records._state_space._search import StateSpaceSearch
+from realize.spectra import estimate_response
+from realize.spectra.internal import IntersampleLike
 
 logger = logging.getLogger(__name__)
 
@@ -44,13 +44,14 @@ _PROCESS_STRUCTURES = ("auto", "rational", "dead_time", "paths")
 
 
 class Stages:
-    """One `run` of the stages on `excerpt`, which leaves its `notes` and table `rows` here."""
+    """One `run` of the stages, under one assumption on the inputs between samples."""
 
     def __init__(
-        self, data: PreparedRecords, excerpt: PreparedRecords, options: RecordOptions
+        self, records: list[TimeRecord], options: RecordOptions, intersample: IntersampleLike
     ) -> None:
-        self.data, self.options = data, options
-        self.notes: list[Note] = []
+        self.options, self._intersample = options, intersample
+        self.data, excerpt, self.notes = prepare(records, intersample)
+        logger.info("Searching %d of %d samples", excerpt.y.shape[1], self.data.y.shape[1])
         self.rows: list[CandidateRow] = []
         self._searches = _process_searches(options, excerpt)
         self._kinds = Choice(
@@ -60,7 +61,7 @@ class Stages:
         start, outputs = excerpt.possible_starts[0], range(len(excerpt.y))
         self._nuisances = [Nuisance(excerpt, i, start, precision=precision) for i in outputs]
 
-    def run(self, estimate_response: Callable[[], FrequencyResponse]) -> FittedModel:
+    def run(self) -> FittedModel:
         options = self.options
         fits, loop, is_done = self._process_models_and_loop()
         nuisances = [fit.nuisance for fit in fits] or self._nuisances
@@ -69,7 +70,8 @@ class Stages:
         if not is_done and (not fits or _may_do_better(fits, options)):
             logger.info("Fitting the estimated frequency response")
             try:
-                rivals.append(state_space.from_response(estimate_response()))
+                response = estimate_response(self.data.records, intersample=self._intersample)
+                rivals.append(state_space.from_response(response))
             except RealizeError as failure:
                 if not fits and loop is None:
                     raise
@@ -78,12 +80,14 @@ class Stages:
         best = self._choose_kind(fits, [each for each in rivals if each is not None])
         if best is None:
             finals = list(map(self._final_process_model, self._searches, fits))
-            return assemble_process_model(finals, stable=options.stable)
-        if best.data is not self.data:
-            nuisances = [replace(each, data=self.data) for each in best.nuisances]
-            best = StateSpaceFit(best.model, nuisances, grids_for(best.model, self.data))
-            best = state_space.converge(best, POLICY.final_state_space_refinement)
-        return assemble_state_space_model(best)
+            fitted = assemble_process_model(finals, stable=options.stable)
+        else:
+            if best.data is not self.data:
+                nuisances = [replace(each, data=self.data) for each in best.nuisances]
+                best = StateSpaceFit(best.model, nuisances, grids_for(best.model, self.data))
+                best = state_space.converge(best, POLICY.final_state_space_refinement)
+            fitted = assemble_state_space_model(best)
+        return replace(fitted, notes=list(dict.fromkeys(self.notes)), rows=self.rows)
 
     def _process_models_and_loop(self) -> tuple[list[ProcessFit], StateSpaceFit | None, bool]:
         """Stages 1 and 2: a model of each output or none, a loop, and whether to stop searching."""
@@ -171,8 +175,8 @@ class Stages:
         """Refine on all samples, choose the weighting, and drop insignificant dead times."""
         name = signal_names(self.data.records[0])[1][fit.nuisance.output]
         choice = Choice(f"Final refinement of {name}", search.options)
-        nuisance = replace(fit.nuisance, data=self.data).for_dead_time(longest_delay(fit.paths))
-        fit = ProcessFit(nuisance, fit.paths)
+        nuisance = replace(fit.nuisance, data=self.data)
+        fit = ProcessFit(nuisance.for_dead_times(path.delay for path in fit.paths), fit.paths)
         for _ in range(len(fit.paths) + 1):
             fit = search.converge(fit, POLICY.final_refinement)
             if self.options.weight is None:

@@ -1,6 +1,6 @@
 """What the layers above need of `records`, beyond the public names. Not for users."""
 
-from realize.records._comparison import Comparison
+from realize.records._compare import Comparison
 from realize.records._result import fit_texts
 
 __all__ = ["fit_texts", "residual_text"]

@@ -1,8 +1,7 @@
 """From time records to frequency responses, and the design of experiments for them.
 
-`_estimate` picks a method for each record: `_lstfe` for multisines, or `_broadband` (the ETFE, and
-the methods of `_local`) for other inputs. `_sampling` prepares the records, and `_merge` joins the
-estimates. `_multisine` designs test signals.
+`_estimate` picks a method for each record: `_lstfe` for multisines, or else `_broadband`.
+`_sampling` prepares the records, and `_merge` joins the estimates. `_multisine` designs signals.
 """
 
 from realize.spectra._estimate import estimate_response

@@ -106,16 +106,10 @@ def estimate_response(
             "to be interpolated, with a larger uncertainty."
         )
         collector.notes.append(Note("interpolated_values", text))
-    ports = records[0].ports
+    notes = list(dict.fromkeys([*(n for each in records for n in each.notes), *collector.notes]))
+    std, labels = np.sqrt(estimate.variance), vars(records[0].ports)
     return FrequencyResponse(
-        estimate.values,
-        omega=estimate.omega,
-        uncertainty=np.sqrt(estimate.variance),
-        input_names=ports.input_names,
-        output_names=ports.output_names,
-        input_units=ports.input_units,
-        output_units=ports.output_units,
-        notes=list(dict.fromkeys([*(n for each in records for n in each.notes), *collector.notes])),
+        estimate.values, omega=estimate.omega, uncertainty=std, notes=notes, **labels
     )
 
 
@@ -202,7 +196,7 @@ class _EstimateCollector:
 
     def estimate(self, input_names: Sequence[str]) -> SpectralEstimate:
         """All estimates as one. Raises `InputError` if nothing is known of some input."""
-        estimates, confounded = list(self.estimates), np.empty(0)
+        estimates, confounded = list(self.estimates), False
         if self.lines:
             at_lines, confounded = response_at_lines(self.lines)
             for lines, (dt, hows) in zip(self.lines, self.samplings, strict=True):
@@ -218,7 +212,7 @@ class _EstimateCollector:
             cause = (
                 "shares its lines with other inputs. Give each input lines of its own, or pass as "
                 "many records as inputs, with different phases"
-                if confounded.size
+                if confounded
                 else "excites no frequency. Move it in some record, or leave it out"
             )
             raise InputError(f"The input {input_names[int(np.argmin(known))]} {cause}.")

@@ -46,7 +46,7 @@ def fit_lines(t: Array, u: Array, y: Array, omega: Array, regularization: float)
 
     `regularization` is β of (8.6) over the diagonal of FᴴF.
     """
-    count, lines = len(t), len(omega)
+    count, lines, m = len(t), len(omega), u.shape[1]
     if count < 2 * lines + 4:
         raise InputError(
             f"{count} samples after the transient are too few for {lines} lines. "
@@ -61,15 +61,11 @@ def fit_lines(t: Array, u: Array, y: Array, omega: Array, regularization: float)
     amplitudes = solution[: lines + 1] - 1j * np.vstack([0 * solution[:1], solution[lines + 1 :]])
     for part, base, turn in _exponentials(t, np.append(0.0, omega)):
         signals[part] -= (base @ (turn[:, None] * amplitudes)).real
-    noise = (
-        _noise_density(signals, omega * (t[-1] - t[0]) / (count - 1)) * count / (count - len(gram))
-    )
+    angles = omega * (t[-1] - t[0]) / (count - 1)
+    noise = _noise_density(signals, angles) * count / (count - len(gram))
     spread = (vectors**2 / damped).sum(axis=1)
     variance = noise * (spread[1 : lines + 1] + spread[lines + 1 :])[:, None]
-    m = u.shape[1]
-    return LineAmplitudes(
-        omega, amplitudes[1:, :m], amplitudes[1:, m:], variance[:, :m], variance[:, m:]
-    )
+    return LineAmplitudes(omega, *np.hsplit(amplitudes[1:], [m]), *np.hsplit(variance, [m]))
 
 
 def _exponentials(t: Array, omega: Array) -> Iterator[tuple[slice, Array, Array]]:
@@ -111,10 +107,10 @@ def _noise_density(residual: Array, angles: Array) -> Array:
     return np.transpose(powers) / count
 
 
-def response_at_lines(experiments: list[LineAmplitudes]) -> tuple[SpectralEstimate, Array]:
+def response_at_lines(experiments: list[LineAmplitudes]) -> tuple[SpectralEstimate, bool]:
     """Solve Y = H U at each line, over all experiments that have it.
 
-    Also returns the lines at which the inputs move together, so that they cannot be told apart.
+    Also returns whether the inputs move together at some line, so that they cannot be told apart.
     """
     omega, numbers = distinct_frequencies(np.concatenate([each.omega for each in experiments]))
     u, y, u_variance, y_variance = (
@@ -123,11 +119,10 @@ def response_at_lines(experiments: list[LineAmplitudes]) -> tuple[SpectralEstima
     )
     largest = np.abs(u).max(axis=0)
     size = np.abs(u) / np.where(largest > 0, largest, 1.0)
-    present = (size > np.maximum(_LEAST_SHARE * size.max(axis=1, keepdims=True), 1e-6)) & (
-        np.abs(u) ** 2 > 16 * u_variance
-    )
+    least = np.maximum(_LEAST_SHARE * size.max(axis=1, keepdims=True), 1e-6)
+    present = (size > least) & (np.abs(u) ** 2 > 16 * u_variance)
     values = np.zeros((len(omega), y.shape[1], u.shape[1]), dtype=complex)
-    variance, confounded = np.full(values.shape, np.inf), []
+    variance, confounded = np.full(values.shape, np.inf), False
     for line in range(len(omega)):
         rows = np.flatnonzero((numbers == line) & present.any(axis=1))
         used = np.flatnonzero(present[rows].any(axis=0))
@@ -135,7 +130,7 @@ def response_at_lines(experiments: list[LineAmplitudes]) -> tuple[SpectralEstima
             continue
         inputs = u[np.ix_(rows, used)]
         if np.linalg.matrix_rank(inputs / np.linalg.norm(inputs, axis=0), 1e-3) < len(used):
-            confounded.append(omega[line])
+            confounded = True
             continue
         for i, (output, noise) in enumerate(zip(y[rows].T, y_variance[rows].T, strict=True)):
             weights = 1 / np.sqrt(noise + 1e-6 * noise.max()) if noise.any() else 1 + noise
@@ -144,7 +139,7 @@ def response_at_lines(experiments: list[LineAmplitudes]) -> tuple[SpectralEstima
             values[line, i, used] = gains = inverse @ output
             from_inputs = u_variance[np.ix_(rows, used)] @ np.abs(gains) ** 2
             variance[line, i, used] = np.abs(inverse) ** 2 @ (noise + from_inputs)
-    return SpectralEstimate(omega, values, variance), np.array(confounded)
+    return SpectralEstimate(omega, values, variance), confounded
 
 
 def find_lines(u: Array, dt: float) -> Array | None:

@@ -7,9 +7,9 @@ import pytest
 
 from realize import DDAE, TimeRecord
 from realize.fitting import Delay
-from realize.records._options import FREE
-from realize.records._preparation._nuisance import Nuisance
-from realize.records._preparation._records import prepare
+from realize.records._nuisance import Nuisance
+from realize.records._policy import FREE
+from realize.records._preparation import prepare
 from realize.records._process_models._output_error import ProcessFit
 from realize.records._process_models._path import Path
 from realize.records._state_space._model import model_from_ddae
@@ -21,7 +21,7 @@ RECORD = TimeRecord(dt=1, u=U, y=lags(2.0, 8.0, delay=3.4).linear(U))
 
 
 def nuisance(how, start):
-    return Nuisance(prepare([RECORD], [(how,)])[0], 0, start)
+    return Nuisance(prepare([RECORD], how)[0], 0, start)
 
 
 def assert_gradient(fit_at, x):

@@ -10,11 +10,9 @@ from scipy.linalg import block_diag
 from realize._core.arrays import Array
 from realize.fitting import Delay
 from realize.models import DDAE
-from realize.records._fitted_model import LEAK, FittedModel
-from realize.records._process import Process
-from realize.records._process_models._features import process_candidate
-from realize.records._process_models._output_error import ProcessFit
+from realize.records._process_models._output_error import ProcessFit, process_candidate
 from realize.records._process_models._path import RATE_STEP, Path
+from realize.records._result import LEAK, FittedModel, Process
 
 
 def assemble_process_model(fits: Sequence[ProcessFit], *, stable: bool) -> FittedModel:

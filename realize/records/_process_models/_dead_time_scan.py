@@ -12,9 +12,8 @@ import numpy as np
 from scipy import fft
 
 from realize._core.arrays import Array
-from realize.records._options import FREE, NO_DELAY, Bounds
-from realize.records._policy import POLICY
-from realize.records._preparation._records import PreparedRecords
+from realize.records._policy import FREE, NO_DELAY, POLICY, Bounds
+from realize.records._preparation import PreparedRecords
 from realize.records._process_models._output_error import ProcessFit
 from realize.records._process_models._path import Path
 
@@ -40,9 +39,9 @@ class DeadTimeScan:
 
     def __init__(self, fit: ProcessFit) -> None:
         self._nuisance, self._data = nuisance, data = fit.nuisance, fit.data
-        rows = np.zeros((len(fit.regression.basis) + 2, len(nuisance.kept)))
+        rows = np.zeros((len(fit.basis) + 2, len(nuisance.kept)))
         rows[:, nuisance.kept] = np.vstack(
-            [np.ones(nuisance.count), fit.innovations, fit.regression.orthonormal_basis()]
+            [np.ones(nuisance.count), fit.innovations, fit.orthonormal_basis()]
         )
         # For each segment: an even copy of it, the length of its FFT, and the spectra of `rows`.
         self._grids = []

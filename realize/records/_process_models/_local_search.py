@@ -8,17 +8,18 @@ from itertools import combinations
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from scipy import fft
+from scipy.ndimage import uniform_filter1d
+from scipy.signal import find_peaks
 
-from realize.records._options import FREE, NO_DELAY, Bounds, RecordOptions
-from realize.records._policy import POLICY, Effort
-from realize.records._preparation._nuisance import Nuisance, autocorrelation
-from realize.records._process_models import _neighbours
+from realize._core.arrays import Array
+from realize.records._nuisance import Nuisance, autocorrelation
+from realize.records._policy import FREE, NO_DELAY, POLICY, Bounds, Effort, RecordOptions
 from realize.records._process_models._dead_time_scan import DeadTimeScan, gain_path, template_paths
-from realize.records._process_models._features import process_candidate
 from realize.records._process_models._output_error import (
     ProcessFit,
     clip_rates,
-    longest_delay,
+    process_candidate,
     try_process_fit,
 )
 from realize.records._process_models._path import Path
@@ -102,10 +103,11 @@ class ProcessSearch:
 
     def converge(self, fit: ProcessFit, effort: Effort = POLICY.finalist_refinement) -> ProcessFit:
         """Refine all paths in turn with the noise model."""
+        is_weighted = self.options.weight != "absolute"
         for _ in range(POLICY.reweightings):
-            before, noise = self.score(fit), fit.noise if self.options.weights_by_noise else None
-            nuisance = replace(fit.nuisance.for_dead_time(longest_delay(fit.paths)), noise=noise)
-            fit = try_process_fit(nuisance, fit.paths) or fit
+            before, noise = self.score(fit), fit.noise if is_weighted else None
+            nuisance = fit.nuisance.for_dead_times(path.delay for path in fit.paths)
+            fit = try_process_fit(replace(nuisance, noise=noise), fit.paths) or fit
             fit = fit.refine(effort, stable=self.options.stable)
             if self.score(fit) > before - POLICY.reweighting_gain * effort.gain:
                 break
@@ -126,7 +128,7 @@ class ProcessSearch:
         k = min(ratios, key=ratios.__getitem__)
         trials = [
             _with_path(fit.nuisance, fit.paths, k, new)
-            for new in _neighbours.undelayed_paths(fit.paths[k])
+            for new in _undelayed_paths(fit.paths[k])
             if new.order == fit.paths[k].order or self.may_grow
         ]
         return self._best_trial([*trials, *_mergers(fit, k)], fit)
@@ -162,7 +164,7 @@ class ProcessSearch:
             for start in starts if toggled.drifting else [nuisance.start]:
                 yield Trial(replace(toggled, start=start), best.paths)
             for k, path in enumerate(best.paths):
-                for new in _neighbours.paths_without_slow_pole(path, best.data.duration):
+                for new in _paths_without_slow_pole(path, best.data.duration):
                     yield _with_path(toggled, best.paths, k, new)
 
     def _new_paths(
@@ -183,16 +185,15 @@ class ProcessSearch:
     def _path_changes(self, best: ProcessFit, k: int) -> Iterator[Trial]:
         """Path `k` replaced by a neighbour, removed, merged with another, or proposed anew."""
         nuisance, data, path = best.nuisance, best.data, best.paths[k]
-        neighbours = [
-            *_neighbours.smaller_paths(path),
-            *_neighbours.larger_paths(path, data.dt, data.duration),
-            *_neighbours.resonant_paths(path, best),
-            *_neighbours.shifted_paths(path, data.dt),
-        ]
+        neighbours = [*_smaller_paths(path), *_larger_paths(path, data.dt, data.duration)]
+        neighbours += _resonant_paths(path, best)
+        # The cost has a kink at each whole sample of the delay.
+        for shift in (-data.dt, data.dt) if path.has_free_delay else ():
+            neighbours.append(path.with_poles(path.poles, delay=path.delay + shift))
         if self.delay_is_optional and path.has_free_delay:
-            neighbours += _neighbours.undelayed_paths(path)
+            neighbours += _undelayed_paths(path)
         elif self.delay_is_optional:
-            neighbours += _neighbours.delayed_paths(path, data.dt)
+            neighbours += _delayed_paths(path, data.dt)
         for new in neighbours:
             yield _with_path(nuisance, best.paths, k, new)
         others = [*best.paths[:k], *best.paths[k + 1 :]]
@@ -207,11 +208,8 @@ class ProcessSearch:
         self, trials: Iterable[Trial], leader: ProcessFit, to_beat: float = np.inf
     ) -> ProcessFit | None:
         """Screen all trials with a few steps, refine the finalists in full, and take the best."""
-        screened = [
-            fit.refine(POLICY.screening, stable=self.options.stable)
-            for fit in self._first_fits(trials, leader)
-            if fit is not None
-        ]
+        fits = filter(None, self._first_fits(trials, leader))
+        screened = [fit.refine(POLICY.screening, stable=self.options.stable) for fit in fits]
         fixed, per_sample = POLICY.finalist_margin
         limit, finalists = to_beat + fixed + per_sample * leader.nuisance.count, []
         for rank, fit in enumerate(sorted(screened, key=self.score)):
@@ -238,7 +236,7 @@ class ProcessSearch:
             for k in changed or ():
                 rates = clip_rates(paths[k].rates, nuisance.data, stable=self.options.stable)
                 paths[k] = replace(paths[k], rates=rates)
-            nuisance = nuisance.for_dead_time(longest_delay(paths))
+            nuisance = nuisance.for_dead_times(path.delay for path in paths)
             yield try_process_fit(nuisance, paths, changed, leader)
             integrates = any(paths[k].integrating for k in changed or ())
             if integrates and not (nuisance.drifting or any(p.integrating for p in leader.paths)):
@@ -267,15 +265,116 @@ def _with_path(nuisance: Nuisance, paths: Sequence[Path], k: int, new: Path) -> 
 
 
 def _mergers(fit: ProcessFit, k: int) -> Iterator[Trial]:
-    """Path `k` merged into each earlier one from the same input."""
+    """The poles of path `k` added to each earlier path from the same input."""
     path = fit.paths[k]
     for earlier in fit.paths:
-        if earlier is not path and earlier.input == path.input:
+        order = earlier.order + path.order
+        is_earlier = earlier is not path and earlier.delay <= path.delay
+        if is_earlier and earlier.input == path.input and order <= POLICY.most_path_states:
             rest = [other for other in fit.paths if other not in (path, earlier)]
-            for new in _neighbours.merged_paths(earlier, path):
+            zeros = order - min(earlier.order - earlier.zeros, path.order - path.zeros)
+            poles = [*earlier.poles, *path.poles]
+            integrating = earlier.integrating or path.integrating
+            # The lag between the two may have stood in for a zero.
+            for count in {zeros, min(zeros + 1, order)}:
+                new = earlier.with_poles(poles, zeros=count, integrating=integrating)
                 yield Trial(fit.nuisance, [*rest, new], [len(rest)])
 
 
 def _has_close_echo(fit: ProcessFit) -> bool:
     least, pairs = POLICY.shortest_echo * fit.data.dt, combinations(fit.paths, 2)
     return any(a.input == b.input and abs(a.delay - b.delay) < least for a, b in pairs)
+
+
+def _remove_pole(poles: Array, pole: complex) -> tuple[Array, int, float]:
+    """The poles but this one and its conjugate, the number removed, and the lag that they had."""
+    gone = [int(np.argmin(np.abs(poles - each))) for each in {pole, pole.conjugate()}]
+    return np.delete(poles, gone), len(gone), len(gone) * abs((1 / pole).real)
+
+
+def _smaller_paths(path: Path) -> Iterator[Path]:
+    """With a zero or a pole less. The fastest pole leaves its lag to the delay, if there is one."""
+    poles = path.poles
+    if path.zeros:
+        yield replace(path, zeros=path.zeros - 1)
+    sizes, picks = np.unique(np.abs(poles)), list(POLICY.removable_poles)
+    for size in sizes if len(sizes) <= len(picks) else sizes[picks]:
+        pole = poles[np.abs(poles) == size][0]
+        rest, removed, lag = _remove_pole(poles, pole)
+        lag = lag if size == sizes[-1] else 0.0
+        yield path.with_poles(rest, delay=path.delay + lag)
+        if path.zeros:
+            yield path.with_poles(rest, zeros=path.zeros - removed)
+        if pole.imag:
+            yield path.with_poles([*rest, -size], delay=path.delay + lag / 2, zeros=path.zeros - 1)
+        elif size == sizes[0] and not path.integrating:
+            yield path.with_poles(rest, integrating=True)
+    if path.integrating:
+        yield path.with_poles(poles, integrating=False, zeros=path.zeros - 1)
+
+
+def _paths_without_slow_pole(path: Path, duration: float) -> Iterator[Path]:
+    """Without a real pole that does little within the record, and may stand in for a drift."""
+    poles = path.poles
+    slow = np.flatnonzero((np.abs(poles) * duration < POLICY.drift_like_pole) & (poles.imag == 0))
+    if slow.size and path.order > 1:
+        for zeros in {path.zeros, max(path.zeros - 1, 0)}:
+            yield path.with_poles(np.delete(poles, slow[0]), zeros=zeros)
+
+
+def _larger_paths(path: Path, dt: float, duration: float) -> Iterator[Path]:
+    """With a further zero, real pole or integrator, or a zero and one of the others."""
+    poles = path.poles
+    rates = np.abs(poles) if len(poles) else np.array([POLICY.first_pole / duration])
+    if path.zeros < path.order:
+        yield replace(path, zeros=path.zeros + 1)
+        # A zero in the right half plane looks like dead time.
+        samples, share = POLICY.inverse_response_delay
+        if path.delay > samples * dt and path.has_free_delay:
+            yield path.with_poles(poles, zeros=path.zeros + 1, delay=share * path.delay)
+    if path.integrating:
+        yield path.with_poles([*poles, -1 / duration], integrating=False)
+    if path.order >= POLICY.most_path_states:
+        return
+    from_dead_time = POLICY.lag_from_dead_time * max(path.delay, dt)
+    for lag in {from_dead_time, POLICY.lag_from_fastest / rates.max()}:
+        yield path.with_poles([*poles, -1 / lag], delay=path.delay - lag)
+    for rate in (np.sqrt(rates.min() / duration), POLICY.fast_pole * rates.max()):
+        yield path.with_poles([*poles, -rate], zeros=path.zeros + 1)
+    if not path.integrating:
+        yield path.with_poles(poles, integrating=True, zeros=path.zeros + 1)
+
+
+def _resonant_paths(path: Path, fit: ProcessFit) -> Iterator[Path]:
+    """With a further pair of poles at one of the highest peaks of the residual's spectrum."""
+    if path.order + 2 > POLICY.most_path_states:
+        return
+    data = fit.data
+    longest = max(range(len(data.segments)), key=lambda k: len(data.segments[k].at))
+    residual = (fit.residual * fit.nuisance.kept)[data.spans[longest]]
+    power = uniform_filter1d(np.abs(fft.rfft(residual)) ** 2, POLICY.resonance_smoothing)
+    spacing = 2 * np.pi / (len(residual) * data.segments[longest].dt)
+    prominence = POLICY.resonance_prominence * np.median(power)
+    peaks, details = find_peaks(power, prominence=prominence, width=0)
+    for k in np.argsort(-details["prominences"])[: POLICY.resonances]:
+        decay = min(max(details["widths"][k] / POLICY.resonance_width, 1), peaks[k])
+        pole = spacing * (1j * peaks[k] - decay)
+        for zeros in {path.zeros + 2, max(path.order + 1, path.zeros + 2)}:
+            yield path.with_poles([*path.poles, pole, pole.conjugate()], zeros=zeros)
+
+
+def _undelayed_paths(path: Path) -> Iterator[Path]:
+    """Without the dead time, and with a lag in its place."""
+    yield replace(path, delay=0.0, bounds=NO_DELAY)
+    if path.delay and path.order < POLICY.most_path_states:
+        yield path.with_poles([*path.poles, -1 / path.delay], bounds=NO_DELAY)
+
+
+def _delayed_paths(path: Path, dt: float) -> Iterator[Path]:
+    """With a new dead time: a short one, or one that replaces its own Padé approximant."""
+    yield replace(path, delay=POLICY.new_dead_time * dt, bounds=FREE)
+    if len(poles := path.poles):
+        rest, removed, lag = _remove_pole(poles, poles[poles.real.argmin()])
+        yield path.with_poles(rest, delay=lag, bounds=FREE)
+        if path.zeros:
+            yield path.with_poles(rest, delay=2 * lag, zeros=path.zeros - removed, bounds=FREE)

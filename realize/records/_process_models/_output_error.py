@@ -1,4 +1,4 @@
-"""The output-error fit of a process model to one output, by variable projection."""
+"""The output-error fit of a process model by variable projection, and the penalties it incurs."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -10,14 +10,14 @@ from numpy.typing import ArrayLike
 from realize._core.arrays import Array
 from realize._estimation.covariance import spectral_covariance_root
 from realize._estimation.gauss_newton import Box, minimize
-from realize.records._policy import POLICY, Effort
-from realize.records._preparation._nuisance import NoiseModels, Nuisance, error_figures
-from realize.records._preparation._records import PreparedRecords
+from realize.records._nuisance import NoiseModels, Nuisance, Regression
+from realize.records._policy import POLICY, Effort, Features, Penalty
+from realize.records._preparation import PreparedRecords, spans_of
 from realize.records._process_models._path import RATE_STEP, Path
-from realize.records._regression import Regression, spans_of
+from realize.records._selection import Candidate
 
 
-class ProcessFit:
+class ProcessFit(Regression):
     """The best numerators, offsets and initial states for the poles and delays of `paths`.
 
     `refine` adjusts the paths numbered in `active`, or all. Simulations are taken from `reuse`
@@ -38,13 +38,10 @@ class ProcessFit:
             path: known.get(path) or self._simulate_regressors(path) for path in self.paths
         }
         blocks = [nuisance.white_baseline, *(self._regressors[path][1] for path in self.paths)]
-        self.regression = Regression(np.vstack(blocks))
-        solution = self.regression.solve(nuisance.white_output)
-        self.innovations = nuisance.white_output - solution @ self.regression.basis
-        self.objective = float(self.innovations @ self.innovations)
+        super().__init__(np.vstack(blocks), nuisance.white_output)
         self._spans = spans_of([len(block) for block in blocks])
         # Each path has the weights of its numerator, and then its initial states.
-        self.baseline, *self._coefficients = (solution[span] for span in self._spans)
+        self.baseline, *self._coefficients = (self.solution[span] for span in self._spans)
 
     def _forced_response(self, path: Path, weights: Array, *, by_delay: bool = False) -> Array:
         start, segments = self.nuisance.start, self.data.segments
@@ -98,8 +95,7 @@ class ProcessFit:
         return self.nuisance.whiten(np.array(rows))
 
     def normal_equations(self) -> tuple[Array, Array]:
-        jacobian = self._jacobian(self.active)
-        return self.regression.projected_normal_equations(jacobian, self.innovations)
+        return self.projected_normal_equations(self._jacobian(self.active))
 
     def refine(self, effort: Effort, *, stable: bool) -> "ProcessFit":
         """The fit after damped Gauss-Newton steps on the rates and delays of the active paths."""
@@ -139,7 +135,7 @@ class ProcessFit:
 
     @cached_property
     def error(self) -> float:
-        return error_figures([self.nuisance], [self.residual]).relative
+        return self.nuisance.rms(self.residual) / self.nuisance.variation
 
     @property
     def order(self) -> int:
@@ -163,7 +159,7 @@ class ProcessFit:
             np.r_[own, len(jacobian) + linear.start + np.arange(path.zeros + 1)]
             for path, own, linear in zip(self.paths, nonlinear, self._spans[1:], strict=True)
         ]
-        jacobian, wanted = np.vstack([jacobian, self.regression.basis]), np.hstack(rows).tolist()
+        jacobian, wanted = np.vstack([jacobian, self.basis]), np.hstack(rows).tolist()
         root = spectral_covariance_root(jacobian, self.innovations, self.nuisance.spans, wanted)
         root = np.pad(root, ((len(self.paths), 0), (0, 0)))
         blocks = [root[:, span] for span in spans_of([len(each) for each in rows])]
@@ -195,10 +191,6 @@ def try_process_fit(
     return fit if np.isfinite(fit.objective) else None
 
 
-def longest_delay(paths: Sequence[Path]) -> float:
-    return max((path.delay for path in paths), default=0.0)
-
-
 def _rate_limits(count: int, data: PreparedRecords, *, stable: bool) -> tuple[Array, Array]:
     """Lower and upper limits. An oscillation above half the sample rate would be an alias."""
     least = POLICY.slowest_decay if stable else -POLICY.fastest_growth
@@ -221,3 +213,90 @@ def clip_rates(rates: Array, data: PreparedRecords, *, stable: bool) -> Array:
         unseen = np.clip(2 - omega * data.duration / np.pi, 0, 1)
         b[:] = np.maximum(b, 2 * POLICY.unseen_damping * unseen * omega)
     return rates
+
+
+def process_candidate(*fits: ProcessFit) -> Candidate:
+    """The candidate made of these outputs."""
+    delays = tuple(float(path.delay) for fit in fits for path in fit.paths if path.bounds[1] > 0)
+    has_echoes = any(echo_count(fit.paths) for fit in fits)
+    return Candidate(
+        family="Process model",
+        structure="rational" if not delays else "paths" if has_echoes else "dead_time",
+        order=sum(fit.order for fit in fits),
+        parameter_count=sum(fit.parameter_count for fit in fits),
+        delays=delays,
+        error=float(np.sqrt(sum(fit.error**2 for fit in fits) / len(fits))),
+        samples=len(fits[0].nuisance.kept),
+        deviance=sum(fit.nuisance.deviance(fit.noise) for fit in fits),
+        features=[each for fit in fits for each in _features(fit)],
+    )
+
+
+def echo_count(paths: Sequence[Path]) -> int:
+    """The number of paths beyond the first from each input."""
+    return len(paths) - len({path.input for path in paths})
+
+
+def _features(fit: ProcessFit) -> Features:
+    paths, nuisance = fit.paths, fit.nuisance
+    # A path has a gain and a dead time besides its poles and zeros.
+    extra = sum(max(len(p.rates) + p.zeros + 2 - POLICY.basic_parameters, 0) for p in paths)
+    lengths = sum(np.log1p(path.delay / fit.data.dt) for path in paths if path.has_free_delay)
+    features: Features = [
+        (Penalty.BASIC_PARAMETER, fit.parameter_count - extra),
+        (Penalty.EXTRA_PARAMETER, extra),
+        (Penalty.INITIAL_STATE, len(nuisance.unknown_states) * sum(len(p.rates) for p in paths)),
+        (Penalty.PATH, len(paths)),
+        (Penalty.INTEGRATOR, sum(path.integrating for path in paths)),
+        (Penalty.DELAY_LENGTH, lengths / np.log(len(nuisance.kept))),
+        (Penalty.ECHO, echo_count(paths)),
+        *nuisance.features(fit.noise),
+    ]
+    if paths and (rho := nuisance.penalty_factor(fit.noise)):
+        features += [(penalty, rho * count) for penalty, count in _disturbance_like_features(fit)]
+    return features
+
+
+def _disturbance_like_features(fit: ProcessFit) -> Features:
+    """The features that more often mimic a slow disturbance than describe the plant."""
+    data, paths = fit.data, fit.paths
+    slow_poles, integrates = _slow_poles(fit)
+    angles = [data.duration * omega for path in paths for omega in _oscillations(path)]
+    sparse = [path for path in paths if data.has_few_changes[path.input]]
+    unused = set(data.usable_inputs) - {path.input for path in paths}
+    lacks_input = any(data.has_few_changes[column] for column in unused)
+    return [
+        (Penalty.SLOW_POLE, slow_poles),
+        (Penalty.SLOW_OSCILLATION, sum(a < b for a in angles for b in POLICY.slow_oscillations)),
+        (Penalty.DETAIL, sum(path.zeros + max(path.order - 2, 0) for path in sparse)),
+        (Penalty.LATE_RESPONSE, sum(path.delay for path in sparse) / data.duration),
+        (Penalty.SPARSE_DRIFT, fit.nuisance.drifting and bool(sparse) and not integrates),
+        (Penalty.OSCILLATION, sum(len(_oscillations(path)) for path in sparse)),
+        (Penalty.SPARSE_ECHO, echo_count(sparse)),
+        (Penalty.UNUSED_INPUT, lacks_input * np.log(max(fit.error / POLICY.unused_input_error, 1))),
+    ]
+
+
+def _oscillations(path: Path) -> list[float]:
+    """The frequencies of the pairs of poles that turn faster than they decay."""
+    return [pole.imag for pole in path.poles.tolist() if pole.imag > -pole.real]
+
+
+def _slow_poles(fit: ProcessFit) -> tuple[int, bool]:
+    """The number of slow poles that are no plain integrator, and whether the plant integrates."""
+    data, paths = fit.data, fit.paths
+    slow = [
+        int(np.sum(np.abs(path.poles) * data.duration < POLICY.slow_pole)) + path.integrating
+        for path in paths
+    ]
+    if not any(slow):
+        return 0, False
+    integrates = slow[max(range(len(paths)), key=fit.share)] > 0
+    # From rest, an integrator turns the mere level of the input into a drift.
+    integrates &= fit.nuisance.start != "rest" or not data.input_varies.any()
+    count = 0
+    for k in np.flatnonzero(slow).tolist():
+        zeros = np.roots(paths[k].numerator_polynomial(fit.numerator(k)))
+        is_hidden = (np.abs(zeros) * data.duration < POLICY.slow_zero).any()
+        count += slow[k] - (integrates and not is_hidden)
+    return count, integrates

@@ -14,9 +14,8 @@ from scipy.linalg import expm
 
 from realize._core.arrays import Array
 from realize._core.jit import entry
-from realize.records._options import NO_DELAY, Bounds
-from realize.records._preparation._inputs import InputSignal
-from realize.records._preparation._records import Segment, Start
+from realize.records._policy import NO_DELAY, Bounds
+from realize.records._preparation import InputSignal, Segment, Start
 
 # The step of a forward difference in arcsinh(rate / `Path.slow_rate`).
 RATE_STEP = 1e-6

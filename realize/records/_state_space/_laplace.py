@@ -11,7 +11,7 @@ import numpy as np
 from scipy import fft
 
 from realize._core.arrays import Array
-from realize.records._preparation._records import Segment, Start
+from realize.records._preparation import Segment, Start
 
 # σ times the window, and the window over the time of interest.
 _DECAY, _PADDING = 15.0, 1.5

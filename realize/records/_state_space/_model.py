@@ -10,7 +10,7 @@ from realize._core.arrays import Array, chunks
 from realize.fitting import Delay, FitResult
 from realize.models import DDAE, Parameter, StructuredModel
 from realize.models.internal import Model
-from realize.records._options import FREE, Bounds
+from realize.records._policy import FREE, Bounds
 
 # Delays are equal within this relative tolerance.
 _SAME = 1e-9

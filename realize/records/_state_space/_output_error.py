@@ -12,17 +12,12 @@ from realize._estimation.covariance import spectral_covariance_root
 from realize._estimation.gauss_newton import Box, minimize
 from realize.errors import SingularError
 from realize.models import StructuredModel
-from realize.records._fitted_model import FittedModel
-from realize.records._policy import POLICY, Effort
-from realize.records._preparation._nuisance import (
-    NoiseModels,
-    Nuisance,
-    autocorrelation,
-    error_figures,
-)
-from realize.records._preparation._records import PreparedRecords
-from realize.records._regression import Regression, spans_of
-from realize.records._selection import Candidate, Features, Penalty
+from realize.models.internal import Model
+from realize.records._nuisance import Nuisance, OutputErrors, Regression, autocorrelation
+from realize.records._policy import POLICY, Effort, Features, Penalty
+from realize.records._preparation import PreparedRecords, spans_of
+from realize.records._result import FittedModel
+from realize.records._selection import Candidate
 from realize.records._state_space._laplace import FEEDTHROUGH_RATE, LaplaceGrid
 from realize.records._state_space._model import Linearization, StateSpaceModel
 
@@ -34,14 +29,14 @@ def grids_for(model: StateSpaceModel, data: PreparedRecords) -> list[LaplaceGrid
     return [LaplaceGrid(segment, POLICY.memory_margin * model.memory) for segment in data.segments]
 
 
-class StateSpaceFit:
+class StateSpaceFit(Regression, OutputErrors):
     """The best offsets and past inputs for `model`. All outputs share the start of the first."""
 
     def __init__(
         self, model: StateSpaceModel, nuisances: Sequence[Nuisance], grids: Sequence[LaplaceGrid]
     ) -> None:
         self.model, self.nuisances, self.grids = model, tuple(nuisances), grids
-        self.data, self.start = nuisances[0].data, nuisances[0].start
+        self.start = nuisances[0].start
         self._direct = Linearization(model, np.array([FEEDTHROUGH_RATE / self.data.dt + 0j]))
         self._linearizations = [Linearization(model, grid.s) for grid in grids]
         forced, pasts = [], []
@@ -56,14 +51,11 @@ class StateSpaceFit:
         self._forced = np.hstack(forced)
         self._pasts = [block_diag(*own) for own in zip(*pasts, strict=True)]
         baselines = block_diag(*(each.white_baseline for each in nuisances))
-        self.regression = Regression(np.vstack([baselines, self._whiten(self._pasts)]), _PAST_RIDGE)
         target = np.concatenate([each.white_output for each in nuisances])
         target = target - self._whiten(self._forced[:, None])[0]
-        solution = self.regression.solve(target)
-        self.innovations = target - solution @ self.regression.basis
-        self.objective = float(self.innovations @ self.innovations)
-        self.baselines = [solution[s] for s in spans_of([len(n.baseline) for n in nuisances])]
-        self._past_inputs = solution[len(baselines) :]
+        super().__init__(np.vstack([baselines, self._whiten(self._pasts)]), target, _PAST_RIDGE)
+        self.baselines = [self.solution[s] for s in spans_of([len(n.baseline) for n in nuisances])]
+        self._past_inputs = self.solution[len(baselines) :]
 
     def _whiten(self, rows: Sequence[Array] | Array) -> Array:
         """From a block of rows for each output to whitened rows over all outputs."""
@@ -82,7 +74,7 @@ class StateSpaceFit:
         return self._whiten(np.concatenate(parts, axis=2).transpose(1, 0, 2))
 
     def normal_equations(self) -> tuple[Array, Array]:
-        return self.regression.projected_normal_equations(self._jacobian(), self.innovations)
+        return self.projected_normal_equations(self._jacobian())
 
     def try_model(self, model: StateSpaceModel) -> "StateSpaceFit | None":
         """The fit of another model to the same data; None if its response overflows."""
@@ -93,6 +85,9 @@ class StateSpaceFit:
             return None
         return fit if np.isfinite(fit.objective) else None
 
+    def try_parameters(self, x: Array) -> "StateSpaceFit | None":
+        return self.try_model(self.model.with_parameters(x))
+
     def with_nuisances(self, nuisances: Sequence[Nuisance]) -> "StateSpaceFit":
         return StateSpaceFit(self.model, nuisances, self.grids)
 
@@ -102,14 +97,10 @@ class StateSpaceFit:
         entries = np.full(len(x) - len(p), np.inf)
         lower, upper = np.hstack([[-entries, entries], model.bounds.T])
         steps = np.append(entries, np.where(p, POLICY.parameter_step * np.abs(p), self.data.dt))
+        box = Box(np.clip(x, lower, upper), lower, upper, steps)
+        iterations, ftol = effort.iterations, effort.gain / len(self.innovations)
         with np.errstate(all="ignore"):
-            return minimize(
-                self,
-                lambda x: self.try_model(model.with_parameters(x)),
-                Box(np.clip(x, lower, upper), lower, upper, steps),
-                iterations=effort.iterations,
-                ftol=effort.gain / len(self.innovations),
-            ).point
+            return minimize(self, self.try_parameters, box, iterations=iterations, ftol=ftol).point
 
     def refit_output_matrices(self) -> "StateSpaceFit":
         """The fit with the best C and D for the other entries, which is a linear problem."""
@@ -121,21 +112,13 @@ class StateSpaceFit:
         return StateSpaceFit(model, self.nuisances, self.grids)
 
     @cached_property
-    def residuals(self) -> list[Array]:
+    def residuals(self) -> Sequence[Array]:
         """The error of each output at all samples."""
         parts = zip(self.nuisances, self._forced, self.baselines, self._pasts, strict=True)
         return [
             nuisance.centred_output - y - baseline @ nuisance.baseline - self._past_inputs @ past
             for nuisance, y, baseline, past in parts
         ]
-
-    @cached_property
-    def noise(self) -> list[NoiseModels]:
-        return [each.noise_of(e) for each, e in zip(self.nuisances, self.residuals, strict=True)]
-
-    @cached_property
-    def error(self) -> float:
-        return error_figures(self.nuisances, self.residuals).relative
 
     @cached_property
     def candidate(self) -> Candidate:
@@ -151,7 +134,7 @@ class StateSpaceFit:
             (Penalty.PATH, entries),
             (Penalty.STATE_SPACE_DELAY, len(delays)),
             (Penalty.LOOP, len(model.loop_delays)),
-            (Penalty.PAST_INPUT, self.regression.effective_rank() - sum(map(len, self.baselines))),
+            (Penalty.PAST_INPUT, self.effective_rank() - sum(map(len, self.baselines))),
             *(each for nuisance, noise in outputs for each in nuisance.features(noise)),
         ]
         if data.has_few_changes.all() and not model.loop_delays:
@@ -174,7 +157,7 @@ class StateSpaceFit:
         """R, with RᵀR the covariance of the model's `x`."""
         bounds, free = self.model.bounds, np.ones(len(self.model.x), dtype=bool)
         free[len(free) - len(bounds) :] = bounds[:, 0] < bounds[:, 1]
-        jacobian = np.vstack([self._jacobian()[free], self.regression.basis])
+        jacobian = np.vstack([self._jacobian()[free], self.basis])
         spans = spans_of([span.stop - span.start for n in self.nuisances for span in n.spans])
         root = spectral_covariance_root(jacobian, self.innovations, spans, range(free.sum()))
         return root @ np.eye(len(free))[free]
@@ -183,11 +166,7 @@ class StateSpaceFit:
 def assemble_state_space_model(fit: StateSpaceFit) -> FittedModel:
     p, model, root = fit.model.p, fit.model.to_model(), fit.covariance_root()
     std = np.linalg.norm(root[:, root.shape[1] - len(p) :], axis=0)
-    named = model.structure.parameters if isinstance(model, StructuredModel) else ()
-    try:
-        gain = model(0.0)[0].real
-    except SingularError:
-        gain = np.zeros((model.outputs, model.inputs))
+    named = enumerate(model.structure.parameters if isinstance(model, StructuredModel) else ())
     return FittedModel(
         model=model,
         candidate=fit.candidate,
@@ -198,15 +177,19 @@ def assemble_state_space_model(fit: StateSpaceFit) -> FittedModel:
         nuisances=fit.nuisances,
         residuals=fit.residuals,
         baselines=fit.baselines,
-        gain=gain,
-        ramp_gain=np.zeros_like(gain),
+        gain=static_gain(model),
+        ramp_gain=np.zeros((model.outputs, model.inputs)),
         response_std=partial(_response_std, fit.model, root),
-        parameters={
-            each.name: (float(p[k]), float(std[k]))
-            for k, each in enumerate(named)
-            if not each.is_delay
-        },
+        parameters={n.name: (float(p[k]), float(std[k])) for k, n in named if not n.is_delay},
     )
+
+
+def static_gain(model: Model) -> Array:
+    """H(0); zero if the model has a pole there."""
+    try:
+        return model(0.0)[0].real
+    except SingularError:
+        return np.zeros((model.outputs, model.inputs))
 
 
 def _response_std(model: StateSpaceModel, covariance_root: Array, s: Array) -> Array:

@@ -3,28 +3,35 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Literal, TypeAlias
+from itertools import pairwise
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
+from scipy.interpolate import PPoly
+from scipy.special import factorial
 
 from realize._core.arrays import Array
 from realize._core.notes import Note
 from realize._core.text import engineering
 from realize._estimation.ar_noise import burg
-from realize._estimation.intersample import UPSAMPLING, Intersample, is_even, is_wideband
+from realize._estimation.intersample import (
+    UPSAMPLING,
+    Intersample,
+    interpolant,
+    is_even,
+    is_wideband,
+)
 from realize.errors import InputError
 from realize.measurements import TimeRecord
 from realize.measurements.internal import signal_names
 from realize.records._policy import POLICY
-from realize.records._preparation._inputs import (
-    InputSignal,
-    averaged_input,
-    band_limited_input,
-    held_input,
-    linear_input,
+from realize.spectra.internal import (
+    SHORTEST_PIECE,
+    IntersampleLike,
+    intersample_of,
+    resampled,
+    unbroken_pieces,
 )
-from realize.records._regression import spans_of
-from realize.spectra.internal import SHORTEST_PIECE, resampled, unbroken_pieces
 
 # Before the record, the plant was "steady" at the first input sample, at "rest" with no input,
 # "free" in any state with that input steady, or "running" with any input.
@@ -34,6 +41,58 @@ Start: TypeAlias = Literal["steady", "rest", "free", "running"]
 _UNEVEN_TICKS = 64
 # The levels of a quantised signal are sought in so many samples.
 _LEVEL_SAMPLES = 100_000
+_BLOCK_DEGREE = 3
+
+
+@dataclass(frozen=True, eq=False)
+class InputSignal:
+    """From tick ``knots[k]`` on: Σₙ pieces[k, n] (time since then / step)ⁿ / n!. Zero before."""
+
+    knots: Array
+    pieces: Array
+    step: float
+
+    @property
+    def degree(self) -> int:
+        return int(self.pieces.shape[1]) - 1
+
+    def as_ppoly(self, tick: float) -> PPoly:
+        """As a function of the seconds since tick 0, constant from one step after the last knot."""
+        powers = np.arange(self.degree + 1)
+        rows = np.pad(self.pieces / factorial(powers), ((1, 1), (0, 0)))
+        rows[-1, 0] = rows[-2].sum()
+        times = self.knots * tick
+        edges = np.concatenate([[-self.step], times, times[-1] + self.step * np.array([1, 2])])
+        return PPoly((rows / self.step**powers).T[::-1], edges)
+
+
+def held_input(knots: Array, u: Array, step: float) -> InputSignal:
+    """A staircase. Only its changes need a knot."""
+    changes = np.flatnonzero(np.diff(u, prepend=np.nan) != 0)
+    return InputSignal(knots[changes], u[changes, None], step)
+
+
+def _band_limited_input(u: Array, ticks: int, step: float) -> InputSignal:
+    """The smooth signal through even samples that lie `ticks` apart."""
+    t, upsample = np.arange(float(len(u))), ticks % UPSAMPLING == 0
+    curve = interpolant(t, u[:, None], "band_limited", upsample=upsample)
+    spacing = float(curve.knots[1])
+    pieces = curve.derivatives[:, :, 0] * spacing ** np.arange(curve.degree + 1)
+    return InputSignal(np.rint(ticks * curve.knots).astype(np.int64), pieces, spacing * step)
+
+
+def _averaged_input(u: Array, block: int, step: float, *, held: bool) -> InputSignal:
+    """The moving mean of `block` samples, as one cubic for each block.
+
+    Knot k + 1 lies on the last sample of block k, so a linear system's response there is the mean
+    of its output over that block.
+    """
+    count = len(u) // block + 1
+    sums = np.cumsum(np.concatenate([np.zeros(block + 1), u, np.full(block, u[-1])]))
+    means = (sums[block:] - sums[:-block])[: count * block] / block
+    powers = np.arange(min(_BLOCK_DEGREE, block - 1) + 1)
+    basis = ((np.arange(block) + 0.5 * held) / block)[:, None] ** powers / factorial(powers)
+    return InputSignal(np.arange(count), means.reshape(-1, block) @ np.linalg.pinv(basis).T, step)
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +132,7 @@ class Segment:
         return tuple(inputs)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class PreparedRecords:
     """The segments of all records in their order, and what the records show before any fit."""
 
@@ -83,38 +142,27 @@ class PreparedRecords:
     spread: Array  # The standard deviation of each output.
     quantum: Array  # The resolution of each output, or zero.
 
-    @cached_property
-    def dt(self) -> float:
-        return min(segment.dt for segment in self.segments)
-
-    @cached_property
-    def duration(self) -> float:
-        return max(float(segment.t[-1]) for segment in self.segments)
+    def __post_init__(self) -> None:
+        self.dt = min(segment.dt for segment in self.segments)
+        self.duration = max(float(segment.t[-1]) for segment in self.segments)
+        # The outputs as rows, and where each segment lies in them.
+        self.y = np.vstack([segment.y for segment in self.segments]).T
+        self.spans = spans_of([len(segment.at) for segment in self.segments])
+        varies = np.any([np.ptp(record.u, axis=0) > 0 for record in self.records], axis=0)
+        # If no input varies, those that are not zero may have stepped from 0 at the start.
+        nonzero = np.any([record.u[0] != 0 for record in self.records], axis=0)
+        self.input_varies = varies
+        self.usable_inputs = np.flatnonzero(varies if varies.any() else nonzero)
+        # The starts that the records can tell apart, the simplest first.
+        self.possible_starts: tuple[Start, ...] = ("steady", "free", "running")
+        if not varies.any():
+            self.possible_starts = ("rest",)
+        elif nonzero[varies].any():
+            self.possible_starts = ("steady", "rest", "free", "running")
 
     def rate_grid(self, first: float, last: float, count: int) -> Array:
         """`count` rates in geometric steps from `first` / duration to `last` / dt."""
         return np.geomspace(first / self.duration, last / self.dt, count)
-
-    @cached_property
-    def y(self) -> Array:
-        """Shape (outputs, samples of all segments)."""
-        return np.vstack([segment.y for segment in self.segments]).T
-
-    @cached_property
-    def spans(self) -> list[slice]:
-        """Where each segment lies in `y`."""
-        return spans_of([len(segment.at) for segment in self.segments])
-
-    @cached_property
-    def input_varies(self) -> Array:
-        """For each input, whether it changes within some record."""
-        return np.any([np.ptp(record.u, axis=0) > 0 for record in self.records], axis=0)
-
-    @cached_property
-    def usable_inputs(self) -> Array:
-        """The inputs that vary; if none does, those that may have stepped from 0 at the start."""
-        nonzero = np.any([record.u[0] != 0 for record in self.records], axis=0)
-        return np.flatnonzero(self.input_varies if self.input_varies.any() else nonzero)
 
     @cached_property
     def input_changes(self) -> Array:
@@ -129,15 +177,6 @@ class PreparedRecords:
     def has_few_changes(self) -> Array:
         """For each input, whether it changes so seldom that a model could bend to each change."""
         return self.input_changes < POLICY.few_changes
-
-    @cached_property
-    def possible_starts(self) -> tuple[Start, ...]:
-        """The starts that the records can tell apart, the simplest first."""
-        if not self.input_varies.any():
-            return ("rest",)
-        if any(record.u[0, self.input_varies].any() for record in self.records):
-            return ("steady", "rest", "free", "running")
-        return ("steady", "free", "running")
 
     @cached_property
     def begins_flat(self) -> Array:
@@ -174,22 +213,21 @@ def require_usable(records: Sequence[TimeRecord]) -> None:
 
 
 def prepare(
-    records: Sequence[TimeRecord],
-    intersample: Sequence[tuple[Intersample, ...]],
-    *,
-    average: bool = True,
+    records: Sequence[TimeRecord], intersample: IntersampleLike, *, average: bool = True
 ) -> tuple[PreparedRecords, PreparedRecords, list[Note]]:
     """All of the records, an excerpt that is enough for a search, and notes.
 
     The excerpt of short records is the same object. With `average`, oversampled records are
     replaced by the means of blocks of samples.
     """
+    assumed = [intersample_of(record, intersample) for record in records]
+    # One note for each assumption: records at several rates would repeat it with other times.
+    notes = list(dict(assumed).values())
     whole: list[Segment] = []
     excerpt: list[Segment] = []
-    notes: list[Note] = []
     spread = np.sqrt(np.mean([record.y.var(axis=0) for record in records], axis=0))
     quantum = np.min([[quantum_of(y) for y in record.y.T] for record in records], axis=0)
-    for number, (record, hows) in enumerate(zip(records, intersample, strict=True)):
+    for number, (record, (hows, _)) in enumerate(zip(records, assumed, strict=True)):
         parts, gap_notes = unbroken_pieces(record)
         notes += gap_notes
         block = _block_length(record.y) if average else 1
@@ -205,7 +243,7 @@ def prepare(
             windows = _active_windows(record, parts, POLICY.search_samples * block)
             own = [_segment(number, record, part, hows, block) for part in windows]
         excerpt += own
-    data = PreparedRecords(records, intersample, tuple(whole), spread, quantum)
+    data = PreparedRecords(records, [hows for hows, _ in assumed], tuple(whole), spread, quantum)
     return data, data if excerpt == whole else replace(data, segments=tuple(excerpt)), notes
 
 
@@ -220,8 +258,8 @@ def _segment(
         y = _block_means(y if even else resampled(t, y, dt), block)
         origin, dt, ticks, at = origin - dt, block * dt, 1, np.arange(1, len(y) + 1)
         pairs = zip(even_u.T, hows, strict=True)
-        inputs = [averaged_input(each, block, dt, held=how == "held") for each, how in pairs]
-        unit_step = averaged_input(np.ones(2 * block), block, dt, held=True)
+        inputs = [_averaged_input(each, block, dt, held=how == "held") for each, how in pairs]
+        unit_step = _averaged_input(np.ones(2 * block), block, dt, held=True)
     else:
         wide = any(how == "band_limited" and is_wideband(u[:, j]) for j, how in enumerate(hows))
         ticks = _UNEVEN_TICKS if not even else UPSAMPLING if wide else 1
@@ -231,9 +269,10 @@ def _segment(
             if how == "held":
                 inputs.append(held_input(at, u[:, j], dt))
             elif how == "linear":
-                inputs.append(linear_input(at, steps * dt, u[:, j], dt))
+                lines = interpolant(steps * dt, u[:, [j]], how).derivatives[:, :, 0]
+                inputs.append(InputSignal(at, lines * [1, dt], dt))
             else:
-                inputs.append(band_limited_input(even_u[:, j], ticks, dt))
+                inputs.append(_band_limited_input(even_u[:, j], ticks, dt))
         unit_step = held_input(at[:1], np.ones(1), dt)
     level, resumed = record.u[0], part.start > 0
     return Segment(number, origin, dt / ticks, dt, at, y, level, tuple(inputs), unit_step, resumed)
@@ -306,3 +345,13 @@ def quantum_of(y: Array) -> float:
     single = np.mean(np.abs(excess) < POLICY.quantum_tolerance)
     is_regular = excess.min() > -POLICY.quantum_tolerance and single > POLICY.quantum_share
     return float(gaps.min()) if is_regular else 0.0
+
+
+def spans_of(counts: Sequence[int] | Array) -> list[slice]:
+    """Consecutive slices of these lengths."""
+    return [slice(int(a), int(b)) for a, b in pairwise([0, *np.cumsum(counts)])]
+
+
+def labels(record: TimeRecord) -> dict[str, Any]:
+    """The names and units of a record, as arguments of `TimeRecord`."""
+    return {name: value for name, value in vars(record.ports).items() if value is not None}

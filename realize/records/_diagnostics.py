@@ -1,24 +1,32 @@
-"""What the user should know before trusting a fit to records, each note with a remedy."""
+"""What can be wrong with a fit to records: notes with their remedies, and glitches."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
+from scipy.ndimage import median_filter
 
+from realize._core.arrays import Array
 from realize._core.notes import Note
 from realize._core.text import engineering, listing, percent, plural
 from realize._estimation.intersample import is_even
+from realize.measurements import TimeRecord
 from realize.measurements.internal import signal_names
-from realize.records._fitted_model import LEAK, FittedModel
-from realize.records._glitches import glitch_sizes
-from realize.records._options import RecordOptions
-from realize.records._policy import POLICY
-from realize.records._preparation._nuisance import autocorrelation
+from realize.records._compare import compare
+from realize.records._nuisance import autocorrelation
+from realize.records._policy import POLICY, RecordOptions
+from realize.records._preparation import labels, quantum_of
+from realize.records._result import LEAK, FittedModel, RecordFit
 from realize.spectra.internal import find_lines
+
+_LISTED = 5
+# The standard deviation of Gaussian noise is about this multiple of its median magnitude.
+_SIGMA_PER_MEDIAN = 1.5
 
 
 def convergence_note(fitted: FittedModel, options: RecordOptions) -> Note | None:
     """Why the fit did not converge, or None if it did."""
-    error = fitted.figures.relative
+    error = fitted.error
     if options.tol is not None and error > options.tol:
         return Note(
             "tol_missed",
@@ -64,10 +72,8 @@ def model_notes(fitted: FittedModel, options: RecordOptions) -> Iterator[Note]:
     """On the order, the slow dynamics and the delays."""
     duration, order = fitted.data.duration, fitted.model.order
     if options.order is not None and order != options.order:
-        text = (
-            f"No model with {plural(options.order, 'state')} suits the data. This one has {order}."
-        )
-        yield Note("order_differs", text)
+        asked = plural(options.order, "state")
+        yield Note("order_differs", f"No model with {asked} suits the data. This one has {order}.")
     if fitted.ramp_gain.any() and options.stable:
         yield Note(
             "leaky_integrator",
@@ -109,10 +115,55 @@ def residual_notes(fitted: FittedModel) -> Iterator[Note]:
                 "be biased. Compare it with another record.",
             )
         kept = fitted.nuisances[i].kept
-        sizes = glitch_sizes(fitted.residuals[i][kept], data.y[i, kept], data.quantum[i])
+        sizes = _glitch_sizes(fitted.residuals[i][kept], data.y[i, kept], data.quantum[i])
         if count := int(np.count_nonzero(sizes)):
             yield Note(
                 "glitches",
                 f"{name} lies far off the model at {plural(count, 'sample')}. If the sensor or the "
                 "logger failed there, fit with robust=True (--robust).",
             )
+
+
+def _glitch_sizes(residual: Array, y: Array, quantum: float) -> Array:
+    """Each glitch's distance from the running median of the residual of `y`; zero elsewhere."""
+    in_residual, in_output = (
+        each - median_filter(each, POLICY.glitch_window, mode="mirror") for each in (residual, y)
+    )
+    size, extent = np.abs(in_residual), np.ptp(np.quantile(y, POLICY.glitch_range))
+    sigma = max(_SIGMA_PER_MEDIAN * np.median(size), quantum / 2, POLICY.glitch_floor * extent)
+    far = size > POLICY.glitch_sigmas * sigma
+    # A corner of the model's output also stands out of the residual, but not of y.
+    far &= np.abs(in_output) > POLICY.glitch_output_share * size
+    return np.where(far & (far.mean() < POLICY.most_glitches), in_residual, 0.0)
+
+
+def fit_without_glitches(
+    records: Sequence[TimeRecord], fit: Callable[[list[TimeRecord]], RecordFit]
+) -> RecordFit:
+    """Fit, replace the samples that lie far off the model (spikes, dropouts), and repeat.
+
+    Replacing keeps the inputs and the other outputs of those rows, which dropping would lose.
+    """
+    mended = list(records)
+    for _ in range(POLICY.glitch_rounds):
+        result, fitted = fit(mended), mended
+        mended = [_replace_glitches(*pair, result) for pair in zip(records, fitted, strict=True)]
+        changes = (np.abs(new.y - old.y) for new, old in zip(mended, fitted, strict=True))
+        if all((change <= POLICY.glitch_change * result.rms).all() for change in changes):
+            break
+    pairs = zip(records, fitted, strict=True)
+    times = np.concatenate([old.t[(old.y != new.y).any(axis=1)] for old, new in pairs])
+    if not times.size:
+        return result
+    listed = listing((engineering(time, "s") for time in times), _LISTED)
+    text = f"The model's values replace {plural(len(times), 'glitch', 'glitches')}, at {listed}."
+    return replace(result, notes=(*result.notes, Note("glitches_replaced", text)))
+
+
+def _replace_glitches(original: TimeRecord, fitted: TimeRecord, result: RecordFit) -> TimeRecord:
+    """`original` without what stands out against `result`, which is a fit to `fitted`."""
+    comparison = compare(result, fitted)
+    rows, y = np.searchsorted(original.t, comparison.record.t), original.y.copy()
+    for i, (own, simulated) in enumerate(zip(y.T, comparison.simulated.T, strict=True)):
+        own[rows] -= _glitch_sizes(own[rows] - simulated, own[rows], quantum_of(fitted.y[:, i]))
+    return TimeRecord(t=original.t, u=original.u, y=y, notes=original.notes, **labels(original))

@@ -1,19 +1,18 @@
-"""The nuisance parameters of one output: its offsets, drift, past and noise model."""
+"""The nuisance parameters of an output (offsets, drift, past, noise), and their regression."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
+from scipy.linalg import cho_solve
 
 from realize._core.arrays import Array
 from realize._estimation.ar_noise import ARNoise, burg, whitened
 from realize._estimation.residual_tests import ErrorFigures
-from realize.records._policy import POLICY
-from realize.records._preparation._records import PreparedRecords, Start
-from realize.records._regression import spans_of
-from realize.records._selection import Features, Penalty
+from realize.records._policy import POLICY, Features, Penalty
+from realize.records._preparation import PreparedRecords, Start, spans_of
 
 # One model for each record.
 NoiseModels: TypeAlias = tuple[ARNoise, ...]
@@ -43,12 +42,12 @@ class Nuisance:
         segments = range(len(self.data.segments))
         return [k for k in segments if self.start == "free" or self.has_unknown_past(k)]
 
-    def for_dead_time(self, delay: float) -> "Nuisance":
-        """The same, without the samples that an unknown past reaches through this dead time."""
-        dt = self.data.dt
+    def for_dead_times(self, delays: Iterable[float]) -> "Nuisance":
+        """The same, without the samples that an unknown past reaches through these dead times."""
+        dt, delay = self.data.dt, max(delays, default=0.0)
         if self.start == "free" and delay > dt + self.data.quiet_time:
             # An input that changes at once was hardly steady before, and a dead time shows that.
-            return replace(self, start="running").for_dead_time(delay)
+            return replace(self, start="running").for_dead_times([delay])
         skipped = dt * np.ceil(delay / dt + POLICY.skip_margin) if delay else 0.0
         needed = any(map(self.has_unknown_past, range(len(self.data.segments))))
         return replace(self, skipped=skipped) if needed and skipped != self.skipped else self
@@ -96,8 +95,10 @@ class Nuisance:
     @cached_property
     def variation(self) -> float:
         """The root mean square of `centred_output`, to which errors are relative."""
-        own = np.sqrt(np.mean(self.centred_output[self.kept] ** 2))
-        return float(own or self.data.spread[self.output])
+        return self.rms(self.centred_output) or float(self.data.spread[self.output])
+
+    def rms(self, signal: Array) -> float:
+        return float(np.sqrt(np.mean(signal[self.kept] ** 2)))
 
     @cached_property
     def white_output(self) -> Array:
@@ -163,7 +164,55 @@ def autocorrelation(noise: NoiseModels) -> float:
     return float(np.clip(predictable / POLICY.full_autocorrelation, 0, 1))
 
 
-def error_figures(nuisances: Sequence[Nuisance], residuals: Sequence[Array]) -> ErrorFigures:
-    """The size of one residual for each output, over the samples that count."""
-    squares = [np.mean(e[each.kept] ** 2) for each, e in zip(nuisances, residuals, strict=True)]
-    return ErrorFigures.of(np.sqrt(squares), np.array([each.variation for each in nuisances]))
+class OutputErrors:
+    """Base of the fits of all outputs at once. Each output has a nuisance and a residual."""
+
+    nuisances: Sequence[Nuisance]
+    residuals: Sequence[Array]
+
+    @property
+    def data(self) -> PreparedRecords:
+        return self.nuisances[0].data
+
+    @cached_property
+    def noise(self) -> list[NoiseModels]:
+        return [each.noise_of(e) for each, e in zip(self.nuisances, self.residuals, strict=True)]
+
+    @cached_property
+    def figures(self) -> ErrorFigures:
+        rms = [each.rms(e) for each, e in zip(self.nuisances, self.residuals, strict=True)]
+        return ErrorFigures.of(np.array(rms), np.array([each.variation for each in self.nuisances]))
+
+    @property
+    def error(self) -> float:
+        return self.figures.relative
+
+
+class Regression:
+    """Least squares of `target` on the rows of `basis`. A `ridge` lets them be nearly dependent."""
+
+    def __init__(self, basis: Array, target: Array, ridge: float = 1e-12) -> None:
+        gram = basis @ basis.T
+        norms = np.sqrt(np.diag(gram))
+        self.basis, self._scale = basis, 1 / np.where(norms > 0, norms, 1.0)
+        gram *= self._scale * self._scale[:, None]
+        self._factor = np.linalg.cholesky(gram + ridge * np.eye(len(gram)))
+        self.solution = self._solve(target)
+        self.innovations = target - self.solution @ basis
+        self.objective = float(self.innovations @ self.innovations)
+
+    def _solve(self, targets: Array) -> Array:
+        right = (targets @ self.basis.T * self._scale).T
+        return cho_solve((self._factor, True), right, check_finite=False).T * self._scale
+
+    def projected_normal_equations(self, jacobian: Array) -> tuple[Array, Array]:
+        """JᵀJ and Jᵀr of variable projection: the rows of `jacobian` less their regression."""
+        rows = jacobian - self._solve(jacobian) @ self.basis
+        return rows @ rows.T, rows @ self.innovations
+
+    def orthonormal_basis(self) -> Array:
+        return np.linalg.solve(self._factor, self.basis * self._scale[:, None])
+
+    def effective_rank(self) -> float:
+        """The number of directions of the basis that the ridge leaves."""
+        return float(np.sum(self.orthonormal_basis() ** 2))

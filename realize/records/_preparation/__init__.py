@@ -1,1 +1,0 @@
-"""Prepared records, their inputs in continuous time, and the nuisance parameters of a fit."""
