@@ -1,6 +1,6 @@
 """Fitting models to time records, and comparing models with them.
 
-    _fit                checks the arguments, and builds the `_result` with its `_diagnostics`
+    _fit                checks the arguments, and builds the `_result` with its notes
     _preparation        cuts records at gaps, and makes their inputs continuous
     _stages             runs the searches in turn, and refines the winner on all samples
     _process_models/    poles, zeros and dead times; `_dead_time_scan` proposes a dead time

@@ -101,26 +101,29 @@ class Comparison(Summary):
             {
                 "Fit": fit_texts(self.record, self.fit_percent, self.rms),
                 "Norms": [f"{n}L∞ {a:.3g}, L₂ {b:.3g}, over the input's L₂" for n, a, b in norms],
-                "Residual": [name + self._residual_text(i) for i, name in enumerate(names)],
+                "Residual": [name + residual_text(self, i) for i, name in enumerate(names)],
                 "Start": [STARTS[self.start]],
                 "Note": list(self.notes),
             }
         )
 
-    def _residual_text(self, output: int) -> str:
-        if self.independent[output]:
-            colour = "white" if self.white[output] else "coloured, as by a disturbance,"
-            return f"{colour} and independent of the input"
-        causal = self.cross_correlation[self.lags >= 0, output]
-        excess = np.abs(causal) / self.cross_bound[output]
-        lag, column = divmod(int(excess.argmax()), causal.shape[1])
-        return (
-            f"correlates by {causal[lag, column]:.2f} with {signal_names(self.record)[0][column]} "
-            f"{plural(lag, 'sample')} earlier, so the model misses some dynamics"
-        )
-
     def __repr__(self) -> str:
         return f"<Comparison: {len(self.record)} samples, error {percent(self.error)}>"
+
+
+def residual_text(comparison: Comparison, output: int) -> str:
+    """What the tests of one output's residual found, in words."""
+    if comparison.independent[output]:
+        colour = "white" if comparison.white[output] else "coloured, as by a disturbance,"
+        return f"{colour} and independent of the input"
+    causal = comparison.cross_correlation[comparison.lags >= 0, output]
+    excess = np.abs(causal) / comparison.cross_bound[output]
+    lag, column = divmod(int(excess.argmax()), causal.shape[1])
+    name = signal_names(comparison.record)[0][column]
+    return (
+        f"correlates by {causal[lag, column]:.2f} with {name} {plural(lag, 'sample')} earlier, "
+        "so the model misses some dynamics"
+    )
 
 
 def compare(

@@ -1,40 +1,39 @@
-"""From time records and the user's options to a result."""
+"""From time records and options to a result, with the notes on how far to trust it."""
 
-import logging
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy.ndimage import median_filter
 from threadpoolctl import threadpool_limits
 
 from realize._core.arrays import Array, frozen
 from realize._core.checks import flag
 from realize._core.notes import MissedTolWarning, Note, find_note
+from realize._core.text import engineering, listing, percent, plural
+from realize._estimation.intersample import is_even
 from realize._estimation.options import DelaysLike, Progress, call_text
 from realize.analysis.internal import verdicts_on_fit
 from realize.errors import InputError
 from realize.measurements import TimeRecord
-from realize.measurements.internal import as_records
+from realize.measurements.internal import as_records, signal_names
 from realize.models import Structure
 from realize.models.internal import Model, with_ports
-from realize.records._diagnostics import (
-    convergence_note,
-    fit_without_glitches,
-    input_notes,
-    model_notes,
-    residual_notes,
-)
+from realize.records._compare import compare
+from realize.records._nuisance import autocorrelation
 from realize.records._policy import POLICY, RecordOptions
-from realize.records._preparation import require_usable
-from realize.records._result import FittedModel, RecordFit
-from realize.records._selection import Choice, candidate_table
-from realize.records._stages import Stages
-from realize.spectra.internal import IntersampleLike, require_independent
+from realize.records._preparation import labels, quantum_of, require_usable
+from realize.records._result import LEAK, FittedModel, RecordFit
+from realize.records._selection import candidate_table
+from realize.records._stages import best_model
+from realize.spectra.internal import IntersampleLike, find_lines, require_independent
 
-logger = logging.getLogger(__name__)
+_LISTED = 5
+# The standard deviation of Gaussian noise is about this multiple of its median magnitude.
+_SIGMA_PER_MEDIAN = 1.5
 
 
 def fit_record(
@@ -91,9 +90,13 @@ def fit_record(
     options = RecordOptions.checked(structure, **asked, stable=stable, progress=progress)
     options = replace(options, weight=_checked_weight(weight, tol))
     options.require_samples(sum(each.y.size for each in records))
-    fit = partial(_fit, options, intersample, single=isinstance(record, TimeRecord))
+
+    def fit(records: list[TimeRecord]) -> RecordFit:
+        fitted = best_model(records, options, intersample)
+        return _result(fitted, options, single=isinstance(record, TimeRecord))
+
     with threadpool_limits(1, user_api="blas"):
-        result = fit_without_glitches(records, fit) if flag(robust, "robust") else fit(records)
+        result = _fit_without_glitches(records, fit) if flag(robust, "robust") else fit(records)
     if missed := find_note(result.notes, "tol_missed"):
         warnings.warn(str(missed), MissedTolWarning, stacklevel=3)
     asked |= {"weight": weight, "stable": stable, "robust": robust, "intersample": intersample}
@@ -123,56 +126,12 @@ def _require_excitation(records: list[TimeRecord]) -> None:
         )
 
 
-def _fit(
-    options: RecordOptions, intersample: IntersampleLike, records: list[TimeRecord], *, single: bool
-) -> RecordFit:
-    """Search, and search again with held inputs if the model suggests that they were held."""
-    fitted = Stages(records, options, intersample).run()
-    if intersample == "auto" and _may_show_a_hold(fitted):
-        logger.info("The model may show a hold, so the search is repeated with held inputs")
-        fitted = _smooth_or_held(fitted, Stages(records, options, "held").run(), options)
-    return _result(fitted, options, single=single)
-
-
-def _smooth_or_held(smooth: FittedModel, held: FittedModel, options: RecordOptions) -> FittedModel:
-    choice = Choice("Band-limited against held inputs", options)
-    is_smaller = held.candidate.parameter_count < smooth.candidate.parameter_count
-    if is_smaller and (held.errors <= POLICY.hold_loss * smooth.errors + POLICY.precision).all():
-        choice.reject(smooth.candidate, "With band-limited inputs it needs more parameters.")
-        reason = "With held inputs it needs fewer parameters for about the same error."
-        text = (
-            "The input is smooth, but it is taken as held between samples, which needs a smaller "
-            "model. With intersample='band_limited', the hold's half sample counts as a lag of the "
-            "plant."
-        )
-        others = (note for note in held.notes if note.code != "intersample")
-        winner = replace(held, notes=[Note("intersample", text), *others])
-    else:
-        fault = "has a larger error" if is_smaller else "is no smaller"
-        choice.reject(held.candidate, f"With held inputs it {fault}.")
-        winner, reason = smooth, "It takes the inputs as band-limited, as their samples suggest."
-    return replace(winner, rows=[*winner.rows, *choice.rows(winner.candidate, reason)])
-
-
-def _may_show_a_hold(fitted: FittedModel) -> bool:
-    """Whether inputs taken as band-limited pass a delay of half a sample, or a lag under one."""
-    if any("held" in hows for hows in fitted.data.intersample):
-        return False
-    dt, (samples, sigmas) = fitted.data.records[0].dt, POLICY.hold_slack
-    times = [time for each in fitted.processes for time in (*each.time_constants, *each.leads)]
-    return any(abs(time) < dt for time in times) or any(
-        abs(delay.value - dt / 2) < min(samples * dt + sigmas * delay.std, dt / 2)
-        for delay in fitted.delays
-        if delay.kind == "path" and delay.std
-    )
-
-
 def _result(fitted: FittedModel, options: RecordOptions, *, single: bool) -> RecordFit:
-    records, missed = fitted.data.records, convergence_note(fitted, options)
+    records, missed = fitted.data.records, _convergence_note(fitted, options)
     model = with_ports(fitted.model, records[0].ports)
     classification, stability, analysis_notes = verdicts_on_fit(model, np.pi / records[0].dt)
     notes = [missed, *fitted.notes] if missed else [*fitted.notes]
-    notes += [*input_notes(fitted), *model_notes(fitted, options), *residual_notes(fitted)]
+    notes += [*_input_notes(fitted), *_model_notes(fitted, options), *_residual_notes(fitted)]
     input_offset, output_offset, drift = (
         frozen(np.array(each[0] if single else each))
         for each in zip(*map(fitted.operating_point, range(len(records))), strict=True)
@@ -210,3 +169,145 @@ def _result(fitted: FittedModel, options: RecordOptions, *, single: bool) -> Rec
 def _response_std(model: Model, std: Callable[[Array], Array], s: Array) -> Array:
     model(s)  # At a pole, this raises the model's own error.
     return std(s)
+
+
+def _convergence_note(fitted: FittedModel, options: RecordOptions) -> Note | None:
+    """Why the fit did not converge, or None if it did."""
+    error = fitted.error
+    if options.tol is not None and error > options.tol:
+        return Note(
+            "tol_missed",
+            f"The error {percent(error)} misses tol = {percent(options.tol)}; the noise is about "
+            f"{percent(fitted.noise_level)}. Raise tol, or leave out order and structure.",
+        )
+    if options.tol is None and options.order is None and error > POLICY.poor_error:
+        return Note(
+            "poor_fit",
+            f"The model leaves {percent(error)} of the output's variation unexplained. Check which "
+            "columns are inputs and outputs; else the noise is strong or the plant is nonlinear.",
+        )
+    return None
+
+
+def _input_notes(fitted: FittedModel) -> Iterator[Note]:
+    data, record = fitted.data, fitted.data.records[0]
+    if not data.input_varies.any():
+        yield Note(
+            "constant_input",
+            "The input is constant, so it is taken to have stepped from 0 at the first sample. "
+            "If it did not, include samples from before the step.",
+        )
+    if idle := [n for j, n in enumerate(signal_names(record)[0]) if j not in data.usable_inputs]:
+        text = f"The effect of {listing(idle)} is unknown and set to zero: move it in some record."
+        yield Note("unused_input", text)
+    has_onset = any(each.start in ("steady", "rest") for each in fitted.nuisances)
+    if len(data.records) > 1 or has_onset or not is_even(record.t):
+        return
+    lines, count = find_lines(record.u, record.dt), fitted.candidate.parameter_count
+    # The steady response to a sine gives two numbers for each output.
+    if lines is not None and 0 < 2 * len(lines) * record.outputs <= count + 1:
+        yield Note(
+            "few_lines",
+            f"The input holds only {plural(len(lines), 'sine')} and the record lacks the onset, so "
+            "other models fit as well, and delays are known only up to whole periods. "
+            "Use more lines.",
+        )
+
+
+def _model_notes(fitted: FittedModel, options: RecordOptions) -> Iterator[Note]:
+    duration, order = fitted.data.duration, fitted.model.order
+    if options.order is not None and order != options.order:
+        asked = plural(options.order, "state")
+        yield Note("order_differs", f"No model with {asked} suits the data. This one has {order}.")
+    if fitted.ramp_gain.any() and options.stable:
+        yield Note(
+            "leaky_integrator",
+            "The plant integrates. To be stable, the model leaks with a time constant of "
+            f"{engineering(duration / LEAK, 's', 2)}. With stable=False the integrator is exact.",
+        )
+    for process in fitted.processes:
+        if max(process.time_constants, default=0) > duration:
+            yield Note(
+                "slow_time_constant",
+                f"A time constant of {process.entry} is longer than the record, so it and the gain "
+                "are poorly known. Record for longer; if the plant is unstable, fit with "
+                "stable=False.",
+            )
+    bounds = {bound for p in options.delays or () if not p.fixed for bound in p.bounds}
+    for delay in fitted.delays:
+        value = engineering(delay.value, "s")
+        if any(abs(delay.value - bound) < POLICY.at_bound * delay.std for bound in bounds):
+            text = f"The delay {value} is at one of its bounds. Widen them, or fix it there."
+            yield Note("at_bound", text)
+        elif delay.std > POLICY.uncertain_delay * delay.value:
+            yield Note(
+                "delay_uncertain",
+                f"The delay {value} trades off against lags: its standard error is "
+                f"{engineering(delay.std, 's', 2)}. Use a faster input, or fix the order.",
+            )
+
+
+def _residual_notes(fitted: FittedModel) -> Iterator[Note]:
+    data = fitted.data
+    for i, name in enumerate(signal_names(data.records[0])[1]):
+        is_slow = autocorrelation(fitted.noise[i]) == 1 and fitted.errors[i] > POLICY.slight_error
+        if is_slow and data.has_few_changes.all():
+            yield Note(
+                "autocorrelated_residual",
+                f"The error of {name} is strongly autocorrelated, as from a disturbance or a "
+                "nonlinearity. The input changes too seldom to average that out, so the model may "
+                "be biased. Compare it with another record.",
+            )
+        kept = fitted.nuisances[i].kept
+        sizes = _glitch_sizes(fitted.residuals[i][kept], data.y[i, kept], data.quantum[i])
+        if count := int(np.count_nonzero(sizes)):
+            yield Note(
+                "glitches",
+                f"{name} lies far off the model at {plural(count, 'sample')}. If the sensor or the "
+                "logger failed there, fit with robust=True (--robust).",
+            )
+
+
+def _glitch_sizes(residual: Array, y: Array, quantum: float) -> Array:
+    """Each glitch's distance from the running median of the residual of `y`; zero elsewhere."""
+    in_residual, in_output = (
+        each - median_filter(each, POLICY.glitch_window, mode="mirror") for each in (residual, y)
+    )
+    size, extent = np.abs(in_residual), np.ptp(np.quantile(y, POLICY.glitch_range))
+    sigma = max(_SIGMA_PER_MEDIAN * np.median(size), quantum / 2, POLICY.glitch_floor * extent)
+    far = size > POLICY.glitch_sigmas * sigma
+    # A corner of the model's output also stands out of the residual, but not of y.
+    far &= np.abs(in_output) > POLICY.glitch_output_share * size
+    return np.where(far & (far.mean() < POLICY.most_glitches), in_residual, 0.0)
+
+
+def _fit_without_glitches(
+    records: Sequence[TimeRecord], fit: Callable[[list[TimeRecord]], RecordFit]
+) -> RecordFit:
+    """Fit, replace the samples that lie far off the model (spikes, dropouts), and repeat.
+
+    Replacing keeps the inputs and the other outputs of those rows, which dropping would lose.
+    """
+    mended = list(records)
+    for _ in range(POLICY.glitch_rounds):
+        result, fitted = fit(mended), mended
+        mended = [_replace_glitches(*pair, result) for pair in zip(records, fitted, strict=True)]
+        changes = (np.abs(new.y - old.y) for new, old in zip(mended, fitted, strict=True))
+        if all((change <= POLICY.glitch_change * result.rms).all() for change in changes):
+            break
+    pairs = zip(records, fitted, strict=True)
+    times = np.concatenate([old.t[(old.y != new.y).any(axis=1)] for old, new in pairs])
+    if not times.size:
+        return result
+    listed = listing((engineering(time, "s") for time in times), _LISTED)
+    text = f"The model's values replace {plural(len(times), 'glitch', 'glitches')}, at {listed}."
+    return replace(result, notes=(*result.notes, Note("glitches_replaced", text)))
+
+
+def _replace_glitches(original: TimeRecord, fitted: TimeRecord, result: RecordFit) -> TimeRecord:
+    """`original` without what stands out against `result`, which is a fit to `fitted`."""
+    comparison = compare(result, fitted)
+    rows, y = np.searchsorted(original.t, comparison.record.t), original.y.copy()
+    for i, (own, simulated) in enumerate(zip(y.T, comparison.simulated.T, strict=True)):
+        own[rows] -= _glitch_sizes(own[rows] - simulated, own[rows], quantum_of(fitted.y[:, i]))
+    return TimeRecord(t=original.t, u=original.u, y=y, notes=original.notes, **labels(original))

@@ -22,7 +22,7 @@ NoiseModels: TypeAlias = tuple[ARNoise, ...]
 class Nuisance:
     """Which nuisance parameters a fit of one `output` estimates, and how it weights the error.
 
-    A residual has one value for each sample of `data`.
+    A residual has one value for each sample of `data`. Of these, `count` are `kept`.
     """
 
     data: PreparedRecords
@@ -63,7 +63,6 @@ class Nuisance:
 
     @cached_property
     def count(self) -> int:
-        """The number of samples that count."""
         return int(self.kept.sum())
 
     @cached_property

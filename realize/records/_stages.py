@@ -23,17 +23,17 @@ from realize.measurements.internal import signal_names
 from realize.records._nuisance import Nuisance, autocorrelation
 from realize.records._policy import POLICY, RecordOptions
 from realize.records._preparation import PreparedRecords, prepare
-from realize.records._process_models._assembly import assemble_process_model
 from realize.records._process_models._dead_time_scan import residual_depends_on_inputs
 from realize.records._process_models._local_search import ProcessSearch, Slot
-from realize.records._process_models._output_error import ProcessFit, echo_count, process_candidate
+from realize.records._process_models._output_error import (
+    ProcessFit,
+    assemble_process_model,
+    echo_count,
+    process_candidate,
+)
 from realize.records._result import FittedModel
 from realize.records._selection import Choice, score
-from realize.records._state_space._output_error import (
-    StateSpaceFit,
-    assemble_state_space_model,
-    grids_for,
-)
+from realize.records._state_space._output_error import StateSpaceFit, assemble_state_space_model
 from realize.records._state_space._search import StateSpaceSearch
 from realize.spectra import estimate_response
 from realize.spectra.internal import IntersampleLike
@@ -43,7 +43,18 @@ logger = logging.getLogger(__name__)
 _PROCESS_STRUCTURES = ("auto", "rational", "dead_time", "paths")
 
 
-class Stages:
+def best_model(
+    records: list[TimeRecord], options: RecordOptions, intersample: IntersampleLike
+) -> FittedModel:
+    """Run the stages, and again with held inputs if the model suggests that they were held."""
+    fitted = _Stages(records, options, intersample).run()
+    if intersample != "auto" or not _may_show_a_hold(fitted):
+        return fitted
+    logger.info("The model may show a hold, so the search is repeated with held inputs")
+    return _smooth_or_held(fitted, _Stages(records, options, "held").run(), options)
+
+
+class _Stages:
     """One `run` of the stages, under one assumption on the inputs between samples."""
 
     def __init__(
@@ -54,9 +65,8 @@ class Stages:
         logger.info("Searching %d of %d samples", excerpt.y.shape[1], self.data.y.shape[1])
         self.rows: list[CandidateRow] = []
         self._searches = _process_searches(options, excerpt)
-        self._kinds = Choice(
-            "Process models against state-space models", options, names_family=True
-        )
+        group = "Process models against state-space models"
+        self._kinds = Choice(group, options, names_family=True)
         precision = min(POLICY.precision, POLICY.precision_per_tol * (options.tol or 1))
         start, outputs = excerpt.possible_starts[0], range(len(excerpt.y))
         self._nuisances = [Nuisance(excerpt, i, start, precision=precision) for i in outputs]
@@ -84,7 +94,7 @@ class Stages:
         else:
             if best.data is not self.data:
                 nuisances = [replace(each, data=self.data) for each in best.nuisances]
-                best = StateSpaceFit(best.model, nuisances, grids_for(best.model, self.data))
+                best = StateSpaceFit(best.model, nuisances)
                 best = state_space.converge(best, POLICY.final_state_space_refinement)
             fitted = assemble_state_space_model(best)
         return replace(fitted, notes=list(dict.fromkeys(self.notes)), rows=self.rows)
@@ -285,4 +295,37 @@ def _may_do_better(fits: Sequence[ProcessFit], options: RecordOptions) -> bool:
     is_large = any(path.parameter_count > POLICY.simple_parameters for path in paths)
     return bool(
         echoes or oscillations > 1 or is_large or any(map(residual_depends_on_inputs, fits))
+    )
+
+
+def _smooth_or_held(smooth: FittedModel, held: FittedModel, options: RecordOptions) -> FittedModel:
+    choice = Choice("Band-limited against held inputs", options)
+    is_smaller = held.candidate.parameter_count < smooth.candidate.parameter_count
+    if is_smaller and (held.errors <= POLICY.hold_loss * smooth.errors + POLICY.precision).all():
+        choice.reject(smooth.candidate, "With band-limited inputs it needs more parameters.")
+        reason = "With held inputs it needs fewer parameters for about the same error."
+        text = (
+            "The input is smooth, but it is taken as held between samples, which needs a smaller "
+            "model. With intersample='band_limited', the hold's half sample counts as a lag of the "
+            "plant."
+        )
+        others = (note for note in held.notes if note.code != "intersample")
+        winner = replace(held, notes=[Note("intersample", text), *others])
+    else:
+        fault = "has a larger error" if is_smaller else "is no smaller"
+        choice.reject(held.candidate, f"With held inputs it {fault}.")
+        winner, reason = smooth, "It takes the inputs as band-limited, as their samples suggest."
+    return replace(winner, rows=[*winner.rows, *choice.rows(winner.candidate, reason)])
+
+
+def _may_show_a_hold(fitted: FittedModel) -> bool:
+    """Whether inputs taken as band-limited pass a delay of half a sample, or a lag under one."""
+    if any("held" in hows for hows in fitted.data.intersample):
+        return False
+    dt, (samples, sigmas) = fitted.data.records[0].dt, POLICY.hold_slack
+    times = [time for each in fitted.processes for time in (*each.time_constants, *each.leads)]
+    return any(abs(time) < dt for time in times) or any(
+        abs(delay.value - dt / 2) < min(samples * dt + sigmas * delay.std, dt / 2)
+        for delay in fitted.delays
+        if delay.kind == "path" and delay.std
     )

@@ -18,7 +18,7 @@ from realize._core.text import engineering
 from realize._estimation.intersample import Intersample
 from realize.errors import InputError
 from realize.measurements import TimeRecord
-from realize.spectra._merge import SpectralEstimate
+from realize.spectra._merge import SpectralEstimate, with_alias_variance
 from realize.spectra._sampling import spectral_factors
 
 # The default frequencies: so many evenly spaced, and a logarithmic grid under them.
@@ -85,7 +85,8 @@ def broadband_estimate(
         notes.append(Note("not_excited", text))
     elif method == "etfe" and omega is None:
         notes.append(Note("not_excited", "Frequencies that the input lacks are left out."))
-    return SpectralEstimate(estimate.omega, values, variance)[~left_out], notes
+    estimate = SpectralEstimate(estimate.omega, values, variance)[~left_out]
+    return with_alias_variance(estimate, dt, hows), notes
 
 
 def _dft_bins(count: int, dt: float, omega: Array | None) -> Array:

@@ -1,7 +1,7 @@
 """The frequency response of one or more time records."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from realize._core.arrays import Array
 from realize._core.checks import number, one_of
 from realize._core.notes import Note
-from realize._core.text import engineering, plural
+from realize._core.text import plural
 from realize._estimation.intersample import Intersample
 from realize.errors import InputError
 from realize.measurements import FrequencyResponse, TimeRecord
@@ -22,18 +22,12 @@ from realize.spectra._lstfe import (
     fit_lines,
     response_at_lines,
 )
-from realize.spectra._merge import (
-    SpectralEstimate,
-    completed_estimate,
-    merged_estimate,
-    with_alias_variance,
-)
+from realize.spectra._merge import SpectralEstimate, completed_estimate, merged_estimate
 from realize.spectra._sampling import (
     SHORTEST_PIECE,
     IntersampleLike,
     even_record,
     intersample_of,
-    spectral_factors,
     unbroken_pieces,
 )
 
@@ -130,8 +124,6 @@ class _EstimateCollector:
     notes: list[Note] = field(default_factory=list)
     estimates: list[SpectralEstimate] = field(default_factory=list)
     lines: list[LineAmplitudes] = field(default_factory=list)
-    # For each of `lines`, the step of its record and what the inputs do between samples.
-    samplings: list[tuple[float, Sequence[Intersample]]] = field(default_factory=list)
 
     def add_record(self, record: TimeRecord, intersample: IntersampleLike) -> None:
         if len(record) < SHORTEST_PIECE or not np.ptp(record.u, axis=0).any():
@@ -167,7 +159,7 @@ class _EstimateCollector:
             )
         else:
             estimate, more = broadband_estimate(even, hows, self.method, self.omega)
-            self.estimates.append(with_alias_variance(estimate, even.dt, hows))
+            self.estimates.append(estimate)
             self.notes += notes + more
 
     def _resolves(self, record: TimeRecord, lines: Array) -> bool:
@@ -176,32 +168,15 @@ class _EstimateCollector:
         return len(lines) < 8 or bool(np.median(np.diff(lines)) > resolution)
 
     def _add_lines(self, record: TimeRecord, hows: Sequence[Intersample], omega: Array) -> None:
-        omega = omega[omega < np.pi / record.dt]
-        if not omega.size:
-            raise InputError(
-                f"Every line is above half the sample rate of {record!r}. Check hz= or omega=."
-            )
-        cut = self.transient * (record.t[-1] - record.t[0])
-        kept = slice(int(np.searchsorted(record.t, record.t[0] + cut)), None)
-        fit = fit_lines(record.t[kept], record.u[kept], record.y[kept], omega, self.regularization)
-        # The ridge of (8.6) shrinks the response, so it must not cancel in the quotient.
-        u = fit.u * (1 + self.regularization) * spectral_factors(omega, record.dt, hows)
-        self.lines.append(replace(fit, u=u))
-        self.samplings.append((record.dt, hows))
-        text = (
-            f"lsTFE at {plural(len(omega), 'line')}, without the first {engineering(cut, 's', 3)}. "
-            "Other frequencies are not excited, and are left out."
-        )
-        self.notes.append(Note("method", text))
+        lines, note = fit_lines(record, hows, omega, self.transient, self.regularization)
+        self.lines.append(lines)
+        self.notes.append(note)
 
     def estimate(self, input_names: Sequence[str]) -> SpectralEstimate:
         """All estimates as one. Raises `InputError` if nothing is known of some input."""
         estimates, confounded = list(self.estimates), False
         if self.lines:
             at_lines, confounded = response_at_lines(self.lines)
-            for lines, (dt, hows) in zip(self.lines, self.samplings, strict=True):
-                own = np.searchsorted(at_lines.omega, lines.omega, "right") - 1
-                at_lines.variance[own] = with_alias_variance(at_lines[own], dt, hows).variance
             estimates.append(at_lines)
             if silent := int(np.sum(~np.isfinite(at_lines.variance).any(axis=(1, 2)))):
                 text = f"Left out for lack of an independent input: {plural(silent, 'line')}."

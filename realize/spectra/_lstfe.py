@@ -4,7 +4,7 @@ The method is Algorithm 5 of Unger, Well-Posedness and Realization Theory for De
 Differential-Algebraic Equations, 2020, whose section 8.1 has the equations that are cited here.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,9 +13,13 @@ from scipy import fft
 from scipy.signal import find_peaks
 
 from realize._core.arrays import Array, chunks, real
-from realize._estimation.intersample import is_even
+from realize._core.notes import Note
+from realize._core.text import engineering, plural
+from realize._estimation.intersample import Intersample, is_even
 from realize.errors import InputError
-from realize.spectra._merge import SpectralEstimate, distinct_frequencies
+from realize.measurements import TimeRecord
+from realize.spectra._merge import SpectralEstimate, distinct_frequencies, with_alias_variance
+from realize.spectra._sampling import spectral_factors
 
 # The noise at a line is the mean power of the residual in this many bins to each side.
 _NOISE_BINS = 10
@@ -39,24 +43,34 @@ class LineAmplitudes:
     y: Array
     u_variance: Array
     y_variance: Array
+    dt: float
+    hows: Sequence[Intersample]
 
 
-def fit_lines(t: Array, u: Array, y: Array, omega: Array, regularization: float) -> LineAmplitudes:
+def fit_lines(
+    record: TimeRecord, hows: Sequence[Intersample], omega: Array, transient: float, ridge: float
+) -> tuple[LineAmplitudes, Note]:
     """The amplitudes at `omega`, by least squares with an offset, in blocks of bounded size.
 
-    `regularization` is β of (8.6) over the diagonal of FᴴF.
+    The share `transient` of the record is left out. `ridge` is β of (8.6) over the diagonal of FᴴF.
     """
-    count, lines, m = len(t), len(omega), u.shape[1]
+    omega, cut = omega[omega < np.pi / record.dt], transient * (record.t[-1] - record.t[0])
+    if not omega.size:
+        raise InputError(
+            f"Every line is above half the sample rate of {record!r}. Check hz= or omega=."
+        )
+    kept = record.t >= record.t[0] + cut
+    t, signals = record.t[kept], np.column_stack([record.u, record.y])[kept]
+    count, lines = len(t), len(omega)
     if count < 2 * lines + 4:
         raise InputError(
             f"{count} samples after the transient are too few for {lines} lines. "
             "Record for longer, lower `transient`, or use fewer lines."
         )
-    signals = np.column_stack([u, y])
     signals -= signals.mean(axis=0)
     gram, sums = _normal_equations(t, signals, np.append(0.0, omega))
     eigenvalues, vectors = np.linalg.eigh(gram)
-    damped = np.maximum(eigenvalues, 0) + (regularization + 1e-15) * count / 2
+    damped = np.maximum(eigenvalues, 0) + (ridge + 1e-15) * count / 2
     solution = vectors @ (vectors.T @ sums / damped[:, None])
     amplitudes = solution[: lines + 1] - 1j * np.vstack([0 * solution[:1], solution[lines + 1 :]])
     for part, base, turn in _exponentials(t, np.append(0.0, omega)):
@@ -65,7 +79,16 @@ def fit_lines(t: Array, u: Array, y: Array, omega: Array, regularization: float)
     noise = _noise_density(signals, angles) * count / (count - len(gram))
     spread = (vectors**2 / damped).sum(axis=1)
     variance = noise * (spread[1 : lines + 1] + spread[lines + 1 :])[:, None]
-    return LineAmplitudes(omega, *np.hsplit(amplitudes[1:], [m]), *np.hsplit(variance, [m]))
+    u, y = np.hsplit(amplitudes[1:], [record.inputs])
+    # The ridge shrinks the response, so it must not cancel in the quotient.
+    u = u * (1 + ridge) * spectral_factors(omega, record.dt, hows)
+    text = (
+        f"lsTFE at {plural(lines, 'line')}, without the first {engineering(cut, 's', 3)}. "
+        "Other frequencies are not excited, and are left out."
+    )
+    u_variance, y_variance = np.hsplit(variance, [record.inputs])
+    fit = LineAmplitudes(omega, u, y, u_variance, y_variance, record.dt, hows)
+    return fit, Note("method", text)
 
 
 def _exponentials(t: Array, omega: Array) -> Iterator[tuple[slice, Array, Array]]:
@@ -139,7 +162,11 @@ def response_at_lines(experiments: list[LineAmplitudes]) -> tuple[SpectralEstima
             values[line, i, used] = gains = inverse @ output
             from_inputs = u_variance[np.ix_(rows, used)] @ np.abs(gains) ** 2
             variance[line, i, used] = np.abs(inverse) ** 2 @ (noise + from_inputs)
-    return SpectralEstimate(omega, values, variance), confounded
+    estimate = SpectralEstimate(omega, values, variance)
+    for each in experiments:
+        own = np.searchsorted(omega, each.omega, "right") - 1
+        variance[own] = with_alias_variance(estimate[own], each.dt, each.hows).variance
+    return estimate, confounded
 
 
 def find_lines(u: Array, dt: float) -> Array | None:

@@ -1,5 +1,5 @@
 """Process models: each output is a sum of paths, each with poles, zeros and a dead time.
 
 `_dead_time_scan` proposes a new `_path`, and `_local_search` changes to one. `_output_error` fits
-them, and counts their penalties. `_assembly` turns the winners into a DDAE.
+them, counts their penalties, and turns the winners into a DDAE.
 """

@@ -140,7 +140,7 @@ class ProcessSearch:
         bounds = NO_DELAY if structure == "rational" or self.options.delays == () else FREE
         most = POLICY.most_paths if structure in ("auto", "paths") and bounds == FREE else 1
         used = Counter(path.input for path in best.paths)
-        return [(int(j), bounds) for j in best.data.usable_inputs if used[j] < most]
+        return [(int(j), bounds) for j in best.data.usable_inputs if used[int(j)] < most]
 
     def _joint_start(self, nuisance: Nuisance) -> ProcessFit | None:
         """Two lags on each input. Slow inputs are correlated, so that one alone is a poor guide."""

@@ -1,19 +1,24 @@
-"""The output-error fit of a process model by variable projection, and the penalties it incurs."""
+"""The output-error fit of a process model by variable projection, its penalties and its DDAE."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.linalg import block_diag
 
 from realize._core.arrays import Array
 from realize._estimation.covariance import spectral_covariance_root
 from realize._estimation.gauss_newton import Box, minimize
+from realize.fitting import Delay
+from realize.models import DDAE
 from realize.records._nuisance import NoiseModels, Nuisance, Regression
 from realize.records._policy import POLICY, Effort, Features, Penalty
 from realize.records._preparation import PreparedRecords, spans_of
 from realize.records._process_models._path import RATE_STEP, Path
+from realize.records._result import LEAK, FittedModel, Process
 from realize.records._selection import Candidate
 
 
@@ -147,10 +152,7 @@ class ProcessFit(Regression):
 
     @cached_property
     def covariance_roots(self) -> list[Array]:
-        """R, with RᵀR the covariance, as a block of columns for each path.
-
-        The columns belong to the arcsinh of each rate, the delay, and the numerator's weights.
-        """
+        """R, with RᵀR the covariance: for each path, a column for each row of `Path.gradient`."""
         if not self.paths:
             return []
         jacobian = self._jacobian(range(len(self.paths)))
@@ -216,7 +218,6 @@ def clip_rates(rates: Array, data: PreparedRecords, *, stable: bool) -> Array:
 
 
 def process_candidate(*fits: ProcessFit) -> Candidate:
-    """The candidate made of these outputs."""
     delays = tuple(float(path.delay) for fit in fits for path in fit.paths if path.bounds[1] > 0)
     has_echoes = any(echo_count(fit.paths) for fit in fits)
     return Candidate(
@@ -300,3 +301,95 @@ def _slow_poles(fit: ProcessFit) -> tuple[int, bool]:
         is_hidden = (np.abs(zeros) * data.duration < POLICY.slow_zero).any()
         count += slow[k] - (integrates and not is_hidden)
     return count, integrates
+
+
+def assemble_process_model(fits: Sequence[ProcessFit], *, stable: bool) -> FittedModel:
+    """Each path becomes a block of states behind its own delayed input."""
+    data, candidate = fits[0].data, process_candidate(*fits)
+    record, leak = data.records[0], LEAK / data.duration if stable else 0.0
+    lags = sorted({0.0, *(path.delay for fit in fits for path in fit.paths)})
+    size, shape = candidate.order, (record.outputs, record.inputs)
+    B, C = np.zeros((len(lags), size, shape[1])), np.zeros((shape[0], size))
+    D, gain, ramp_gain = np.zeros((len(lags), *shape)), np.zeros(shape), np.zeros(shape)
+    blocks, delays, processes, first = [], [], [], 0
+    for i, fit in enumerate(fits):
+        paths_from = Counter(path.input for path in fit.paths)
+        for k, path in enumerate(fit.paths):
+            n, j, lag = path.order, path.input, lags.index(path.delay)
+            weights, own = np.pad(fit.numerator(k), (0, n - path.zeros)), slice(first, first + n)
+            blocks.append(path.state_matrix(leak))
+            B[lag, own, j], C[i, own], first = path.realization[:, n], weights[:n], own.stop
+            D[lag, i, j] += weights[n]
+            if path.integrating:
+                ramp_gain[i, j] += path.static_gain(weights) * path.slow_rate
+            else:
+                gain[i, j] += path.static_gain(weights)
+            entry, std = record.ports.entry_name(i, j), fit.delay_std(k)
+            if path.bounds[1] > 0:
+                delays.append(Delay(float(path.delay), std, share=fit.share(k), entries=(entry,)))
+            if paths_from[j] == 1:
+                processes.append(_process_terms(path, fit.numerator(k), std, entry, i))
+    states = {"A": block_diag(*blocks), "B": B, "C": C} if size else {}
+    outputs = [
+        [(path, fit.numerator(k), fit.covariance_roots[k]) for k, path in enumerate(fit.paths)]
+        for fit in fits
+    ]
+    is_unknown = ~np.isin(np.arange(record.inputs), data.usable_inputs)
+    return FittedModel(
+        model=DDAE(**states, D=D, delays=lags),
+        candidate=candidate,
+        delays=delays,
+        nuisances=[fit.nuisance for fit in fits],
+        residuals=[fit.residual for fit in fits],
+        baselines=[fit.baseline for fit in fits],
+        gain=gain,
+        ramp_gain=ramp_gain,
+        response_std=partial(_response_std, outputs, is_unknown, leak),
+        processes=sorted(filter(None, processes), key=lambda each: (each.output, each.input)),
+    )
+
+
+def _process_terms(
+    path: Path, weights: Array, std: float, entry: str, output: int
+) -> Process | None:
+    """None if the path has more than three poles, or zeros that are not real."""
+    poles = path.poles
+    if len(poles) > 3 or not poles.all():
+        return None
+    numerator = path.numerator_polynomial(weights)
+    zeros, pair = np.roots(numerator), poles[poles.imag > 0]
+    if zeros.imag.any() or not zeros.all():
+        return None
+    return Process(
+        entry=entry,
+        output=output,
+        input=path.input,
+        gain=float(numerator[-1] / np.prod(-poles).real),
+        time_constants=_time_constants(poles[poles.imag == 0]),
+        leads=_time_constants(zeros),
+        natural_frequency=float(abs(pair[0])) if len(pair) else None,
+        damping=float(-pair[0].real / abs(pair[0])) if len(pair) else None,
+        integrating=path.integrating,
+        dead_time=float(path.delay),
+        dead_time_std=std,
+    )
+
+
+def _time_constants(roots: Array) -> tuple[float, ...]:
+    return tuple(sorted((-1 / roots.real).tolist(), key=abs, reverse=True))
+
+
+def _response_std(
+    outputs: list[list[tuple[Path, Array, Array]]], is_unknown: Array, leak: float, s: Array
+) -> Array:
+    """‖R ∇H(s)‖, from each path with its numerator and its columns of the covariance root R.
+
+    It is infinite for an input whose effect `is_unknown`.
+    """
+    std = np.zeros((len(s), len(outputs), len(is_unknown)))
+    std[:, :, is_unknown] = np.inf
+    for i, paths in enumerate(outputs):
+        for j in {path.input for path, _, _ in paths}:
+            own = (R @ p.gradient(weights, leak, s) for p, weights, R in paths if p.input == j)
+            std[:, i, j] = np.linalg.norm(sum(own), axis=0)
+    return std

@@ -104,6 +104,31 @@ class Path:
             AB[-1, -1] = self.slow_rate
         return AB
 
+    def state_matrix(self, leak: float) -> Array:
+        """A, in which an integrator decays at the rate `leak`."""
+        A = self.realization[:, :-1].copy()
+        if self.integrating:
+            A[-1, -1] = -leak
+        return A
+
+    def static_gain(self, weights: Array) -> float:
+        """From the input to the output; or from the integrator's state, if the path has one."""
+        AB, n = self.realization, len(self.rates)
+        states = np.linalg.lstsq(AB[:n, :n], -AB[:n, n], rcond=1e-15)[0]
+        return float(weights[:n] @ states + weights[n])
+
+    def gradient(self, weights: Array, leak: float, s: Array) -> Array:
+        """Of the transfer function, by the arcsinh of each rate, the delay and each weight."""
+
+        def states(path: Path) -> Array:
+            pencil = s[:, None, None] * np.eye(path.order) - path.state_matrix(leak)
+            x = np.linalg.solve(pencil, path.realization[None, :, -1:])[:, :, 0]
+            return np.vstack([x.T, np.ones(len(s))])[: len(weights)] * np.exp(-s * path.delay)
+
+        own = states(self)
+        by_rates = [weights @ (states(p) - own) / RATE_STEP for p in self.rate_perturbations()]
+        return np.vstack([*by_rates, -s * (weights @ own), own])
+
     def numerator_polynomial(self, weights: Array) -> Array:
         """N(s) for these `weights`, highest power first, over the monic A(s)."""
         AB, n = self.realization, self.order

@@ -23,9 +23,10 @@ from realize.records._state_space._model import Linearization, StateSpaceModel
 
 # What the past leaves in a record spans fewer dimensions than it has cells.
 _PAST_RIDGE = 1e-10
+Grids = list[LaplaceGrid]  # One for each segment.
 
 
-def grids_for(model: StateSpaceModel, data: PreparedRecords) -> list[LaplaceGrid]:
+def grids_for(model: StateSpaceModel, data: PreparedRecords) -> Grids:
     return [LaplaceGrid(segment, POLICY.memory_margin * model.memory) for segment in data.segments]
 
 
@@ -33,8 +34,9 @@ class StateSpaceFit(Regression, OutputErrors):
     """The best offsets and past inputs for `model`. All outputs share the start of the first."""
 
     def __init__(
-        self, model: StateSpaceModel, nuisances: Sequence[Nuisance], grids: Sequence[LaplaceGrid]
+        self, model: StateSpaceModel, nuisances: Sequence[Nuisance], grids: Grids | None = None
     ) -> None:
+        grids = grids or grids_for(model, nuisances[0].data)
         self.model, self.nuisances, self.grids = model, tuple(nuisances), grids
         self.start = nuisances[0].start
         self._direct = Linearization(model, np.array([FEEDTHROUGH_RATE / self.data.dt + 0j]))
@@ -48,14 +50,17 @@ class StateSpaceFit(Regression, OutputErrors):
                 pasts.append([np.vstack([grid.past_responses(h) for h in row]) for row in rows])
             else:
                 pasts.append([np.zeros((0, len(grid.segment.at)))] * len(nuisances))
-        self._forced = np.hstack(forced)
-        self._pasts = [block_diag(*own) for own in zip(*pasts, strict=True)]
+        outputs, blocks = np.hstack(forced), [block_diag(*own) for own in zip(*pasts, strict=True)]
         baselines = block_diag(*(each.white_baseline for each in nuisances))
         target = np.concatenate([each.white_output for each in nuisances])
-        target = target - self._whiten(self._forced[:, None])[0]
-        super().__init__(np.vstack([baselines, self._whiten(self._pasts)]), target, _PAST_RIDGE)
+        target = target - self._whiten(outputs[:, None])[0]
+        super().__init__(np.vstack([baselines, self._whiten(blocks)]), target, _PAST_RIDGE)
         self.baselines = [self.solution[s] for s in spans_of([len(n.baseline) for n in nuisances])]
         self._past_inputs = self.solution[len(baselines) :]
+        self.residuals = [
+            n.centred_output - y - baseline @ n.baseline - self._past_inputs @ past
+            for n, y, baseline, past in zip(nuisances, outputs, self.baselines, blocks, strict=True)
+        ]
 
     def _whiten(self, rows: Sequence[Array] | Array) -> Array:
         """From a block of rows for each output to whitened rows over all outputs."""
@@ -112,17 +117,7 @@ class StateSpaceFit(Regression, OutputErrors):
         return StateSpaceFit(model, self.nuisances, self.grids)
 
     @cached_property
-    def residuals(self) -> Sequence[Array]:
-        """The error of each output at all samples."""
-        parts = zip(self.nuisances, self._forced, self.baselines, self._pasts, strict=True)
-        return [
-            nuisance.centred_output - y - baseline @ nuisance.baseline - self._past_inputs @ past
-            for nuisance, y, baseline, past in parts
-        ]
-
-    @cached_property
     def candidate(self) -> Candidate:
-        """The fit as the criterion sees it."""
         model, data = self.model, self.data
         outputs = list(zip(self.nuisances, self.noise, strict=True))
         delays = tuple(float(model.p[k]) for k in model.delays)
