@@ -66,9 +66,21 @@ def test_links_lead_to_files(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-def test_the_readme_lists_every_page():
-    readme = PAGES[0].read_text(encoding="utf-8")
-    assert [name for name in map(name_of, PAGES[1:]) if name not in readme] == []
+def test_an_index_lists_every_page():
+    indexes = [page for page in PAGES if page.name == "README.md"]
+    links = {
+        (index.parent / target).resolve()
+        for index in indexes
+        for target in re.findall(r"\]\(([^)#]+)", index.read_text(encoding="utf-8"))
+    }
+    assert [name_of(page) for page in PAGES[1:] if page.resolve() not in links] == []
+
+
+def test_the_page_on_notes_lists_exactly_the_codes_in_the_source():
+    source = "".join(path.read_text("utf-8") for path in (ROOT / "realize").rglob("*.py"))
+    page = (ROOT / "docs" / "notes.md").read_text(encoding="utf-8")
+    listed = re.findall(r"`(\w+)`", " ".join(re.findall(r"^\| (`.*?) \|", page, re.M)))
+    assert {*listed, "user"} == set(re.findall(r'\bNote\(\s*"(\w+)"', source))
 
 
 def test_the_reference_lists_every_top_level_name():
