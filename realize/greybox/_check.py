@@ -7,10 +7,16 @@ import numpy as np
 
 from realize._core.arrays import Array, frozen
 from realize._core.text import plural
+from realize.errors import SimulationError
 from realize.greybox._linear._canonical_form import canonical_form, noise_faults
 from realize.greybox._model._arguments import Names, indices_of
+from realize.greybox._model._experiment import planned_experiment
 from realize.greybox._model._model import GreyBox, as_model, is_linear, undelayed_matrices
-from realize.greybox._nonlinear._analyse import noise_verdict
+from realize.greybox._nonlinear._analyse import ranks_near
+from realize.greybox._nonlinear._structure import _smoothness
+from realize.greybox._nonlinear._structure._equations import Equations
+from realize.greybox._nonlinear._structure._index_reduction import ReducedDAE
+from realize.greybox._nonlinear._structure._initialization import Initialization
 from realize.linalg.ranks import echelon, split_rows
 
 
@@ -90,23 +96,38 @@ def check(model: GreyBox, *, wanted: Names = ()) -> WellPosedness:
     (False, ('equation 2',))
     """
     model = as_model(model)
-    places = indices_of(wanted, model.variables)
-    if not is_linear(model):
-        return WellPosedness(**noise_verdict(model, places))
-    form = canonical_form(undelayed_matrices(model, "This check"))
-    faults = noise_faults(form)
-    problems = tuple(faults[row] for row in (*form.outputs, *places) if row in faults)
-    differentiated = form.forcing[1:] if model.dt is None else form.forcing[:0]
-    barred = np.asarray(differentiated.any(axis=(0, 1)))
+    asked = [model.variables[k] for k in indices_of(wanted, model.variables)]
+    if is_linear(model):
+        form = canonical_form(undelayed_matrices(model, "This check"))
+        by_row, labels = noise_faults(form), form.matrices.equations
+        problems = [by_row[row] for row in form.outputs if row in by_row]
+        faults = {name: by_row[row] for row, name in enumerate(model.variables) if row in by_row}
+        index, order = form.pencil.index, form.pencil.order
+        differentiated = form.forcing[1:] if model.dt is None else form.forcing[:0]
+        barred = np.asarray(differentiated.any(axis=(0, 1)))
+        subspace = _noise_subspace(differentiated, form.pencil.scaling.rows)
+    else:
+        reduced = ReducedDAE(Equations(model))
+        try:
+            start = Initialization(reduced, planned_experiment(model, [0, 1], 0.0, "held"), {})
+        except SimulationError:
+            # An input may stand in a denominator.
+            start = Initialization(reduced, planned_experiment(model, [0, 1], 1.0, "held"), {})
+        problems, faults = _smoothness.noise_faults(start)
+        index, order = ranks_near(start)[0].index, reduced.order
+        offsets, labels = reduced.offsets, tuple(reduced.equations.labels)
+        barred = (offsets.sources + offsets.times[:, None]).max(axis=0) > 0
+        subspace = np.eye(len(labels))[:, ~barred]
+    problems += [faults[name] for name in asked if name in faults]
     return WellPosedness(
         well_posed=not problems,
-        problems=problems,
-        index=form.pencil.index,
-        order=form.pencil.order,
-        may_carry_noise=tuple(compress(form.matrices.equations, ~barred)),
-        may_not_carry_noise=tuple(compress(form.matrices.equations, barred)),
-        noise_subspace=frozen(_noise_subspace(differentiated, form.pencil.scaling.rows)),
-        infinite_variance=tuple(n for row, n in enumerate(model.variables) if row in faults),
+        problems=tuple(problems),
+        index=index,
+        order=order,
+        may_carry_noise=tuple(compress(labels, ~barred)),
+        may_not_carry_noise=tuple(compress(labels, barred)),
+        noise_subspace=frozen(subspace),
+        infinite_variance=tuple(faults),
     )
 
 

@@ -19,11 +19,7 @@ from realize.analysis.internal import verdicts_on_fit
 from realize.errors import InputError, RealizeWarning
 from realize.fitting import Delay
 from realize.formats import read
-from realize.greybox._identification._criteria import (
-    FrequencyCriterion,
-    InnovationsCriterion,
-    Values,
-)
+from realize.greybox._identification._criteria import FrequencyCriterion, InnovationsCriterion
 from realize.greybox._identification._result import (
     Estimate,
     RecordEstimate,
@@ -34,16 +30,17 @@ from realize.greybox._identification._result import (
     parameter_fields,
 )
 from realize.greybox._identification._search import (
+    LikelihoodProblem,
     Progress,
     active_parameters,
+    first_coordinates,
     fisher_scoring,
     free_parameters,
-    likelihood_problem,
     with_resolvable_scales,
 )
-from realize.greybox._identification._uncertainty import ResponseStd, Uncertainty, uncertainty_of
+from realize.greybox._identification._uncertainty import Uncertainty, uncertainty_of
 from realize.greybox._linear._canonical_form import CanonicalForm, canonical_form
-from realize.greybox._model._arguments import Names
+from realize.greybox._model._arguments import Names, Values
 from realize.greybox._model._experiment import (
     Initial,
     IntersampleChoice,
@@ -59,6 +56,7 @@ from realize.greybox._nonlinear._estimate import simulated_estimate
 from realize.greybox._nonlinear._simulation import MonteCarlo
 from realize.measurements import TimeRecord, as_response
 from realize.measurements.internal import ResponseLike
+from realize.models import DDAE
 from realize.spectra import estimate_response
 from realize.spectra.internal import intersample_of
 
@@ -224,13 +222,11 @@ def _linear_estimate(
     unused: list[Note] = []
     if fields["criterion"] != "likelihood":
         free, unused = active_parameters(criterion, free)
-    problem = likelihood_problem(criterion, free)
-    errors = criterion(problem.coordinates.values(problem.coordinates.start))
-    problem = with_resolvable_scales(problem, errors)
-    coordinates = problem.coordinates
-    run = fisher_scoring(problem, coordinates.start, errors, progress)
+    coordinates = first_coordinates(criterion, free)
+    problem, errors = with_resolvable_scales(LikelihoodProblem(criterion, coordinates))
+    run = fisher_scoring(problem, problem.coordinates.start, errors, progress)
 
-    values, slopes = coordinates.values(run.z), coordinates.derivatives(run.z)
+    values = problem.coordinates.values(run.z)
     found = uncertainty_of(problem, run.z, run.errors, _is_in_response(model, values))
     shown = [name for name in values if name in model.parameters or in_time]
     physical = estimated_model(model, values, shown)
@@ -241,7 +237,7 @@ def _linear_estimate(
     else:
         fields |= _response_fields(criterion, physical)
         top = criterion.data.omega[-1]
-    ddae, delays = physical.to_ddae(), _delays(physical, values, found, slopes)
+    ddae, delays = physical.to_ddae(), _delays(physical, values, found)
     classification, stability, unanalysed = verdicts_on_fit(ddae, float(top))
     fields["notes"] += unanalysed + unused
     figures = [delay.value for delay in delays], fields["error"]
@@ -252,13 +248,13 @@ def _linear_estimate(
         classification=classification,
         stability=stability,
         candidates=candidate_table([run], run, ddae.order, len(shown), lambda _: figures),
-        _response_std=ResponseStd(partial(_response, model), coordinates, run.z, found),
+        _response_std=partial(found.response_std, partial(_response, model)),
         **fields,
     )
 
 
-def _response(model: Model, values: Values, s: Array) -> Array:
-    return matrices_of(model, values).to_ddae()(s)
+def _response(model: Model, values: Values) -> DDAE:
+    return matrices_of(model, values).to_ddae()
 
 
 def _is_in_response(model: Model, values: Values) -> Array:
@@ -314,8 +310,8 @@ def _response_fields(criterion: FrequencyCriterion, physical: Model) -> dict[str
     return {"error": float(error / size), "noise": float(min(error, rough) / size)}
 
 
-def _delays(model: Model, values: Values, found: Uncertainty, scales: Array) -> tuple[Delay, ...]:
-    """Each delay, which may be any function of the values. `scales` are their slopes by z."""
+def _delays(model: Model, values: Values, found: Uncertainty) -> tuple[Delay, ...]:
+    """Each delay, which may be any function of the values."""
     matrices = matrices_of(model)
     slopes = np.zeros((len(matrices.delays), len(values)))
     for k, (name, value) in enumerate(values.items()):
@@ -323,5 +319,4 @@ def _delays(model: Model, values: Values, found: Uncertainty, scales: Array) -> 
             moved = matrices_of(model, {name: value * (1 + 1e-7)}).delays
             if len(moved) == len(slopes):
                 slopes[:, k] = (moved - matrices.delays) / (1e-7 * value)
-    loops = [A.any() for A in matrices.A]
-    return delays_with_errors(matrices.delays, slopes * scales, loops, found.covariance, found.flat)
+    return delays_with_errors(matrices.delays, slopes, [A.any() for A in matrices.A], found)

@@ -20,14 +20,19 @@ from realize.greybox._linear._sampled import (
     realization,
     sampled_system,
 )
+from realize.greybox._model._arguments import Values
 from realize.greybox._model._experiment import Experiment, Initial
-from realize.greybox._model._model import Matrices, Model, matrices_of, undelayed_matrices
+from realize.greybox._model._model import (
+    Matrices,
+    Model,
+    matrices_of,
+    parameters_of,
+    undelayed_matrices,
+)
 from realize.greybox._model._noise import sensor_factor
 from realize.linalg.exponentials import exponential_integrals
 from realize.measurements import FrequencyResponse
 from realize.models import DDAE
-
-Values = Mapping[str, float]
 
 _RESPONSE = "the response"
 
@@ -101,6 +106,16 @@ class RecordCriterion:
         ends = pairwise(np.cumsum(counts).tolist())
         return [(n, slice(a, b)) for n, (a, b) in zip(names, ends, strict=True) if a < b]
 
+    def stds(self, values: Values) -> Array:
+        """The standard deviation of each output's errors: its level if open, or else as stated."""
+        stds = np.array([values.get(noise_level_name(name), 0.0) for name in self.model.outputs])
+        if len(self.open_outputs) < len(stds):
+            stated = sensor_factor(self.model, parameters_of(self.model, values))
+            stds += np.linalg.norm(stated, axis=1)
+        if not stds.all():
+            raise AnalysisError("A sensor's noise is zero. Give it some, or leave out noise=.")
+        return stds
+
 
 @dataclass(frozen=True)
 class Prediction:
@@ -145,9 +160,9 @@ class InnovationsCriterion(RecordCriterion):
         self, matrices: Matrices, values: Values, experiment: Experiment, *, full: bool = False
     ) -> Prediction:
         """One record at its best initial state. `simulated` and `initial` need `full`."""
-        levels = np.diag([values.get(noise_level_name(name), 0.0) for name in self.model.outputs])
         if matrices.has_delays:
-            return self._delayed_prediction(matrices, levels, experiment)
+            return self._delayed_prediction(matrices, values, experiment)
+        levels = np.diag([values.get(noise_level_name(name), 0.0) for name in self.model.outputs])
         sampled = sampled_system(matrices, experiment, self.initial, [])
         if not self.disturbed:
             _require_simulable(sampled.system.A, self.model.dt, np.ptp(experiment.t))
@@ -163,13 +178,10 @@ class InnovationsCriterion(RecordCriterion):
         return Prediction(errors, found.stds, *penalty, realization(sampled, state, None), initial)
 
     def _delayed_prediction(
-        self, matrices: Matrices, levels: Array, experiment: Experiment
+        self, matrices: Matrices, values: Values, experiment: Experiment
     ) -> Prediction:
         runs = delayed_responses(matrices, experiment, self.initial)
-        stds = np.linalg.norm(sensor_factor(matrices.model, matrices.p) + levels, axis=1)
-        if not stds.all():
-            raise AnalysisError("A sensor's noise is zero. Give it some, or leave out noise=.")
-        y, stds = np.array([run.y for run in runs]), np.tile(stds, (len(experiment.t), 1))
+        y, stds = np.array([run.y for run in runs]), np.tile(self.stds(values), (len(runs[0].y), 1))
         innovations = np.array([experiment.y - y[0], *-y[1:]]) * experiment.seen / stds
         errors, best = fit_initial_state(innovations)
         weights, form = np.append(1.0, best), canonical_form(matrices)

@@ -13,10 +13,11 @@ from realize._core.text import json_value, listing, percent, plural, plus_minus
 from realize._estimation.residual_tests import ErrorFigures
 from realize._estimation.selection import CandidateRow, CandidateTable
 from realize.fitting import Delay, FitResult
-from realize.greybox._identification._criteria import RecordCriterion, Values, noise_level_name
+from realize.greybox._identification._criteria import RecordCriterion, noise_level_name
 from realize.greybox._identification._policy import POLICY
 from realize.greybox._identification._search import Coordinates, LikelihoodProblem, ScoringRun
-from realize.greybox._identification._uncertainty import Uncertainty, delta_method, indeterminacy_of
+from realize.greybox._identification._uncertainty import Uncertainty, indeterminacy_of
+from realize.greybox._model._arguments import Values
 from realize.greybox._model._model import Free, Model
 from realize.measurements import FrequencyResponse, TimeRecord
 from realize.models import DDAE
@@ -157,8 +158,8 @@ def parameter_fields(
         if name in levels and value / 2 < stds[k] < np.inf:
             # Near zero it is a noise level's square whose error is normal.
             stds[k] = np.sqrt(value**2 + 2 * value * stds[k]) - value
-    flat = indeterminacy_of(problem, run.z, run.errors, found, shown)
-    notes = [*flat.notes, *_precision_notes(coordinates, values, levels, stds, correlation)]
+    undetermined, combinations, notes = indeterminacy_of(problem, run.errors, found, shown)
+    notes += _precision_notes(coordinates, values, levels, stds, correlation)
     if not run.converged:
         text = (
             "The search did not converge. Estimate again from this result, or from better first "
@@ -179,8 +180,8 @@ def parameter_fields(
         "converged": run.converged,
         "parameters": {n: (values[n], float(stds[k])) for n, k in zip(shown, places, strict=True)},
         "correlation": frozen(correlation[np.ix_(places, places)]),
-        "undetermined": flat.undetermined,
-        "combinations": flat.combinations,
+        "undetermined": undetermined,
+        "combinations": combinations,
         "log_likelihood": run.errors.log_likelihood,
         "notes": notes,
     }
@@ -244,10 +245,10 @@ def error_fields(
 
 
 def delays_with_errors(
-    delays: Array, slopes: Array, in_loop: Iterable[bool], covariance: Array, flat: Array
+    delays: Array, slopes: Array, in_loop: Iterable[bool], found: Uncertainty
 ) -> tuple[Delay, ...]:
-    """The delays after the first, which is zero, with standard errors from their `slopes`."""
-    stds = delta_method(slopes, covariance, flat)
+    """The delays after the first, which is zero, with errors from their `slopes` by the values."""
+    stds = found.delta_method(slopes * found.coordinates.derivatives(found.z))
     return tuple(
         Delay(float(delay), float(std), "loop" if is_loop else "path")
         for delay, std, is_loop in zip(delays, stds, in_loop, strict=True)

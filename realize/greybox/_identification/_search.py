@@ -4,7 +4,7 @@ import logging
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import TypeAlias
+from typing import TypeAlias, TypeVar
 
 import numpy as np
 from scipy.optimize import lsq_linear
@@ -26,6 +26,7 @@ logger = logging.getLogger(__name__)
 
 # Called with the number of each iteration and the log likelihood so far.
 Progress: TypeAlias = Callable[[int, float], None] | None
+Problem = TypeVar("Problem", bound="LikelihoodProblem")
 
 
 @dataclass(frozen=True)
@@ -162,8 +163,8 @@ def unit_columns(matrix: Array) -> tuple[Array, Array]:
     return matrix / norms, norms
 
 
-def likelihood_problem(criterion: GaussianCriterion, free: dict[str, Free]) -> LikelihoodProblem:
-    """The problem in `free` and the unknown noise levels, which start at the size of the errors."""
+def first_coordinates(criterion: GaussianCriterion, free: dict[str, Free]) -> Coordinates:
+    """Those of `free` and the unknown noise levels, which start at the size of the errors."""
     sizes = criterion.levels
     if not free and not sizes:
         raise InputError("There is nothing to estimate. Mark parameters as in {'m': Free(1.0)}.")
@@ -181,17 +182,17 @@ def likelihood_problem(criterion: GaussianCriterion, free: dict[str, Free]) -> L
         rms = np.sqrt(np.mean(np.concatenate(own) ** 2)) if own else 1.0
         first = np.clip(level.value * rms, level.lower, POLICY.most_first_noise * sizes[name])
         levels[name] = replace(level, value=first)
-    return LikelihoodProblem(criterion, Coordinates.of(free | levels))
+    return Coordinates.of(free | levels)
 
 
-def with_resolvable_scales(
-    problem: LikelihoodProblem, errors: PredictionErrors
-) -> LikelihoodProblem:
-    """The problem with each linear scale raised until a difference step changes the `errors`.
+def with_resolvable_scales(problem: Problem) -> tuple[Problem, PredictionErrors]:
+    """The problem with each linear scale raised until a difference step shows; its first errors.
 
     A guess next to zero, such as an earlier estimate, says nothing about a parameter's size.
     """
-    coordinates, least = problem.coordinates, POLICY.resolved_change * errors.rounding
+    coordinates = problem.coordinates
+    errors = problem.criterion(coordinates.values(coordinates.start))
+    least = POLICY.resolved_change * errors.rounding
     for k in np.flatnonzero(~coordinates.logarithmic).tolist():
         trial = coordinates
         while abs(trial.scales[k]) < POLICY.rescaling:
@@ -202,7 +203,7 @@ def with_resolvable_scales(
                 coordinates = trial if moved else coordinates
                 break
             trial = trial.widened(k, POLICY.rescaling)
-    return replace(problem, coordinates=coordinates)
+    return replace(problem, coordinates=coordinates), errors
 
 
 def active_parameters(

@@ -13,11 +13,10 @@ from realize._core.arrays import Array
 from realize._core.checks import one_of
 from realize.connection.internal import Operand, as_operand
 from realize.errors import FitError, InputError, RealizeError
-from realize.greybox._identification._criteria import Values
 from realize.greybox._identification._policy import POLICY
 from realize.greybox._identification._search import Coordinates, free_parameters
 from realize.greybox._linear._canonical_form import Reduction, reduce
-from realize.greybox._model._arguments import Names
+from realize.greybox._model._arguments import Names, Values
 from realize.greybox._model._model import GreyBox, Model, as_model, matrices_of
 from realize.linalg.pencil import quasi_weierstrass
 from realize.measurements import FrequencyResponse, TimeRecord

@@ -14,9 +14,11 @@ from realize._core.notes import Note
 from realize._core.text import listing
 from realize._estimation.covariance import sandwich_variances, spectral_standard_errors
 from realize._estimation.residual_tests import ljung_box
-from realize.greybox._identification._criteria import PredictionErrors, Values
+from realize.greybox._identification._criteria import PredictionErrors
 from realize.greybox._identification._policy import POLICY
 from realize.greybox._identification._search import Coordinates, LikelihoodProblem, unit_columns
+from realize.greybox._model._arguments import Values
+from realize.models import DDAE
 
 # A valley of equal fit is straight in the logarithms of the values, in the values, in their
 # reciprocals, or in none of these.
@@ -27,10 +29,31 @@ _Shape: TypeAlias = Literal["scaling", "line", "reciprocal", "curve"]
 class Uncertainty:
     """How well a minimum is determined, in the coordinates z of the search."""
 
+    coordinates: Coordinates
+    z: Array
     covariance: Array  # Meaningful only for what does not change along the rows of `flat`.
     flat: Array  # Each row is a change of z that leaves the errors as they are.
     pivots: list[int]  # For each such row, the entry at which it has 1 and the others have 0.
     misfit_signals: list[str]  # Their errors belie the noise model. The covariance allows for it.
+
+    def delta_method(self, slopes: Array) -> Array:
+        """Standard errors of functions whose gradients, real or complex, lie along the last axis.
+
+        They are infinite for the functions that change along a row of `flat`.
+        """
+        flat = self.flat.T
+        changes = np.abs(slopes @ flat) > POLICY.flat_dependence * np.abs(slopes) @ np.abs(flat)
+        variances = np.abs(np.sum(slopes @ self.covariance * slopes.conj(), axis=-1))
+        return np.where(changes.any(axis=-1), np.inf, np.sqrt(variances))
+
+    def response_std(self, response: Callable[[Values], DDAE], s: Array) -> Array:
+        """The standard error at s of the `response` that the values give."""
+        points, widths = self.coordinates.stencil(self.z, POLICY.difference_step)
+        sides = np.stack([response(self.coordinates.values(z))(s) for z in points], axis=-1)
+        changes = sides[..., ::2] - sides[..., 1::2]
+        # Rounding must not pass for a dependence on an undetermined parameter.
+        changes[np.abs(changes) < 1e-13 * np.abs(sides[..., ::2])] = 0
+        return self.delta_method(changes / (2 * widths))
 
 
 def uncertainty_of(
@@ -68,8 +91,8 @@ def uncertainty_of(
     for tied in directions != 0:
         # With one factor for tied parameters, their combinations get that factor too.
         factors[tied] = factors[tied].max()
-    root = root * factors
-    return Uncertainty(root.T @ root, directions, pivots, list(dict.fromkeys(misfits)))
+    root, misfits = root * factors, list(dict.fromkeys(misfits))
+    return Uncertainty(problem.coordinates, z, root.T @ root, directions, pivots, misfits)
 
 
 def _information_root(slopes: Array, errors: PredictionErrors) -> Array:
@@ -122,53 +145,11 @@ def _inflation(jacobian: Array, errors: Array, coloured: list[slice]) -> Array:
     return np.maximum(spectral / classical, 1) * np.maximum(factors / rms, 1)
 
 
-def delta_method(slopes: Array, covariance: Array, flat: Array) -> Array:
-    """Standard errors of functions whose gradients, real or complex, lie along the last axis.
-
-    They are infinite for the functions that change along a row of `flat`.
-    """
-    changes = np.abs(slopes @ flat.T) > POLICY.flat_dependence * np.abs(slopes) @ np.abs(flat.T)
-    variances = np.abs(np.sum(slopes @ covariance * slopes.conj(), axis=-1))
-    return np.where(changes.any(axis=-1), np.inf, np.sqrt(variances))
-
-
-@dataclass(frozen=True)
-class ResponseStd:
-    """The standard error of ``response(values, s)`` at the estimate `z`, as a function of s."""
-
-    response: Callable[[Values, Array], Array]
-    coordinates: Coordinates
-    z: Array
-    uncertainty: Uncertainty
-
-    def __call__(self, s: Array) -> Array:
-        points, widths = self.coordinates.stencil(self.z, POLICY.difference_step)
-        sides = np.stack([self.response(self.coordinates.values(z), s) for z in points], axis=-1)
-        changes = sides[..., ::2] - sides[..., 1::2]
-        # Rounding must not pass for a dependence on an undetermined parameter.
-        changes[np.abs(changes) < 1e-13 * np.abs(sides[..., ::2])] = 0
-        found = self.uncertainty
-        return delta_method(changes / (2 * widths), found.covariance, found.flat)
-
-
-@dataclass(frozen=True)
-class Indeterminacy:
-    """`undetermined` and `combinations` as `Estimate` has them, and a note on each direction."""
-
-    undetermined: tuple[dict[str, float], ...]
-    combinations: dict[str, tuple[float, float]]
-    notes: list[Note]
-
-
 def indeterminacy_of(
-    problem: LikelihoodProblem,
-    z: Array,
-    errors: PredictionErrors,
-    found: Uncertainty,
-    shown: Collection[str] | None = None,
-) -> Indeterminacy:
-    """Describe the flat directions: all of them, or those that touch a parameter in `shown`."""
-    coordinates, names = problem.coordinates, problem.coordinates.names
+    problem: LikelihoodProblem, errors: PredictionErrors, found: Uncertainty, shown: Collection[str]
+) -> tuple[tuple[dict[str, float], ...], dict[str, tuple[float, float]], list[Note]]:
+    """The `undetermined`, `combinations` and notes of the flat directions that touch `shown`."""
+    coordinates, names, z = found.coordinates, found.coordinates.names, found.z
     values, slopes = np.array([*coordinates.values(z).values()]), coordinates.derivatives(z)
     covariance = found.covariance * np.outer(slopes, slopes)
     # Row k: how the values change when that of pivot k grows by 1.
@@ -177,7 +158,7 @@ def indeterminacy_of(
     for change, pivot in zip(changes, found.pivots, strict=True):
         shapes.append(_valley_shape(problem, values, errors, change, pivot))
         direction = {names[k]: float(change[k]) for k in np.flatnonzero(change)}
-        if shown is None or direction.keys() & shown:
+        if direction.keys() & shown:
             undetermined.append(direction)
             notes.append(Note("undetermined", _advice(names, values, change, pivot, shapes[-1])))
     for k in np.flatnonzero(changes.any(axis=0)).tolist() if undetermined else ():
@@ -189,7 +170,7 @@ def indeterminacy_of(
         text, value, gradient = _invariant([names[j] for j in used], values[used], normal, shape)
         variance = gradient @ covariance[np.ix_(used, used)] @ gradient
         combinations[text] = (float(value), float(np.sqrt(max(variance, 0.0))))
-    return Indeterminacy(tuple(undetermined), combinations, notes)
+    return tuple(undetermined), combinations, notes
 
 
 def _invariant(

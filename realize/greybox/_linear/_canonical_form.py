@@ -19,7 +19,7 @@ from realize._core.text import plural
 from realize.errors import AnalysisError, InputError, SingularError
 from realize.greybox._model._experiment import derivative_remedy
 from realize.greybox._model._model import GreyBox, Matrices, Model, as_model, undelayed_matrices
-from realize.greybox._model._noise import companion_form, shaping_filter
+from realize.greybox._model._noise import companion_form, shaping_filters
 from realize.linalg.exponentials import exponential_integrals
 from realize.linalg.pencil import QuasiWeierstrass, quasi_weierstrass
 from realize.linalg.ranks import EPSILON, RANK_TOLERANCE, balance, echelon
@@ -66,7 +66,7 @@ class CanonicalForm:
     @cached_property
     def filters(self) -> list[tuple[Array, Array]]:
         """Numerator and denominator of each disturbance."""
-        return [shaping_filter(w, self.matrices.p, n) for n, w in self.model.disturbances.items()]
+        return shaping_filters(self.model, self.matrices.p)
 
     @property
     def averaged(self) -> Array:

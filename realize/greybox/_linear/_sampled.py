@@ -10,7 +10,6 @@ from scipy.interpolate import PPoly
 from scipy.special import factorial
 
 from realize._core.arrays import Array, chunks
-from realize._core.checks import number
 from realize._estimation.intersample import Intersample
 from realize.errors import AnalysisError, InputError
 from realize.greybox._linear._canonical_form import (
@@ -21,12 +20,12 @@ from realize.greybox._linear._canonical_form import (
     noise_faults,
 )
 from realize.greybox._linear._kernels import propagate
-from realize.greybox._model._arguments import indices_of, value_of
+from realize.greybox._model._arguments import indices_of
 from realize.greybox._model._experiment import Experiment, Initial, require_initial
 from realize.greybox._model._model import Matrices
 from realize.greybox._model._noise import (
     covariance_factor,
-    nonnegative_value,
+    initial_value,
     sensor_factor,
     stationary_factor,
 )
@@ -87,9 +86,7 @@ def _conditioned(
     direct = direct_terms(system.form.D, u)[0]
     rows = indices_of(initial, matrices.model.variables)
     for row, (name, given) in zip(rows, initial.items(), strict=True):
-        pair = given if isinstance(given, tuple | list) and len(given) == 2 else (given, 0.0)
-        value = number(value_of(pair[0], matrices.p), f"The initial value of {name!r}")
-        std = nonnegative_value(pair[1], matrices.p, f"The initial std of {name!r}")
+        value, std = initial_value(given, matrices.p, name)
         reading, implied = system.C[row], system.C[row] @ mean + direct[row]
         slopes = reading @ unknown
         if system.H[row].any():

@@ -20,6 +20,7 @@ ARGUMENTS = {
 }
 
 Names = str | Iterable[str]
+Values = Mapping[str, float]
 Quantity = float | str | Callable[[Any], Any]
 
 

@@ -401,9 +401,14 @@ class Matrices:
         return DDAE(E=E, A=A, C=C, **driven, delays=delays, ports=ports)
 
 
+def parameters_of(model: Model, values: Mapping[str, float] | None = None) -> Named:
+    """The `p` of a user's function: the model's own values, overridden by those in `values`."""
+    return Named({n: (values or {}).get(n, own) for n, own in model.values.items()}, "parameters")
+
+
 def matrices_of(model: Model, values: Mapping[str, float] | None = None) -> Matrices:
-    """The matrices at the model's own parameter values, overridden by those in `values`."""
-    p = Named({n: (values or {}).get(n, own) for n, own in model.values.items()}, "parameters")
+    """The matrices at `parameters_of` the model and the `values`."""
+    p = parameters_of(model, values)
     equations, outputs = _affine_equations(model, p)
     rows = {repr(n): e for n, e in equations.items()}
     rows |= {f"output {n!r}": e for n, e in outputs.items()}

@@ -10,10 +10,10 @@ from realize._core.arrays import Array, real
 from realize._core.checks import number
 from realize.errors import InputError
 from realize.greybox._model._arguments import Named, value_of
-from realize.greybox._model._model import Disturbance, Model
+from realize.greybox._model._model import Model
 
 
-def nonnegative_value(quantity: object, p: Named, name: str) -> float:
+def _nonnegative(quantity: object, p: Named, name: str) -> float:
     """The value of an intensity or a standard deviation."""
     value = number(value_of(quantity, p), name)
     if value < 0:
@@ -23,19 +23,27 @@ def nonnegative_value(quantity: object, p: Named, name: str) -> float:
     return value
 
 
-def shaping_filter(disturbance: Disturbance, p: Named, name: str) -> tuple[Array, Array]:
-    """Numerator and monic denominator that make the disturbance from white noise of intensity 1."""
-    top, bottom = (
-        _coefficients(getattr(disturbance, part), p, f"The {part} of {name!r}")
-        for part in ("numerator", "denominator")
-    )
-    if len(top) > len(bottom):
-        raise InputError(
-            f"The numerator of {name!r} has a higher degree than its denominator, which would "
-            "differentiate white noise. Add poles to the denominator."
-        )
-    gain = math.sqrt(nonnegative_value(disturbance.intensity, p, f"The intensity of {name!r}"))
-    return gain * top / bottom[0], bottom / bottom[0]
+def initial_value(given: Any, p: Named, name: str) -> tuple[float, float]:
+    """The value and the standard deviation that an entry of `initial` states."""
+    value, std = given if isinstance(given, tuple | list) and len(given) == 2 else (given, 0.0)
+    value = number(value_of(value, p), f"The initial value of {name!r}")
+    return value, _nonnegative(std, p, f"The initial std of {name!r}")
+
+
+def shaping_filters(model: Model, p: Named) -> list[tuple[Array, Array]]:
+    """Numerator and monic denominator that make each disturbance from unit white noise."""
+    filters = []
+    for name, source in model.disturbances.items():
+        top = _coefficients(source.numerator, p, f"The numerator of {name!r}")
+        bottom = _coefficients(source.denominator, p, f"The denominator of {name!r}")
+        if len(top) > len(bottom):
+            raise InputError(
+                f"The numerator of {name!r} has a higher degree than its denominator, which would "
+                "differentiate white noise. Add poles to the denominator."
+            )
+        gain = math.sqrt(_nonnegative(source.intensity, p, f"The intensity of {name!r}"))
+        filters.append((gain * top / bottom[0], bottom / bottom[0]))
+    return filters
 
 
 def _coefficients(given: Any, p: Named, name: str) -> Array:
@@ -88,11 +96,11 @@ def sensor_factor(model: Model, p: Named) -> Array:
     if model.noise is None or hasattr(model.noise, "keys"):
         given = model.noise or {}
         return np.diag(
-            [nonnegative_value(given.get(n, 0), p, f"The noise of {n!r}") for n in model.outputs]
+            [_nonnegative(given.get(n, 0), p, f"The noise of {n!r}") for n in model.outputs]
         )
     covariance = real(value_of(model.noise, p), "noise")
     if covariance.ndim == 0:
-        return nonnegative_value(covariance, p, "noise") * np.eye(count)
+        return _nonnegative(covariance, p, "noise") * np.eye(count)
     if covariance.shape == (count, count):
         factor, sizes = covariance_factor(covariance), np.sqrt(np.abs(np.diag(covariance)))
         if (np.abs(factor @ factor.T - covariance) <= 1e-9 * np.outer(sizes, sizes)).all():

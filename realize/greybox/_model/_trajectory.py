@@ -10,9 +10,9 @@ import numpy as np
 from realize._core.arrays import Array, chunks, frozen
 from realize._core.notes import Note
 from realize.errors import AnalysisError, SimulationError
-from realize.greybox._model._arguments import Named, unknown_name
+from realize.greybox._model._arguments import require_known
 from realize.greybox._model._experiment import Experiment
-from realize.greybox._model._model import Model
+from realize.greybox._model._model import Model, parameters_of
 from realize.greybox._model._noise import sensor_factor
 from realize.measurements import TimeRecord
 
@@ -58,8 +58,7 @@ class Trajectory:
     def _place(self, name: str) -> int:
         if name in self.left_out:
             raise AnalysisError(self.left_out[name])
-        if name not in self.names:
-            raise unknown_name(name, self.names, "variables")
+        require_known([name], self.names, "variables")
         return self.names.index(name)
 
     def __repr__(self) -> str:
@@ -107,7 +106,7 @@ def trajectory_of(
 ) -> Trajectory:
     """The trajectory of a simulation. Its record has the sensors' noise if there is an `rng`."""
     names, values, y, left_out = signals
-    sensor = sensor_factor(model, Named(model.values, "parameters"))
+    sensor = sensor_factor(model, parameters_of(model))
     if not (np.isfinite(values).all() and np.isfinite(y).all()):
         raise SimulationError(
             "The response is not finite: the model is unstable and overflows, or an output is out "

@@ -2,17 +2,16 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from realize._core.arrays import Array, frozen
+from realize._core.arrays import Array
 from realize._core.checks import number
 from realize._core.notes import Note
 from realize._core.text import plural
-from realize.errors import AnalysisError, SimulationError, SingularError
+from realize.errors import AnalysisError, SingularError
 from realize.greybox._model._experiment import Initial, InputsLike, planned_experiment
-from realize.greybox._model._model import GreyBox, Model, as_model
+from realize.greybox._model._model import GreyBox, as_model
 from realize.greybox._nonlinear._structure._casadi import column
 from realize.greybox._nonlinear._structure._equations import Equations, Key, first_order_form
 from realize.greybox._nonlinear._structure._index_reduction import ReducedDAE
@@ -25,11 +24,7 @@ from realize.greybox._nonlinear._structure._ranks import (
     null_space,
     rank,
 )
-from realize.greybox._nonlinear._structure._smoothness import (
-    advanced_reason,
-    generic_point,
-    noise_faults,
-)
+from realize.greybox._nonlinear._structure._smoothness import advanced_reason, generic_point
 from realize.linalg.ranks import RANK_TOLERANCE, echelon
 
 _KINDS = ("retarded", "neutral", "advanced")
@@ -149,7 +144,7 @@ def analyse(
     else:
         experiment = planned_experiment(model, [t, t + 1], u, "held")
         start = Initialization(reduced, experiment, initial, history)
-        ranks, delayed_order = _ranks_near(start)
+        ranks, delayed_order = ranks_near(start)
         states = [reduced.names[k] for k in start.independent]
         values = {reduced.names[k]: float(start.point[k]) for k in reduced.reported}
         notes += [Note("inadmissible_history", text) for text in start.inadmissible]
@@ -181,32 +176,7 @@ def analyse(
     )
 
 
-def noise_verdict(model: Model, wanted: list[int]) -> dict[str, Any]:
-    """The fields of `WellPosedness`, for the outputs and the variables `wanted`."""
-    reduced = ReducedDAE(Equations(model))
-    try:
-        start = Initialization(reduced, planned_experiment(model, [0, 1], 0.0, "held"), {})
-    except SimulationError:
-        # An input may stand in a denominator.
-        start = Initialization(reduced, planned_experiment(model, [0, 1], 1.0, "held"), {})
-    faults = noise_faults(start)
-    asked = [faults.variables.get(model.variables[k]) for k in wanted]
-    problems = (*faults.fatal, *faults.outputs.values(), *filter(None, asked))
-    offsets, labels = reduced.offsets, np.array(reduced.equations.labels)
-    is_differentiated = (offsets.sources + offsets.times[:, None]).max(axis=0) > 0
-    return {
-        "well_posed": not problems,
-        "problems": problems,
-        "index": _ranks_near(start)[0].index,
-        "order": reduced.order,
-        "may_carry_noise": tuple(labels[~is_differentiated].tolist()),
-        "may_not_carry_noise": tuple(labels[is_differentiated].tolist()),
-        "noise_subspace": frozen(np.eye(len(labels))[:, ~is_differentiated]),
-        "infinite_variance": tuple(faults.variables),
-    }
-
-
-def _ranks_near(start: Initialization) -> tuple[_CharacteristicValues, int]:
+def ranks_near(start: Initialization) -> tuple[_CharacteristicValues, int]:
     """The characteristic values at a generic point near the consistent start."""
     reduced, (q, f) = start.reduced, generic_point(start)
     known = dict(zip(reduced.keys + reduced.forcing_keys, [*q, *f[1:]], strict=True))

@@ -10,23 +10,20 @@ from typing import Self
 import numpy as np
 
 from realize._core.arrays import Array
-from realize.errors import AnalysisError, RealizeError
+from realize.errors import RealizeError
 from realize.greybox._identification._criteria import (
     PredictionErrors,
     RecordCriterion,
-    Values,
-    noise_level_name,
 )
+from realize.greybox._identification._policy import POLICY
 from realize.greybox._identification._search import (
     Coordinates,
     LikelihoodProblem,
     with_resolvable_scales,
 )
-from realize.greybox._model._arguments import Named
+from realize.greybox._model._arguments import Values
 from realize.greybox._model._experiment import Initial
-from realize.greybox._model._model import Free
-from realize.greybox._model._noise import sensor_factor
-from realize.greybox._nonlinear._policy import SIMULATION_POLICY
+from realize.greybox._model._model import Free, parameters_of
 from realize.greybox._nonlinear._simulation import MonteCarlo, PreparedExperiment, mean_of
 from realize.greybox._nonlinear._structure._initialization import prior_of
 
@@ -79,15 +76,6 @@ class SimulatedCriterion(RecordCriterion):
         rounding = 1e-13 * float(np.linalg.norm(y) + np.linalg.norm(errors))
         return PredictionErrors(errors, np.log(stds), rounding)
 
-    def stds(self, values: Values) -> Array:
-        """The standard deviation of each output's errors."""
-        stds = np.array([values.get(noise_level_name(name), 0.0) for name in self.model.outputs])
-        if not self.is_mean:
-            stds += np.linalg.norm(sensor_factor(self.model, self.named_parameters(values)), axis=1)
-        if not stds.all():
-            raise AnalysisError("A sensor's noise is zero. Give it some, or leave out noise=.")
-        return stds
-
     def prepare(self, points: Sequence[Values]) -> None:
         """Simulate the points in shared steps, and keep the predictions for the calls to come."""
         distinct = {self._key(point): point for point in points}
@@ -131,12 +119,9 @@ class SimulatedCriterion(RecordCriterion):
         """The values that a simulation depends on, which are all but the noise levels."""
         return tuple(values[name] for name in sorted(values.keys() - self.levels.keys()))
 
-    def named_parameters(self, values: Values) -> Named:
-        return Named({**self.model.values, **values}, "parameters")
-
     def _prior_errors(self, values: Values) -> Array:
         """Error, std and scaled value of each prior on an initial value: one more measurement."""
-        rows, p = [], self.named_parameters(values)
+        rows, p = [], parameters_of(self.model, values)
         for plan, names in zip(self.plans, self.initial_names, strict=True):
             for name, variable in names.items():
                 if variable in (given := plan.start.given):
@@ -151,7 +136,7 @@ def criterion_of(
     """The criterion, and as further parameters the initial values that are not known exactly."""
     model, initial_names = plans[0].reduced.model, []
     unknowns: dict[str, Free] = {}
-    p = Named(model.values, "parameters")
+    p = parameters_of(model)
     for number, plan in enumerate(plans, 1):
         start, given, names = plan.start, plan.start.given, plan.reduced.names
         places = [] if initial in ("rest", "steady") else list(start.unknown)
@@ -182,18 +167,16 @@ def simulated_problem(
 ) -> tuple[SimulatedProblem, PredictionErrors]:
     """The problem and its first errors. An initial value is scaled by its variable's size."""
     values = coordinates.values(coordinates.start)
-    few = criterion.with_realizations(SIMULATION_POLICY.probe_realizations)
+    few = criterion.with_realizations(POLICY.probe_realizations)
     for record, plan in enumerate(criterion.plans):
         if names := criterion.initial_names[record]:
             run = np.abs(few.predictions([values], record, slice(None)))[..., 0]
             # Prefer the early samples, because a poor first guess may diverge later.
-            early = run[: 2 + len(run) // SIMULATION_POLICY.early_parts].max(axis=0)
+            early = run[: 2 + len(run) // POLICY.early_parts].max(axis=0)
             peaks = np.where(early > 0, early, run.max(axis=0))
         for name, variable in names.items():
             k = coordinates.names.index(name)
             if variable in plan.columns and (peak := peaks[plan.columns[variable]]):
                 coordinates = coordinates.widened(k, peak / abs(coordinates.scales[k]))
-    errors = criterion(coordinates.values(coordinates.start))
-    problem = with_resolvable_scales(SimulatedProblem(criterion, coordinates), errors)
-    least_gain = SIMULATION_POLICY.mean_least_gain if criterion.is_mean else problem.least_gain
-    return SimulatedProblem(criterion, problem.coordinates, least_gain), errors
+    least_gain = POLICY.mean_least_gain if criterion.is_mean else POLICY.least_gain
+    return with_resolvable_scales(SimulatedProblem(criterion, coordinates, least_gain))

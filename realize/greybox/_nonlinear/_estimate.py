@@ -17,7 +17,7 @@ from realize._core.notes import Note
 from realize._core.summary import Row, labelled
 from realize.errors import AnalysisError
 from realize.fitting import Delay
-from realize.greybox._identification._criteria import PredictionErrors, Values
+from realize.greybox._identification._criteria import PredictionErrors
 from realize.greybox._identification._policy import POLICY
 from realize.greybox._identification._result import (
     Estimate,
@@ -28,22 +28,21 @@ from realize.greybox._identification._result import (
     parameter_fields,
 )
 from realize.greybox._identification._search import (
-    Coordinates,
     Progress,
     ScoringRun,
     active_parameters,
+    first_coordinates,
     fisher_scoring,
-    likelihood_problem,
     unit_columns,
 )
 from realize.greybox._identification._uncertainty import (
-    ResponseStd,
     Uncertainty,
     fails_residual_tests,
     uncertainty_of,
 )
+from realize.greybox._model._arguments import Values
 from realize.greybox._model._experiment import Experiment, Initial
-from realize.greybox._model._model import Free, Model, is_linear
+from realize.greybox._model._model import Free, Model, is_linear, parameters_of
 from realize.greybox._model._noise import sensor_factor
 from realize.greybox._nonlinear._criterion import (
     SimulatedCriterion,
@@ -51,7 +50,6 @@ from realize.greybox._nonlinear._criterion import (
     criterion_of,
     simulated_problem,
 )
-from realize.greybox._nonlinear._policy import SIMULATION_POLICY
 from realize.greybox._nonlinear._simulation import CompiledModel, MonteCarlo, PreparedExperiment
 from realize.greybox._nonlinear._structure._casadi import BatchedFunction, ca, column
 from realize.greybox._nonlinear._structure._equilibrium import equilibrium, linearize
@@ -104,8 +102,9 @@ def simulated_estimate(
     `fields` are those of `Estimate` that are known.
     """
     if rtol is None:
-        rtol = SIMULATION_POLICY.mean_rtol if draws else SIMULATION_POLICY.output_error_rtol
+        rtol = POLICY.mean_rtol if draws else POLICY.output_error_rtol
     compiled = CompiledModel(model, rtol, list(free))
+    reduced, equations = compiled.reduced, compiled.reduced.equations
     plans, disturbed, step = [], draws is not None, draws.noise_step if draws else None
     for each in experiments:
         # The first sample of a variable that is measured directly is a guess of its start.
@@ -118,45 +117,39 @@ def simulated_estimate(
         plans.append(plan)
     with draws.pool() if draws else Serial() as pool:
         criterion, unknowns = criterion_of(plans, initial, draws, pool)
-        probe = criterion.with_realizations(SIMULATION_POLICY.probe_realizations)
-        free, notes = active_parameters(probe, free, unknowns)
-        coordinates = likelihood_problem(criterion, free | unknowns).coordinates
+        probe = criterion.with_realizations(POLICY.probe_realizations)
+        free, unused = active_parameters(probe, free, unknowns)
+        coordinates = first_coordinates(criterion, free | unknowns)
         problem, errors = simulated_problem(criterion, coordinates)
-        result = _result(problem, *_multistart_search(problem, errors, progress), fields)
-    return replace(result, notes=(*result.notes, *notes))
+        best, runs = _multistart_search(problem, errors, progress)
 
+        values = problem.coordinates.values(best.z)
+        is_parameter = np.array([name in model.parameters for name in values])
+        found = uncertainty_of(problem, best.z, best.errors, is_parameter)
+        found, caveats = _mean_uncertainty(found, problem, best) if draws else (found, [])
+        # The levels of a mean's errors include the disturbances, so they are no sensors' noise.
+        levels = {} if draws else criterion.levels
+        shown = [name for name in values if name in model.parameters or name in levels]
+        fields |= parameter_fields(problem, best, found, shown) | _record_fields(criterion, values)
+        fields["notes"] += caveats + unused
 
-def _result(
-    problem: SimulatedProblem, best: ScoringRun, runs: list[ScoringRun], fields: dict[str, Any]
-) -> SimulatedEstimate:
-    """The estimate at the end of the `best` of the `runs`."""
-    criterion, coordinates = problem.criterion, problem.coordinates
-    model, reduced, values = criterion.model, criterion.plans[0].reduced, coordinates.values(best.z)
-    is_parameter = np.array([name in model.parameters for name in values])
-    found = uncertainty_of(problem, best.z, best.errors, is_parameter)
-    found, notes = _mean_uncertainty(found, problem, best) if criterion.is_mean else (found, [])
-    # The levels of a mean's errors include the disturbances, so they are no noise of the sensors.
-    levels = {} if criterion.is_mean else criterion.levels
-    shown = [name for name in values if name in model.parameters or name in levels]
+        def figures(run: ScoringRun) -> tuple[Array, float]:
+            own = problem.coordinates.values(run.z)
+            error = (fields if run is best else _record_fields(criterion, own))["error"]
+            return equations.delays_at(equations.parameters(own))[1:], error
+
+        candidates = candidate_table(runs, best, reduced.order, len(shown), figures)
     physical = estimated_model(model, values, shown)
-    fields |= parameter_fields(problem, best, found, shown) | _record_fields(criterion, values)
-    fields["notes"] += notes
-
-    def figures(run: ScoringRun) -> tuple[Array, float]:
-        own = coordinates.values(run.z)
-        error = (fields if run is best else _record_fields(criterion, own))["error"]
-        return reduced.equations.delays_at(reduced.equations.parameters(own))[1:], error
-
-    mean_input = np.vstack([each.u[:, 0, :-1] for each in criterion.experiments]).mean(axis=0)
+    mean_input = np.vstack([each.u[:, 0, :-1] for each in experiments]).mean(axis=0)
     return SimulatedEstimate(
         model=physical.to_ddae() if is_linear(physical) else physical,
         physical=physical,
-        delays=_delays(reduced, values, found, coordinates.derivatives(best.z)),
+        delays=_delays(reduced, values, found),
         classification=None,
         stability=None,
-        candidates=candidate_table(runs, best, reduced.order, len(shown), figures),
+        candidates=candidates,
         _order=reduced.order,
-        _response_std=partial(_linearized_std, physical, mean_input, coordinates, best.z, found),
+        _response_std=partial(_linearized_std, physical, mean_input, found),
         **fields,
     )
 
@@ -174,30 +167,21 @@ def _record_fields(criterion: SimulatedCriterion, values: Values) -> dict[str, A
     return error_fields(criterion, simulated, errors, tables) | {"initial": tuple(initial)}
 
 
-def _delays(
-    reduced: ReducedDAE, values: Values, found: Uncertainty, scales: Array
-) -> tuple[Delay, ...]:
-    """Each delay with its standard error. `scales` are the slopes of the values by z."""
+def _delays(reduced: ReducedDAE, values: Values, found: Uncertainty) -> tuple[Delay, ...]:
     equations = reduced.equations
     p, delays = equations.parameters(values), column(equations.delays)
     by_free = BatchedFunction(ca.jacobian(delays, equations.p), equations.p)(p)[0]
-    slopes = by_free @ np.equal.outer(np.array(equations.free, dtype=str), list(values)) * scales
+    slopes = by_free @ np.equal.outer(np.array(equations.free, dtype=str), list(values))
     in_loop = np.isin(range(len(slopes)), [k.lag for k in reduced.forcing_keys if k.kind == "x"])
-    return delays_with_errors(equations.delays_at(p), slopes, in_loop, found.covariance, found.flat)
+    return delays_with_errors(equations.delays_at(p), slopes, in_loop, found)
 
 
-def _linearized_std(
-    model: Model, u: Array, coordinates: Coordinates, z: Array, found: Uncertainty, s: Array
-) -> Array:
+def _linearized_std(model: Model, u: Array, found: Uncertainty, s: Array) -> Array:
     """The standard error of the response around the equilibrium at `u`, by the delta method."""
-
-    def response(values: Values, s: Array) -> Array:
-        return linearize(estimated_model(model, values, []), u)(s)
-
     try:
         # From this guess, all nearby parameters lead to the same one of several equilibria.
         model = model.replace(guess=equilibrium(model, u))
-        return ResponseStd(response, coordinates, z, found)(s)
+        return found.response_std(lambda own: linearize(estimated_model(model, own, []), u), s)
     except AnalysisError as error:
         raise AnalysisError(
             "response_std is that of the model linearized at the mean input of the records, "
@@ -227,7 +211,7 @@ def _multistart_search(
     if not criterion.is_mean and may_be_local(best):
         z = _growing_record_start(problem)
         best = runs[-1] if restart_wins(z, "a growing record") else best
-    for _ in range(SIMULATION_POLICY.scans):
+    for _ in range(POLICY.scans):
         scanned = _scan_start(problem, best.z) if may_be_local(best) else None
         if scanned is None or not restart_wins(*scanned):
             break
@@ -238,27 +222,27 @@ def _multistart_search(
 
 def _growing_record_start(problem: SimulatedProblem) -> Array:
     """The estimate from ever longer beginnings of the records, in which there are fewer minima."""
-    z, criterion, policy = problem.coordinates.start, problem.criterion, SIMULATION_POLICY
-    for share in policy.record_shares:
+    z, criterion = problem.coordinates.start, problem.criterion
+    for share in POLICY.record_shares:
         lengths = tuple(max(int(np.ceil(share * len(e.t))), 2) for e in criterion.experiments)
         experiments = tuple(
             replace(each, seen=each.seen & (np.arange(len(each.t)) < length)[:, None])
             for each, length in zip(criterion.experiments, lengths, strict=True)
         )
-        if sum(each.seen.sum() for each in experiments) >= policy.samples_per_parameter * len(z):
+        if sum(each.seen.sum() for each in experiments) >= POLICY.samples_per_parameter * len(z):
             beginning = replace(criterion, experiments=experiments, lengths=lengths)
             short, start = replace(problem, criterion=beginning), f"{share:.0%} of the samples"
             if errors := short.errors_at(z):
-                z = fisher_scoring(short, z, errors, None, policy.share_iterations, start).z
+                z = fisher_scoring(short, z, errors, None, POLICY.share_iterations, start).z
     return z
 
 
 def _scan_start(problem: SimulatedProblem, z: Array) -> tuple[Array, str] | None:
     """The point that gains most by moving one parameter from `z`, and its name, if any gains."""
-    policy, criterion, coordinates = SIMULATION_POLICY, problem.criterion, problem.coordinates
-    rough = replace(problem, criterion=criterion.with_realizations(policy.scan_realizations))
-    offsets = np.log(policy.scan_factor) * np.linspace(-1, 1, policy.scan_points)
-    best, best_gain, middle = None, policy.scan_least_gain, policy.scan_points // 2
+    criterion, coordinates = problem.criterion, problem.coordinates
+    rough = replace(problem, criterion=criterion.with_realizations(POLICY.scan_realizations))
+    offsets = np.log(POLICY.scan_factor) * np.linspace(-1, 1, POLICY.scan_points)
+    best, best_gain, middle = None, POLICY.scan_least_gain, POLICY.scan_points // 2
     for name, axis in zip(coordinates.names, np.diag(coordinates.unit_steps(z)), strict=True):
         if name not in criterion.model.parameters:
             continue
@@ -292,7 +276,7 @@ def _mean_uncertainty(
     covariance[np.ix_(own, own)] = scatter * np.outer(inflation, inflation)
     notes, flat, pivots = [], found.flat, found.pivots
     for name, ratio in zip(criterion.model.outputs, excess, strict=True):
-        if ratio > SIMULATION_POLICY.excess_error:
+        if ratio > POLICY.excess_error:
             text = (
                 f"The errors of {name!r} are {ratio:.3g} times as large as the disturbances and "
                 "the noise explain. Look for a missing effect or a stronger disturbance, or try "
@@ -333,7 +317,7 @@ def _monte_carlo_covariance(
         start += seen.sum()
     variances /= np.maximum(np.sum([each.seen.sum(axis=0) for each in criterion.experiments], 0), 1)
     # The sensors add white noise: as stated, or else whatever the disturbances leave unexplained.
-    stated = np.sum(sensor_factor(model, criterion.named_parameters(values)) ** 2, axis=1) / stds**2
+    stated = np.sum(sensor_factor(model, parameters_of(model, values)) ** 2, axis=1) / stds**2
     sensors = np.where(stated > 0, stated, (1 - variances).clip(0))
     white = np.ones(influence.shape[1])
     for name, span in criterion.spans:
@@ -352,7 +336,7 @@ def _is_noise_parameter(criterion: SimulatedCriterion, name: str) -> bool:
 
 def _is_chance_slope(problem: SimulatedProblem, z: Array, k: int) -> bool:
     """Whether the realizations' slopes by parameter k average to zero, within their scatter."""
-    criterion, shift = problem.criterion, SIMULATION_POLICY.chance_step * np.eye(len(z))[k]
+    criterion, shift = problem.criterion, POLICY.chance_step * np.eye(len(z))[k]
     points = [problem.coordinates.values(z + shift), problem.coordinates.values(z - shift)]
     stds, signal, chance = criterion.stds(points[0]), 0.0, 0.0
     for record in range(len(criterion.plans)):
@@ -361,4 +345,4 @@ def _is_chance_slope(problem: SimulatedProblem, z: Array, k: int) -> bool:
             slopes = (outputs[:, :, 0] - outputs[:, :, 1]) / stds[:, None]
             total, chance = total + slopes.sum(axis=-1), chance + float(np.sum(slopes**2))
         signal += float(np.sum(total**2))
-    return signal < SIMULATION_POLICY.chance_ratio * chance
+    return signal < POLICY.chance_ratio * chance

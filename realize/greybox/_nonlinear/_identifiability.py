@@ -9,11 +9,11 @@ from realize._core.arrays import Array
 from realize._core.executors import Serial
 from realize._core.notes import Note
 from realize.errors import InputError
-from realize.greybox._identification._criteria import PredictionErrors, Values
+from realize.greybox._identification._criteria import PredictionErrors
 from realize.greybox._identification._policy import POLICY
 from realize.greybox._identification._search import Coordinates, free_parameters, unit_columns
 from realize.greybox._identification._uncertainty import indeterminacy_of, uncertainty_of
-from realize.greybox._model._arguments import Names
+from realize.greybox._model._arguments import Names, Values
 from realize.greybox._model._experiment import (
     Initial,
     InputsLike,
@@ -190,8 +190,8 @@ def _verdict(problem: SimulatedProblem, errors: PredictionErrors) -> Identifiabi
     z, names = problem.coordinates.start, problem.coordinates.names
     is_parameter = np.array([name in problem.criterion.model.parameters for name in names])
     found = uncertainty_of(problem, z, errors, is_parameter)
-    findings, is_flat = indeterminacy_of(problem, z, errors, found), found.flat.any(axis=0)
-    rank, notes = len(names) - len(found.flat), list(findings.notes)
+    undetermined, combinations, notes = indeterminacy_of(problem, errors, found, names)
+    rank, is_flat = len(names) - len(found.flat), found.flat.any(axis=0)
     values = np.linalg.svd(unit_columns(problem.jacobian(z, errors))[0], compute_uv=False)
     if rank and values[rank - 1] < _WEAK_SINGULAR_VALUE:
         text = (
@@ -207,8 +207,8 @@ def _verdict(problem: SimulatedProblem, errors: PredictionErrors) -> Identifiabi
         rank=rank,
         determined=tuple(np.array(names)[~is_flat].tolist()),
         unobservable=unobservable,
-        undetermined=findings.undetermined,
-        combinations={text: value for text, (value, _) in findings.combinations.items()},
+        undetermined=undetermined,
+        combinations={text: value for text, (value, _) in combinations.items()},
         notes=tuple(notes),
     )
 

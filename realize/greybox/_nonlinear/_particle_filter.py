@@ -13,7 +13,6 @@ from realize._core.checks import whole
 from realize._core.notes import Note
 from realize._core.text import listing, plural
 from realize.errors import AnalysisError, InputError, RealizeWarning
-from realize.greybox._model._arguments import Named
 from realize.greybox._model._experiment import (
     Initial,
     IntersampleChoice,
@@ -21,7 +20,7 @@ from realize.greybox._model._experiment import (
     as_record,
     experiment_of,
 )
-from realize.greybox._model._model import GreyBox, as_model
+from realize.greybox._model._model import GreyBox, as_model, parameters_of
 from realize.greybox._model._noise import covariance_factor, sensor_factor
 from realize.greybox._model._trajectory import Filtered
 from realize.greybox._nonlinear._integrator._ensemble import Ensemble
@@ -75,10 +74,6 @@ def particle_filter(
     particles, seed : int
     rtol, noise_step
         As for `simulate`.
-
-    Returns
-    -------
-    ParticleFiltered
 
     Warns
     -----
@@ -143,7 +138,7 @@ class _ParticleWeights:
 
     def __init__(self, plan: PreparedExperiment, count: int) -> None:
         self.plan, model = plan, plan.reduced.model
-        factor = sensor_factor(model, Named(model.values, "parameters"))
+        factor = sensor_factor(model, parameters_of(model))
         self.noise, self.rows = factor @ factor.T, list(plan.columns.values())
         try:
             np.linalg.cholesky(self.noise)

@@ -17,6 +17,7 @@ from realize._core.arrays import Array
 from realize._core.checks import number, whole
 from realize._core.executors import chosen_executor
 from realize.errors import AnalysisError, InputError, SimulationError
+from realize.greybox._model._arguments import Values
 from realize.greybox._model._experiment import (
     Experiment,
     Initial,
@@ -31,11 +32,7 @@ from realize.greybox._nonlinear._integrator._ensemble import Ensemble, EnsembleS
 from realize.greybox._nonlinear._integrator._radau import StepProgram
 from realize.greybox._nonlinear._structure._equations import Equations
 from realize.greybox._nonlinear._structure._index_reduction import ReducedDAE
-from realize.greybox._nonlinear._structure._initialization import (
-    HistoryLike,
-    Initialization,
-    Values,
-)
+from realize.greybox._nonlinear._structure._initialization import HistoryLike, Initialization
 from realize.greybox._nonlinear._structure._smoothness import (
     advanced_reason,
     noise_faults,
@@ -138,13 +135,12 @@ class PreparedExperiment:
         if self.start.inadmissible:
             raise InputError(self.start.inadmissible[0])
         self.disturbed = disturbed and bool(reduced.model.disturbances)
-        parts, self.left_out = np.ones(len(experiment.t) - 1), {}
+        parts, self.left_out = np.ones(len(experiment.t) - 1), dict[str, str]()
         if self.disturbed:
-            faults = noise_faults(self.start)
-            if problems := [*faults.fatal, *faults.outputs.values()]:
+            problems, self.left_out = noise_faults(self.start)
+            if problems:
                 raise AnalysisError(problems[0])
             parts = draws_per_step(self.start, np.diff(experiment.t), noise_step)
-            self.left_out = faults.variables
         places = {reduced.names[k]: place for place, k in enumerate(reduced.reported)}
         self.outputs = slice(len(places), len(places) + len(reduced.model.outputs))
         places |= {name: k for k, name in enumerate(reduced.model.disturbances, self.outputs.stop)}

@@ -15,10 +15,11 @@ from realize._core.arrays import Array
 from realize._core.checks import number
 from realize._core.jit import entry
 from realize.errors import InputError, RealizeWarning
-from realize.greybox._model._arguments import Named
-from realize.greybox._model._noise import companion_form, shaping_filter, stationary_factor
+from realize.greybox._model._arguments import Values
+from realize.greybox._model._model import parameters_of
+from realize.greybox._model._noise import companion_form, shaping_filters, stationary_factor
 from realize.greybox._nonlinear._structure._index_reduction import ReducedDAE
-from realize.greybox._nonlinear._structure._initialization import ConsistentPoint, Values
+from realize.greybox._nonlinear._structure._initialization import Initialization
 from realize.linalg.exponentials import exponential_integrals
 
 # By a filter's `smoothness`: the longest step of the grid times the fastest rate, and the fewest
@@ -46,9 +47,8 @@ class DisturbanceFilter:
 
 def disturbance_filters(reduced: ReducedDAE, values: Values) -> tuple[DisturbanceFilter, ...]:
     """The filter of each disturbance at the parameters `values`, stationary if it is stable."""
-    p, filters = Named(values, "parameters"), []
-    for place, (name, disturbance) in enumerate(reduced.model.disturbances.items()):
-        numerator, denominator = shaping_filter(disturbance, p, name)
+    filters, p = [], parameters_of(reduced.model, values)
+    for place, (numerator, denominator) in enumerate(shaping_filters(reduced.model, p)):
         A, G, reading, direct = companion_form(numerator, denominator)
         stationary = stationary_factor(A, G[:, None], discrete=False)
         start = 0 * A if stationary is None else _symmetric_root(stationary @ stationary.T)
@@ -66,7 +66,7 @@ def disturbance_filters(reduced: ReducedDAE, values: Values) -> tuple[Disturbanc
     return tuple(filters)
 
 
-def draws_per_step(start: ConsistentPoint, steps: Array, noise_step: float | None) -> Array:
+def draws_per_step(start: Initialization, steps: Array, noise_step: float | None) -> Array:
     """Into how many parts each step is cut. That is fixed, so all parameters share the draws."""
     if noise_step is not None:
         if not number(noise_step, "noise_step") > 1e-8 * steps.sum():

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from realize._core.arrays import Array
 from realize._core.ports import Ports
 from realize.errors import AnalysisError
-from realize.greybox._model._arguments import unknown_name
+from realize.greybox._model._arguments import require_known
 from realize.greybox._model._experiment import input_samples
 from realize.greybox._model._model import GreyBox, as_model, checked_values
 from realize.greybox._nonlinear._structure._casadi import BatchedFunction, Expression, ca, column
@@ -104,8 +104,7 @@ def _operating_point(
     model = equations.model
     inputs = input_samples(u, 1, len(model.inputs))[0]
     given = checked_values(at, model.variables, "at")
-    for name in given.keys() - model.variables:
-        raise unknown_name(name, model.variables, "variables")
+    require_known(given, model.variables, "variables")
     return EquilibriumSolver(equations).find(np.zeros(1), inputs, np.zeros(0), given), inputs
 
 

@@ -14,9 +14,10 @@ from scipy.interpolate import make_interp_spline
 from realize._core.arrays import Array, real
 from realize._core.checks import number
 from realize.errors import InputError, RealizeWarning, SimulationError
-from realize.greybox._model._arguments import Named, unknown_name, value_of
+from realize.greybox._model._arguments import Named, Values, require_known
 from realize.greybox._model._experiment import Experiment, Initial, require_initial
-from realize.greybox._model._noise import nonnegative_value
+from realize.greybox._model._model import parameters_of
+from realize.greybox._model._noise import initial_value
 from realize.greybox._nonlinear._structure._casadi import ca, column, finite_part
 from realize.greybox._nonlinear._structure._equilibrium import EquilibriumSolver
 from realize.greybox._nonlinear._structure._index_reduction import ReducedDAE
@@ -28,7 +29,6 @@ from realize.greybox._nonlinear._structure._ranks import (
     rank,
 )
 
-Values = Mapping[str, float]
 _Past = float | Callable[[float], float]
 HistoryLike = Mapping[str, _Past]
 
@@ -39,10 +39,11 @@ _AGREEMENT = 1e-5
 _CONTINUATION_STEPS = 9
 
 
-class ConsistentPoint:
-    """A consistent `point` q that has the `given` values, at the forcing f and the parameters p.
+class Initialization:
+    """The consistent `point` q at the start of an experiment, its forcing f and parameters p.
 
     Before the start, the variables stood at their first values, except those with a `history`.
+    The `hints` override the model's guess.
 
     Attributes
     ----------
@@ -51,34 +52,58 @@ class ConsistentPoint:
     unknown : list of int
         Those of them that were not given. They have their guess, unless the point `is_displaced`
         because that is out of range.
-    conflicts : dict
-        The names whose given values are not free and do not agree, with the values they must have.
+    inadmissible : list of str
+        Explains each variable whose history ends off the constraints.
     """
 
     def __init__(
         self,
         reduced: ReducedDAE,
-        given: Values,
-        f: Array,
-        p: Array,
-        history: Collection[int],
-        hints: Values,
+        experiment: Experiment,
+        initial: Initial,
+        history: HistoryLike | None = None,
+        hints: Values | None = None,
     ) -> None:
-        self.reduced, self.f, self.p, equations = reduced, f, p, reduced.equations
-        constant = [k for k in reduced.forcing_keys if k.kind == "x" and k.place not in history]
-        present = [0 if key.order else equations.symbol(key._replace(lag=0)) for key in constant]
-        rows = column([reduced.h, reduced.g])
-        residuals = ca.substitute(rows, equations.vector(constant), column(present))
-        self.solver = NewtonSolver(residuals, reduced.q, reduced.f, reduced.p)
-        places = [reduced.place(name) for name in given]
-        guess = {**reduced.model.guess, **hints}
-        target = np.array([guess.get(name, 0.0) for name in reduced.names])
-        target[places] = list(given.values())
-        base = self._nearby_point(target, places)
-        self.independent = self._independent_places(base, places)
-        self.unknown = [k for k in self.independent if k not in places]
-        self.point, self.is_displaced = self._matching_point(base, target, places)
-        self.conflicts = self._conflicts(self.point, target, places)
+        require_initial(initial)
+        self.reduced, self.at_rest = reduced, initial == "rest"
+        self.given = dict(initial) if isinstance(initial, Mapping) else {}
+        p, values = reduced.equations.parameters(), parameters_of(reduced.model)
+        delays = reduced.equations.delays_at(p)
+        reach = delays[[key.lag for key in reduced.forcing_keys if key.kind == "x"]].max(initial=0)
+        self.history = History(reduced, history, float(experiment.t[0]), reach)
+        self.f, self.p = self._first_forcing(experiment, delays), p
+        priors = {name: prior_of(each, values, name) for name, each in self.given.items()}
+        centres = {name: centre for name, (centre, _) in priors.items()}
+        self.steady = EquilibriumSolver(reduced.equations) if initial == "steady" else None
+        if self.steady is not None:
+            self._steady_forcing = experiment.t[:1], experiment.u[0, 0, :-1]
+            self._equilibrium = self.steady.find(*self._steady_forcing, p, {})
+            centres = dict(zip(reduced.names, self._resting_point(self._equilibrium), strict=True))
+        ends = {n: v for n, v in self.history.last_values().items() if n not in centres}
+        # A history sets the states, and the algebraic variables only if nothing else does.
+        ends = dict(sorted(ends.items(), key=lambda item: -reduced.depths[reduced.place(item[0])]))
+        conflicts = self._find_point(centres | ends, hints or {})
+        self.inadmissible = [
+            f"The history is not admissible: {name!r} ends at {ends[name]:.9g}, where the "
+            f"equations make it {value:.9g}. Mend it, or leave {name!r} out of it."
+            for name, value in conflicts.items()
+            if name in ends
+        ]
+        if self.is_displaced and not hints:
+            taken = (f"{reduced.names[k]} = {self.point[k]:.6g}" for k in self.unknown)
+            text = (
+                "The equations allow no start at the guess, or at zero. This one was taken: "
+                f"{', '.join(taken)}. Give values under initial=."
+            )
+            warnings.warn(text, RealizeWarning, stacklevel=2)
+        for name, (_, std) in priors.items():
+            place = reduced.place(name)
+            if name in conflicts or (std and place not in self.independent):
+                raise InputError(
+                    f"The initial value of {name!r} is not free: the equations and the other "
+                    f"values make it {self.point[place]:.9g}. Leave it out; to choose among "
+                    "several solutions, give it to the model under guess=."
+                )
 
     def solve(
         self, values: Array, f: Array, p: Array, start: Array | None = None
@@ -110,6 +135,66 @@ class ConsistentPoint:
             return np.linalg.eigvals(np.vstack([np.eye(count), highest])[reduced.rate_places])
         except np.linalg.LinAlgError:
             return np.zeros(0)
+
+    def independent_values(
+        self, values: Values, count: int, rng: np.random.Generator | None
+    ) -> Array:
+        """The independent initial values at the parameters `values`, in one row a realization.
+
+        An entry such as "speed(0)" sets one. Those with a prior are drawn if there is an `rng`.
+        """
+        reduced, q = self.reduced, self.point
+        if self.steady is not None:
+            p, free = reduced.equations.parameters(values), np.full(len(self._equilibrium), True)
+            x, found = self.steady.solve(self._equilibrium, free, *self._steady_forcing, p)
+            q = self._resting_point(x[0] if found[0] else np.nan * x[0])
+        table, named = np.tile(q[self.independent], (count, 1)), Named(values, "parameters")
+        for k, name in enumerate(reduced.names[place] for place in self.independent):
+            if f"{name}(0)" in values:
+                table[:, k] = values[f"{name}(0)"]
+            elif name in self.given:
+                centre, std = prior_of(given := self.given[name], named, name)
+                if rng is None or not std:
+                    table[:, k] = centre
+                elif hasattr(given, "rvs"):
+                    table[:, k] = given.rvs(size=count, random_state=rng)
+                else:
+                    table[:, k] = centre + std * rng.standard_normal(count)
+        return table
+
+    def _first_forcing(self, experiment: Experiment, delays: Array) -> Array:
+        """f at the first sample, with zero for the disturbances and for a past without history."""
+        f = np.append(experiment.t[0], np.zeros(len(self.reduced.forcing_keys)))
+        for k, key in enumerate(self.reduced.forcing_keys, 1):
+            if key.kind == "x" and key.place in self.history.splines:
+                f[k] = self.history.splines[key.place](-delays[key.lag], key.order)
+            elif key.kind == "u" and key.order <= experiment.degree:
+                # Before the record, an input was zero or stood at its first value.
+                is_zero = key.lag and (self.at_rest or key.order)
+                f[k] = 0.0 if is_zero else experiment.u[0, key.order, key.place]
+        return f
+
+    def _resting_point(self, x: Array) -> Array:
+        """The q with the variables x, and with zero for their derivatives."""
+        return np.array([0.0 if key.order else x[key.place] for key in self.reduced.keys])
+
+    def _find_point(self, given: Values, hints: Values) -> dict[str, float]:
+        """Set `point`. Returns the values that it has in place of `given` ones that conflict."""
+        reduced, equations, history = self.reduced, self.reduced.equations, self.history.splines
+        constant = [k for k in reduced.forcing_keys if k.kind == "x" and k.place not in history]
+        present = [0 if key.order else equations.symbol(key._replace(lag=0)) for key in constant]
+        rows = column([reduced.h, reduced.g])
+        residuals = ca.substitute(rows, equations.vector(constant), column(present))
+        self.solver = NewtonSolver(residuals, reduced.q, reduced.f, reduced.p)
+        places = [reduced.place(name) for name in given]
+        guess = {**reduced.model.guess, **hints}
+        target = np.array([guess.get(name, 0.0) for name in reduced.names])
+        target[places] = list(given.values())
+        base = self._nearby_point(target, places)
+        self.independent = self._independent_places(base, places)
+        self.unknown = [k for k in self.independent if k not in places]
+        self.point, self.is_displaced = self._matching_point(base, target, places)
+        return self._conflicts(self.point, target, places)
 
     def _others(self, places: Collection[int]) -> Array:
         return ~np.isin(np.arange(len(self.reduced.keys)), list(places))
@@ -183,105 +268,6 @@ class ConsistentPoint:
         return best, not found[0]
 
 
-class Initialization(ConsistentPoint):
-    """The consistent start of an experiment, at the model's own parameters.
-
-    The `hints` override the model's guess. `inadmissible` explains each variable whose history
-    ends off the constraints.
-    """
-
-    def __init__(
-        self,
-        reduced: ReducedDAE,
-        experiment: Experiment,
-        initial: Initial,
-        history: HistoryLike | None = None,
-        hints: Values | None = None,
-    ) -> None:
-        require_initial(initial)
-        self.reduced, self.at_rest = reduced, initial == "rest"
-        self.given = dict(initial) if isinstance(initial, Mapping) else {}
-        p, values = reduced.equations.parameters(), Named(reduced.model.values, "parameters")
-        delays = reduced.equations.delays_at(p)
-        reach = delays[[key.lag for key in reduced.forcing_keys if key.kind == "x"]].max(initial=0)
-        self.history = History(reduced, history, float(experiment.t[0]), reach)
-        f = self._first_forcing(experiment, delays)
-        priors = {name: prior_of(each, values, name) for name, each in self.given.items()}
-        centres = {name: centre for name, (centre, _) in priors.items()}
-        self.steady = EquilibriumSolver(reduced.equations) if initial == "steady" else None
-        if self.steady is not None:
-            self._steady_forcing = experiment.t[:1], experiment.u[0, 0, :-1]
-            self._equilibrium = self.steady.find(*self._steady_forcing, p, {})
-            centres = dict(zip(reduced.names, self._resting_point(self._equilibrium), strict=True))
-        ends = {n: v for n, v in self.history.last_values().items() if n not in centres}
-        # A history sets the states, and the algebraic variables only if nothing else does.
-        ends = dict(sorted(ends.items(), key=lambda item: -reduced.depths[reduced.place(item[0])]))
-        super().__init__(reduced, centres | ends, f, p, self.history.splines, hints or {})
-        self.inadmissible = [
-            f"The history is not admissible: {name!r} ends at {ends[name]:.9g}, where the "
-            f"equations make it {value:.9g}. Mend it, or leave {name!r} out of it."
-            for name, value in self.conflicts.items()
-            if name in ends
-        ]
-        if self.is_displaced and not hints:
-            taken = (f"{reduced.names[k]} = {self.point[k]:.6g}" for k in self.unknown)
-            text = (
-                "The equations allow no start at the guess, or at zero. This one was taken: "
-                f"{', '.join(taken)}. Give values under initial=."
-            )
-            warnings.warn(text, RealizeWarning, stacklevel=2)
-        for name, (_, std) in priors.items():
-            place = reduced.place(name)
-            if name in self.conflicts or (std and place not in self.independent):
-                raise InputError(
-                    f"The initial value of {name!r} is not free: the equations and the other "
-                    f"values make it {self.point[place]:.9g}. Leave it out; to choose among "
-                    "several solutions, give it to the model under guess=."
-                )
-
-    def _first_forcing(self, experiment: Experiment, delays: Array) -> Array:
-        """f at the first sample, with zero for the disturbances and for a past without history."""
-        f = np.append(experiment.t[0], np.zeros(len(self.reduced.forcing_keys)))
-        for k, key in enumerate(self.reduced.forcing_keys, 1):
-            if key.kind == "x" and key.place in self.history.splines:
-                f[k] = self.history.splines[key.place](-delays[key.lag], key.order)
-            elif key.kind == "u" and key.order <= experiment.degree:
-                # Before the record, an input was zero or stood at its first value.
-                is_zero = key.lag and (self.at_rest or key.order)
-                f[k] = 0.0 if is_zero else experiment.u[0, key.order, key.place]
-        return f
-
-    def _resting_point(self, x: Array) -> Array:
-        """The q with the variables x, and with zero for their derivatives."""
-        return np.array([0.0 if key.order else x[key.place] for key in self.reduced.keys])
-
-    def independent_values(
-        self, values: Values, count: int, rng: np.random.Generator | None
-    ) -> Array:
-        """The independent initial values at the parameters `values`, in one row a realization.
-
-        An entry such as "speed(0)" sets one. Those with a prior are drawn if there is an `rng`.
-        """
-        reduced, q = self.reduced, self.point
-        if self.steady is not None:
-            p, free = reduced.equations.parameters(values), np.full(len(self._equilibrium), True)
-            x, found = self.steady.solve(self._equilibrium, free, *self._steady_forcing, p)
-            q = self._resting_point(x[0] if found[0] else np.nan * x[0])
-        table, named = np.tile(q[self.independent], (count, 1)), Named(values, "parameters")
-        for k, name in enumerate(reduced.names[place] for place in self.independent):
-            if f"{name}(0)" in values:
-                table[:, k] = values[f"{name}(0)"]
-            elif name in self.given:
-                centre, std = prior_of(given := self.given[name], named, name)
-                if rng is None or not std:
-                    table[:, k] = centre
-                elif hasattr(given, "rvs"):
-                    table[:, k] = given.rvs(size=count, random_state=rng)
-                else:
-                    table[:, k] = centre + std * rng.standard_normal(count)
-        return table
-
-
 class History:
     """The variables that the user has described before the start, as splines in the time since."""
 
@@ -296,8 +282,7 @@ class History:
             )
         if given and not reach:
             raise InputError("The model delays none of its variables. Use initial=, not history=.")
-        for name in given.keys() - names:
-            raise unknown_name(name, names, "variables")
+        require_known(given, names, "variables")
         self.reduced, self.knots = reduced, np.linspace(-reach, 0, _HISTORY_PIECES + 1)
         self.splines = {names.index(n): self._spline(each, origin, n) for n, each in given.items()}
 
@@ -339,6 +324,4 @@ def prior_of(given: Any, p: Named, name: str) -> tuple[float, float]:
     """The centre and the standard deviation of an initial value."""
     if hasattr(given, "rvs"):
         return float(given.median()), float(given.std())
-    pair = given if isinstance(given, tuple | list) and len(given) == 2 else (given, 0.0)
-    centre = number(value_of(pair[0], p), f"The initial value of {name!r}")
-    return centre, nonnegative_value(pair[1], p, f"The initial std of {name!r}")
+    return initial_value(given, p, name)

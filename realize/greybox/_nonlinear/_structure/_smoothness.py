@@ -1,18 +1,16 @@
 """Checks that the inputs, the disturbances and the past have the derivatives that a model reads."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from realize._core.arrays import Array
 from realize._core.text import plural
 from realize.errors import AnalysisError
-from realize.greybox._model._arguments import Named
 from realize.greybox._model._experiment import Experiment, derivative_remedy
-from realize.greybox._model._noise import shaping_filter
+from realize.greybox._model._model import parameters_of
+from realize.greybox._model._noise import shaping_filters
 from realize.greybox._nonlinear._structure._casadi import ca, column, finite_part
 from realize.greybox._nonlinear._structure._index_reduction import ReducedDAE
-from realize.greybox._nonlinear._structure._initialization import ConsistentPoint
+from realize.greybox._nonlinear._structure._initialization import Initialization
 from realize.greybox._nonlinear._structure._ranks import clean_product
 
 
@@ -41,32 +39,22 @@ def require_smooth_inputs(reduced: ReducedDAE, experiment: Experiment) -> None:
             )
 
 
-@dataclass(frozen=True)
-class NoiseFaults:
-    """Why the model has no solution at all, and why a variable or an output has no value."""
+def noise_faults(start: Initialization) -> tuple[list[str], dict[str, str]]:
+    """Why the model has no solution or an output no value, and why some variables have none.
 
-    fatal: list[str]
-    variables: dict[str, str]
-    outputs: dict[str, str]
-
-
-def noise_faults(start: ConsistentPoint) -> NoiseFaults:
-    """Where white noise, or a derivative of it, goes: Gerdin's Result 4.1 and Theorem 4.1.
-
-    The test is local, at a generic point near the `start`.
+    This is Gerdin's Result 4.1 and Theorem 4.1, at a generic point near the `start`.
     """
     reduced, model = start.reduced, start.reduced.model
-    values = Named(model.values, "parameters")
-    filters = [shaping_filter(each, values, name) for name, each in model.disturbances.items()]
+    filters = shaping_filters(model, parameters_of(model))
     excess = [len(denominator) - len(numerator) for numerator, denominator in filters]
     white = {
         k: key
         for k, key in enumerate(reduced.forcing_keys, 1)
         if key.kind == "w" and key.order >= excess[key.place]
     }
-    faults = NoiseFaults([], {}, {})
     if not white:
-        return faults
+        return [], {}
+    fatal, variables, outputs = [], dict[str, str](), dict[str, str]()
     gains = [abs(filters[key.place][0][0]) or 1.0 for key in white.values()]
     (slopes, other), is_solved = _noise_slopes(start, list(white), np.array(gains))
     count, reported = len(reduced.keys), reduced.reported
@@ -84,22 +72,22 @@ def noise_faults(start: ConsistentPoint) -> NoiseFaults:
         )
         reached = (slopes[:, k] != 0) | (other[:, k] != 0)
         if key.order > own:
-            faults.fatal.append(f"The constraints need {cause}")
+            fatal.append(f"The constraints need {cause}")
         elif not is_solved or is_nonlinear[:, k].any():
-            faults.fatal.append(f"The states depend nonlinearly on {cause}")
+            fatal.append(f"The states depend nonlinearly on {cause}")
         elif any(reached[reduced.keys.index(e)] for e in reduced.delayed_keys if e in reduced.keys):
-            faults.fatal.append(f"A delayed variable holds {cause}")
+            fatal.append(f"A delayed variable holds {cause}")
         for kind, names, flags, found in (
-            ("variable", [reduced.names[j] for j in reported], reached[reported], faults.variables),
-            ("output", model.outputs, reached[count:], faults.outputs),
+            ("variable", [reduced.names[j] for j in reported], reached[reported], variables),
+            ("output", model.outputs, reached[count:], outputs),
         ):
             for signal in np.array(list(names))[flags].tolist():
                 text = f"The {kind} {signal!r} has infinite variance: it holds {cause}"
                 found.setdefault(signal, text)
-    return faults
+    return [*fatal, *outputs.values()], variables
 
 
-def _noise_slopes(start: ConsistentPoint, places: list[int], gains: Array) -> tuple[Array, bool]:
+def _noise_slopes(start: Initialization, places: list[int], gains: Array) -> tuple[Array, bool]:
     """The slopes of q and the outputs by the entries `places` of f, at two values of those.
 
     Also whether the equations could be solved at both.
@@ -125,7 +113,7 @@ def _noise_slopes(start: ConsistentPoint, places: list[int], gains: Array) -> tu
     return np.concatenate([states, highest, outputs], axis=1), bool(found.all())
 
 
-def generic_point(start: ConsistentPoint) -> tuple[Array, Array]:
+def generic_point(start: Initialization) -> tuple[Array, Array]:
     """A consistent q and f beside the start, where no factor of zero hides a disturbance."""
     rng, values = np.random.default_rng(0), start.point[start.independent]
     sizes = np.array([[0.1], [1e-3], [1e-6], [0.0]])
