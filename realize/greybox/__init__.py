@@ -1,4 +1,8 @@
-"""Physical models: their constants and unmeasured variables, from the unreduced equations."""
+"""Physical models: their constants and unmeasured variables, from the unreduced equations.
+
+`_model` states a linear model, `_linear` reduces and filters it, and `_identification` estimates
+its constants. `_nonlinear` does the same for nonlinear equations.
+"""
 
 from realize.greybox._check import WellPosedness, check
 from realize.greybox._estimate import estimate
