@@ -2,7 +2,7 @@
 
 import logging
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -20,13 +20,7 @@ from realize.interpolation._loewner import (
     pack_conditions,
 )
 from realize.interpolation._policy import POLICY
-from realize.interpolation._truncation import (
-    CheckedPencil,
-    even_indices,
-    first_exact,
-    frobenius_norms,
-    smallest_truncation,
-)
+from realize.interpolation._truncation import CheckedPencil, even_indices, frobenius_norms
 
 logger = logging.getLogger(__name__)
 
@@ -41,6 +35,12 @@ class _Partition:
     conditions: tuple[list[Condition], list[Condition]]
     groups: tuple[int, int]
 
+    def shuffled(self, seed: int) -> "_Partition":
+        """The same sides, with other conditions sharing each block."""
+        random = np.random.default_rng(seed)
+        left, right = ([side[i] for i in random.permutation(len(side))] for side in self.conditions)
+        return _Partition((left, right), self.groups)
+
 
 def interpolate_all(problem: LoewnerProblem) -> CheckedPencil:
     """The smallest realization found that meets every condition.
@@ -52,7 +52,7 @@ def interpolate_all(problem: LoewnerProblem) -> CheckedPencil:
         # A derivative then counts only as ℓᵀH′r, at a point that both sides have: (6.12b).
         datasets = _with_projectors(*datasets), _with_projectors(*datasets[::-1])
     problem = replace(problem, datasets=datasets)
-    best = first_exact(_candidates(problem))
+    best = _first_exact(_candidates(problem))
     logger.debug("All samples: size %d, error %.1e.", best.pencil.size, best.worst_relative)
     if best.is_acceptable:
         return best
@@ -64,6 +64,16 @@ def interpolate_all(problem: LoewnerProblem) -> CheckedPencil:
             f"redundant to {POLICY.accuracy:g}; the limit is {POLICY.max_size}. {_REMEDY}"
         )
     raise best.failure(_REMEDY if len(datasets) == 1 else "Choose other points or directions.")
+
+
+def _first_exact(candidates: Iterable[CheckedPencil]) -> CheckedPencil:
+    """The first candidate that meets the small samples as well, or else the best of all."""
+    tried = []
+    for candidate in candidates:
+        if candidate.worst_relative <= POLICY.target:
+            return candidate
+        tried.append(candidate)
+    return min(tried, key=lambda each: (not each.is_acceptable, each.worst_relative))
 
 
 def _size_needed(problem: LoewnerProblem) -> float:
@@ -105,7 +115,8 @@ def _candidates_from(
     """Realizations from one subset. The further ways are tried only if it is the last subset."""
 
     def checked(left: list[HaarBlock], right: list[HaarBlock]) -> CheckedPencil:
-        return smallest_truncation(assemble(left, right, real=problem.real), problem.datasets)
+        pencil = assemble(left, right, real=problem.real)
+        return _first_exact(pencil.checked_truncations(problem.datasets))
 
     if len(datasets) == 2:
         partition = _given_partition(problem, *datasets)
@@ -118,7 +129,10 @@ def _candidates_from(
         yield guide
     if not is_last or (guide is not None and guide.is_acceptable):
         return
-    if _needs_split_pair(problem, left, right):
+    plain = len(datasets) == 1 and datasets[0].dvalues is None and problem.shape == (1, 1)
+    uneven = count_states(left) == count_states(right) + 2
+    if plain and len(problem.structure) == 2 and uneven and left[0].paired:
+        # The sides would be equal with a point on one and its conjugate on the other.
         yield checked(*_odd_order_blocks(problem, datasets[0], left, right))
     if len(datasets) == 1:
         partition = _alternating_partition(problem, datasets[0], all_derivatives=True)
@@ -126,7 +140,7 @@ def _candidates_from(
     auxiliary = AuxiliaryPoints(problem, None if guide is None else guide.pencil, jitter)
     # The conditioning depends much on which conditions share a block.
     for seed in range(POLICY.shuffles + 1):
-        shuffled = _shuffled_partition(partition, seed) if seed else partition
+        shuffled = partition.shuffled(seed) if seed else partition
         yield (result := checked(*_completed_blocks(shuffled, auxiliary)))
         if result.is_acceptable or result.pencil.size > POLICY.max_shuffled_size:
             return
@@ -173,16 +187,6 @@ def _completed_blocks(
     return sides
 
 
-def _needs_split_pair(
-    problem: LoewnerProblem, left: list[HaarBlock], right: list[HaarBlock]
-) -> bool:
-    """Whether the sides would be equal with a point on one and its conjugate on the other."""
-    dataset = problem.datasets[0]
-    plain = len(problem.datasets) == 1 and dataset.dvalues is None and problem.shape == (1, 1)
-    uneven = count_states(left) == count_states(right) + 2
-    return plain and len(problem.structure) == 2 and uneven and left[0].paired
-
-
 def _odd_order_blocks(
     problem: LoewnerProblem, dataset: DataSet, left: list[HaarBlock], right: list[HaarBlock]
 ) -> _Blocks:
@@ -201,7 +205,7 @@ def _odd_order_blocks(
     rows = np.argsort(closed.s.imag, kind="stable")
     conditions = (closed.on_side(side).conditions(rows[side::2]) for side in (LEFT, RIGHT))
     sides = ([haar_block([condition], 1) for condition in side] for side in conditions)
-    auxiliary = AuxiliaryPoints(problem, assemble(*sides, real=False), jitter=0.0)
+    auxiliary = AuxiliaryPoints(problem, assemble(*sides, real=False))
     one, other = (haar_block([auxiliary.take(side, paired=False)], 1) for side in (LEFT, RIGHT))
     return [*left[1:], one], [*right, other]
 
@@ -260,15 +264,6 @@ def _alternating_partition(
         states[side] += equations * problem.shape[side] / groups[side]
     left, right = (view.conditions(picked) for view, picked in zip(views, assigned, strict=True))
     return _Partition((left, right), groups)
-
-
-def _shuffled_partition(partition: _Partition, seed: int) -> _Partition:
-    """The same sides, with other conditions sharing each block."""
-    random = np.random.default_rng(seed)
-    left, right = (
-        [side[i] for i in random.permutation(len(side))] for side in partition.conditions
-    )
-    return _Partition((left, right), partition.groups)
 
 
 def _given_partition(problem: LoewnerProblem, left: DataSet, right: DataSet) -> _Partition:

@@ -7,7 +7,7 @@ samples do not supply is added at points between them, with values from a guidin
 import numpy as np
 
 from realize._core.arrays import Array
-from realize.interpolation._data import LEFT, Condition, LoewnerProblem
+from realize.interpolation._data import LEFT, Condition, LoewnerProblem, by_modulus
 from realize.interpolation._truncation import AffinePencil
 
 _GOLDEN = (5**0.5 - 1) / 2
@@ -20,15 +20,14 @@ class AuxiliaryPoints:
     than the result would meet too many conditions, and leave the pencil singular.
     """
 
-    def __init__(self, problem: LoewnerProblem, guide: AffinePencil | None, jitter: float) -> None:
+    def __init__(
+        self, problem: LoewnerProblem, guide: AffinePencil | None, jitter: float = 0
+    ) -> None:
         self._problem, self._guide, self._jitter = problem, guide, jitter
         self._random = np.random.default_rng(0)
         self._count = 0
         points = np.concatenate([dataset.s for dataset in problem.datasets])
-        if problem.real:
-            points = points.real + 1j * np.abs(points.imag)
-        points = np.unique(points)
-        points = points[np.argsort(np.abs(points), kind="stable")]
+        points = by_modulus(points.real + 1j * np.abs(points.imag) if problem.real else points)
         self._points = points if len(points) > 1 else np.append(points, 2 * points[0] or 1j)
 
     def take(self, side: int, *, paired: bool) -> Condition:

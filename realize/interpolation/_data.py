@@ -294,7 +294,7 @@ def scaled_problem(
     """The problem without its feedthrough, scaled so that no unit of time or magnitude matters."""
     datasets = []
     for side, samples in enumerate(sides):
-        datasets.append(_where_defined(_dataset(samples, side, structure, feedthrough, real)))
+        datasets.append(_dataset(samples, side, structure, feedthrough, real))
     sizes = np.abs(np.vstack([dataset.h for dataset in datasets]))
     scales = np.array([np.median(size[size > 0]) if size.any() else 1.0 for size in sizes.T])
     magnitude = float(max(np.abs(dataset.values).max() for dataset in datasets)) or 1.0
@@ -313,6 +313,7 @@ def scaled_problem(
 
 
 def _dataset(samples: Samples, side: int, structure: Structure, D: Array, real: bool) -> DataSet:
+    """The samples without those at a pole of the structure, such as 0 Hz for 1/s, or at a zero."""
     s, values, dvalues = samples.s, samples.values, samples.derivatives
     directions = samples.left if side == LEFT else samples.right
     if directions is None:
@@ -325,21 +326,20 @@ def _dataset(samples: Samples, side: int, structure: Structure, D: Array, real: 
         values = ((values - directions @ (D if side == LEFT else D.T)) / pivots)[:, None]
         dvalues = None if dvalues is None else (dvalues / pivots)[:, None]
         directions = (directions / pivots)[:, None]
-    dh = None if dvalues is None else structure.derivative(s)
-    return DataSet(side, s, structure(s), values, directions, dh, dvalues, real)
-
-
-def _where_defined(dataset: DataSet) -> DataSet:
-    """The samples without those at a pole of the structure, such as 0 Hz for 1/s, or at a zero."""
-    defined = np.isfinite(dataset.h).all(axis=1) & dataset.h.any(axis=1)
-    if dataset.dh is not None:
-        defined &= np.isfinite(dataset.dh).all(axis=1)
-    cause = f"The structure is zero or not finite at {points_text(dataset.s[~defined])}"
+    h, dh = structure(s), None if dvalues is None else structure.derivative(s)
+    defined = np.isfinite(h if dh is None else np.hstack([h, dh])).all(axis=1) & h.any(axis=1)
+    cause = f"The structure is zero or not finite at {points_text(s[~defined])}"
     if not defined.any():
         raise InputError(f"{cause}. Give samples at other points.")
     if not defined.all():
         warnings.warn(f"{cause}, which was left out.", RealizeWarning, stacklevel=4)
-    return dataset.take(np.flatnonzero(defined))
+    return DataSet(side, s, h, values, directions, dh, dvalues, real).take(np.flatnonzero(defined))
+
+
+def by_modulus(points: Array) -> Array:
+    """The distinct points, the smallest first."""
+    points = np.unique(points)
+    return points[np.argsort(np.abs(points), kind="stable")]
 
 
 def points_text(points: Iterable[complex]) -> str:

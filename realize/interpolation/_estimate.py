@@ -77,7 +77,13 @@ def estimate_parameters(
     """
     samples, test = as_whole_samples(data)[0], as_whole_samples(test_data)[0]
     structure = checked_structure(structure)
-    _check_data(samples, test)
+    if (samples.outputs, samples.inputs) != (test.outputs, test.inputs):
+        raise InputError(f"{samples!r} and {test!r} differ in size. Sample one system twice.")
+    if np.isin(test.s, [samples.s, samples.s.conj()]).all():
+        raise InputError(
+            "Every test point is interpolated, so any parameter would fit. Give test_data at "
+            "other frequencies."
+        )
     axes = _scan_axes(structure, np.concatenate([samples.s, test.s]))
     mismatch = _Mismatch(samples, test, structure)
     grid = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
@@ -87,24 +93,15 @@ def estimate_parameters(
             f"No interpolant exists for any scanned value of {structure!r}. Change the bounds or "
             f"the samples. The last attempt ended with: {mismatch.failure}"
         )
-    minima = _local_minima(costs.reshape([len(axis) for axis in axes]))
+    lowest = minimum_filter(costs.reshape([len(axis) for axis in axes]), size=3, mode="nearest")
+    minima = np.flatnonzero((costs == lowest.ravel()) & np.isfinite(costs))
     logger.info("Scanned %d parameter values, and found %d minima.", len(grid), len(minima))
-    starts = grid[minima[: POLICY.refined_minima]]
+    starts = grid[minima[np.argsort(costs[minima], kind="stable")][: POLICY.refined_minima]]
     best = min((_refine_minimum(mismatch, start, axes) for start in starts), key=mismatch.cost)
     unit = mismatch.scale**2
     return ParameterEstimate(
         structure.with_values(best), mismatch.cost(best) * unit, frozen(grid), frozen(costs * unit)
     )
-
-
-def _check_data(samples: Samples, test: Samples) -> None:
-    if (samples.outputs, samples.inputs) != (test.outputs, test.inputs):
-        raise InputError(f"{samples!r} and {test!r} differ in size. Sample one system twice.")
-    if np.isin(test.s, [samples.s, samples.s.conj()]).all():
-        raise InputError(
-            "Every test point is interpolated, so any parameter would fit. Give test_data at "
-            "other frequencies."
-        )
 
 
 class _Mismatch:
@@ -134,13 +131,6 @@ class _Mismatch:
     def cost(self, values: Array) -> float:
         with np.errstate(over="ignore"):
             return float(np.sum(self.terms(values) ** 2))
-
-
-def _local_minima(costs: Array) -> Array:
-    """Flat indices of the local minima, the lowest first."""
-    lowest = minimum_filter(costs, size=3, mode="nearest")
-    found = np.flatnonzero((costs == lowest) & np.isfinite(costs))
-    return found[np.argsort(costs.ravel()[found], kind="stable")]
 
 
 def _refine_minimum(mismatch: _Mismatch, start: Array, axes: list[Array]) -> Array:

@@ -5,7 +5,7 @@ Exchanges of single points follow. All random choices are seeded, and none depen
 """
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -22,7 +22,6 @@ from realize.interpolation._policy import POLICY
 from realize.interpolation._truncation import (
     AffinePencil,
     CheckedPencil,
-    check_pencil,
     frobenius_norms,
     relative_error,
 )
@@ -63,7 +62,7 @@ def interpolate_chosen(
     """A realization of size up to `order` or with an error norm up to `target`, and its points."""
     dataset = problem.datasets[0]
     target = max(target, POLICY.error_floor * float(np.linalg.norm(dataset.values)))
-    iterates, ran_out = _run_search(problem, order, target)
+    iterates, ran_out = _GreedySearch(problem).run(order, target)
     if ran_out:
         # Too few samples are left for another step, so the next model is that of all samples.
         with suppress(SingularError, InputError):
@@ -85,30 +84,13 @@ def interpolate_chosen(
     raise results[0].failure("Try another order or structure.")
 
 
-def _run_search(
-    problem: LoewnerProblem, order: int | None, target: float
-) -> tuple[list[_Iterate], bool]:
-    """The iterates up to the goal, and whether the samples ran out before it."""
-    limit = order or POLICY.max_greedy_size
-    iterates: list[_Iterate] = []
-    for iterate in _GreedySearch(problem).iterates(limit):
-        logger.debug("Greedy step: size %d, scaled error %.2e.", iterate.size, iterate.error)
-        iterates.append(iterate)
-        best = min(iterates, key=lambda iterate: iterate.error)
-        has_stalled = order is None and iterate.size - best.size >= POLICY.patience
-        if iterate.error <= target or has_stalled:
-            return iterates, False
-    return iterates, not iterates or iterates[-1].size < limit
-
-
 def _truncate_iterate(problem: LoewnerProblem, iterate: _Iterate, target: float) -> CheckedPencil:
     """The smallest truncation that meets the chosen conditions and is no worse on the sweep."""
     assert iterate.pencil is not None
     datasets = [_chosen_data(problem, iterate, side) for side in (LEFT, RIGHT)]
     tried = []
-    for pencil in iterate.pencil.truncations():
-        result = check_pencil(pencil, iterate.pencil.singular_values, datasets)
-        error = relative_error(pencil, problem.datasets, 1.0)
+    for result in iterate.pencil.checked_truncations(datasets):
+        error = relative_error(result.pencil, problem.datasets, 1.0)
         if result.is_acceptable and error <= max(target, (1 + POLICY.tie) * iterate.error):
             return result
         tried.append((not result.is_acceptable, error, result))
@@ -145,13 +127,21 @@ class _GreedySearch:
         self._random = np.random.default_rng(0)
         self._duplicates: dict[int, Array] = {}
 
-    def iterates(self, limit: int) -> Iterator[_Iterate]:
-        """Interpolants of growing size up to `limit`, for as long as samples are left."""
-        values = self._dataset.values
-        iterate: _Iterate | None = _Iterate((), None, values, float(np.linalg.norm(values)))
-        while iterate is not None and iterate.size < limit:
-            if (iterate := self._step(iterate, limit)) is not None:
-                yield iterate
+    def run(self, order: int | None, target: float) -> tuple[list[_Iterate], bool]:
+        """Interpolants of growing size up to the goal, and whether the samples ran out first."""
+        limit, values = order or POLICY.max_greedy_size, self._dataset.values
+        iterate = _Iterate((), None, values, float(np.linalg.norm(values)))
+        iterates: list[_Iterate] = []
+        while iterate.size < limit:
+            if (grown := self._step(iterate, limit)) is None:
+                return iterates, True
+            iterates.append(iterate := grown)
+            logger.debug("Greedy step: size %d, scaled error %.2e.", iterate.size, iterate.error)
+            best = min(iterates, key=lambda each: each.error)
+            has_stalled = order is None and iterate.size - best.size >= POLICY.patience
+            if iterate.error <= target or has_stalled:
+                break
+        return iterates, False
 
     def _step(self, iterate: _Iterate, limit: int) -> _Iterate | None:
         """Add a conjugate pair if the worst sample is complex and a pair fits, else one state."""
@@ -204,9 +194,7 @@ class _GreedySearch:
         assert guide.pencil is not None
         free = self._available(iterate.choices) & ~self._dataset.paired
         rows = self._best_rows(self._errors(iterate), free)
-        auxiliary = AuxiliaryPoints(
-            self._problem, guide.pencil.truncated(POLICY.rounding), jitter=0.0
-        )
+        auxiliary = AuxiliaryPoints(self._problem, guide.pencil.truncated(POLICY.rounding))
         best = None
         for _ in range(2 * self._trial_count(guide.size)):
             conditions = [

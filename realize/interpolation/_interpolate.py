@@ -9,18 +9,11 @@ from numpy.typing import ArrayLike
 
 from realize._core.arrays import Array, frozen, numeric
 from realize._core.checks import number, whole
-from realize._core.ports import Ports
 from realize.errors import InputError, RealizeWarning
 from realize.interpolation._all_samples import interpolate_all
-from realize.interpolation._data import (
-    LoewnerProblem,
-    Samples,
-    SamplesLike,
-    as_sides,
-    scaled_problem,
-)
+from realize.interpolation._data import Samples, SamplesLike, as_sides, by_modulus, scaled_problem
 from realize.interpolation._greedy import interpolate_chosen
-from realize.interpolation._truncation import CheckedPencil, relative_error
+from realize.interpolation._truncation import relative_error
 from realize.models import Structure, StructuredModel, structures
 
 
@@ -102,7 +95,15 @@ def interpolate(
     """
     sides, ports = as_sides(data)
     structure = checked_structure(structures.rational() if structure is None else structure)
-    _check_options(order, tol, len(sides))
+    if order is not None:
+        whole(order, "order")
+    if tol is not None and not 0 < number(tol, "tol") < 1:
+        raise InputError(f"tol is {tol!r}. Give a relative error between 0 and 1, or None.")
+    if len(sides) == 2 and (order is not None or tol is not None):
+        raise InputError(
+            "order and tol choose the points, but a pair (left, right) fixes them. Pass one set "
+            "of samples, or leave both options out."
+        )
     D = _feedthrough(feedthrough, sides[0], real)
     problem = scaled_problem(sides, structure, D, bool(real))
     values = np.concatenate([samples.values.ravel() for samples in sides])
@@ -120,7 +121,16 @@ def interpolate(
             RealizeWarning,
             stacklevel=2,
         )
-    return _interpolant(problem, checked, D, ports, points, error)
+
+    # Back to the user's units.
+    pencil, gain = checked.pencil, np.sqrt(problem.magnitude)
+    A, B, C = pencil.A / problem.term_scales[:, None, None], gain * pencil.B, gain * pencil.C
+    model = object.__new__(Interpolant)
+    StructuredModel.__init__(model, structure, A=A, B=B, C=C, D=D, ports=ports)
+    object.__setattr__(model, "points", frozen(by_modulus(points)))
+    object.__setattr__(model, "singular_values", frozen(np.array(checked.singular_values)))
+    object.__setattr__(model, "error", error)
+    return model
 
 
 def checked_structure(structure: object) -> Structure:
@@ -133,18 +143,6 @@ def checked_structure(structure: object) -> Structure:
     return structure
 
 
-def _check_options(order: int | None, tol: float | None, sides: int) -> None:
-    if order is not None:
-        whole(order, "order")
-    if tol is not None and not 0 < number(tol, "tol") < 1:
-        raise InputError(f"tol is {tol!r}. Give a relative error between 0 and 1, or None.")
-    if sides == 2 and (order is not None or tol is not None):
-        raise InputError(
-            "order and tol choose the points, but a pair (left, right) fixes them. Pass one set "
-            "of samples, or leave both options out."
-        )
-
-
 def _feedthrough(feedthrough: ArrayLike | None, samples: Samples, real: bool) -> Array:
     shape = (samples.outputs, samples.inputs)
     D = np.zeros(shape) if feedthrough is None else numeric(feedthrough, "feedthrough")
@@ -154,25 +152,3 @@ def _feedthrough(feedthrough: ArrayLike | None, samples: Samples, real: bool) ->
     if real and D.imag.any():
         raise InputError("feedthrough is complex. Give a real matrix, or pass real=False.")
     return D
-
-
-def _interpolant(
-    problem: LoewnerProblem,
-    checked: CheckedPencil,
-    D: Array,
-    ports: Ports | None,
-    points: Array,
-    error: float,
-) -> Interpolant:
-    """The checked pencil as a model in the user's units."""
-    pencil, gain = checked.pencil, np.sqrt(problem.magnitude)
-    A = pencil.A / problem.term_scales[:, None, None]
-    model = object.__new__(Interpolant)
-    StructuredModel.__init__(
-        model, problem.structure, A=A, B=gain * pencil.B, C=gain * pencil.C, D=D, ports=ports
-    )
-    points = np.unique(points)
-    object.__setattr__(model, "points", frozen(points[np.argsort(np.abs(points), kind="stable")]))
-    object.__setattr__(model, "singular_values", frozen(np.array(checked.singular_values)))
-    object.__setattr__(model, "error", error)
-    return model

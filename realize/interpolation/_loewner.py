@@ -43,10 +43,6 @@ class HaarBlock:
         """Whether the conjugate block follows, so that the two give two real states."""
         return self.conditions[0].paired
 
-    @property
-    def points(self) -> list[complex]:
-        return [condition.s for condition in self.conditions]
-
 
 def count_states(blocks: Sequence[HaarBlock]) -> int:
     """The number of rows or columns that these blocks fill."""
@@ -180,7 +176,7 @@ class _Side:
         return cls(listed, flags, *arrays)
 
     def block_points(self, index: int) -> Array:
-        points = np.array(self.blocks[index].points)
+        points = np.array([condition.s for condition in self.blocks[index].conditions])
         return points.conj() if self.is_conjugate[index] else points
 
     def derivative(self, index: int) -> tuple[Array, Array] | None:

@@ -12,6 +12,7 @@ from realize._core.arrays import Array, laplace_points, numeric
 from realize.errors import InputError, SingularError
 from realize.interpolation._data import points_text
 from realize.interpolation._policy import POLICY
+from realize.linalg.equilibrate import largest_entries
 from realize.models import DDAE, MatrixStack, StructuredModel
 from realize.models.internal import Model, ModelLike, model_of
 
@@ -63,15 +64,15 @@ def project(
     model = model_of(model)
     if not (model.size and model.inputs and model.outputs):
         raise InputError("Projection needs a model with states, inputs and outputs. Give B and C.")
-    solutions = [
-        _solve_side(model, left, left_directions, "left"),
-        _solve_side(model, right, right_directions, "right"),
-    ]
+    sides = {
+        "left": _solve_side(model, left, left_directions, "left"),
+        "right": _solve_side(model, right, right_directions, "right"),
+    }
     real = isinstance(model, DDAE) or not np.iscomplexobj(model.A)
-    W, V = (_basis(side, real) for side in solutions)
+    W, V = (_basis(solutions, real) for solutions in sides.values())
     size = max(W.shape[1], V.shape[1], 1)
     reduced = _projected_model(model, _widen_basis(W, V, size), _widen_basis(V, W, size))
-    _check_interpolation(reduced, *solutions)
+    _check_interpolation(reduced, sides)
     return reduced
 
 
@@ -119,8 +120,7 @@ def _matrices_at(model: Model, s: complex) -> tuple[Array | sparse.sparray, ...]
 def _basis(solutions: list[_PointSolution], real: bool) -> Array:
     """An orthonormal basis of the columns of W or V in (7.37)."""
     vectors = np.hstack([solution.states for solution in solutions])
-    largest = np.abs(vectors).max(axis=0)
-    vectors = vectors / np.where(largest > 0, largest, 1)
+    vectors = vectors / largest_entries(np.abs(vectors), 0)
     return orth(np.hstack([vectors.real, vectors.imag]) if real else vectors, rcond=1e-14)
 
 
@@ -149,12 +149,10 @@ def _projected_model(model: Model, W: Array, V: Array) -> Model:
     )
 
 
-def _check_interpolation(
-    reduced: Model, left: list[_PointSolution], right: list[_PointSolution]
-) -> None:
+def _check_interpolation(reduced: Model, sides: dict[str, list[_PointSolution]]) -> None:
     """Raise SingularError unless the reduced pencil is regular at all points, as is assumed."""
     missed = []
-    for side, solutions in (("left", left), ("right", right)):
+    for side, solutions in sides.items():
         scale = max(np.abs(solution.response).max() for solution in solutions)
         for solution in solutions:
             try:

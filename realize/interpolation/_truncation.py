@@ -3,7 +3,7 @@
 The rank in (7.30) is never sharp in floating point, so several are tried, the smallest first.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -113,7 +113,7 @@ class AffinePencil:
         rotated.A[0] = np.diag(sizes * kept)
         return rotated
 
-    def truncations(self) -> Iterator["AffinePencil"]:
+    def checked_truncations(self, datasets: Sequence[DataSet]) -> Iterator["CheckedPencil"]:
         """Square pencils of growing size, up to the full one. Each follows its deflated form."""
         seen = set()
         for threshold in (*POLICY.truncations, -1.0):
@@ -121,8 +121,8 @@ class AffinePencil:
             if pencil.size not in seen:
                 seen.add(pencil.size)
                 if (deflated := pencil._deflate(max(threshold, POLICY.deflation))) is not None:
-                    yield deflated
-                yield pencil
+                    yield _checked(deflated, self.singular_values, datasets)
+                yield _checked(pencil, self.singular_values, datasets)
 
 
 @dataclass(frozen=True)
@@ -137,11 +137,6 @@ class CheckedPencil:
     s: Array
     errors: Array
     worst_relative: float
-
-    @property
-    def is_exact(self) -> bool:
-        """Whether the small samples are met as well, so that the search can end."""
-        return self.worst_relative <= POLICY.target
 
     @property
     def is_acceptable(self) -> bool:
@@ -180,51 +175,32 @@ def relative_error(pencil: AffinePencil, datasets: Sequence[DataSet], norm: floa
     return float(np.hypot.reduce(np.concatenate(errors)) / (norm or 1.0))
 
 
-def _sample_errors(pencil: AffinePencil, dataset: DataSet, rows: Array) -> tuple[Array, Array]:
-    """The errors at these `rows`, relative to the largest sample and relative to each."""
-    part = dataset.take(rows)
+def _sample_errors(pencil: AffinePencil, dataset: DataSet, count: int) -> tuple[Array, ...]:
+    """Up to `count` points, and the errors there, relative to the largest sample and to each."""
+    part = dataset.take(even_indices(len(dataset), count))
     errors = frobenius_norms(_residuals(part, pencil(part.h), part.values))
     relative = errors / np.maximum(frobenius_norms(part.values), POLICY.smallest_sample)
     if dataset.dvalues is None or part.dvalues is None or part.dh is None:
-        return errors, relative
+        return part.s, errors, relative
     residual = _residuals(part, pencil.derivative(part.h, part.dh), part.dvalues)
     residual = residual if part.projectors is None else residual @ part.projectors
     scale = max(np.abs(dataset.dvalues).max(), 1 / (np.abs(dataset.s).max() or 1.0))
     of_derivatives = frobenius_norms(residual / scale)
-    return np.maximum(errors, of_derivatives), np.maximum(relative, of_derivatives)
+    return part.s, np.maximum(errors, of_derivatives), np.maximum(relative, of_derivatives)
 
 
-def check_pencil(
+def _checked(
     pencil: AffinePencil, singular_values: Array, datasets: Sequence[DataSet]
 ) -> CheckedPencil:
     """The pencil with its errors at all samples, or at a few if those already reject it."""
     for count in (POLICY.screened_samples, max(map(len, datasets))):
-        rows = [even_indices(len(dataset), count) for dataset in datasets]
-        results = [_sample_errors(pencil, *pair) for pair in zip(datasets, rows, strict=True)]
-        errors, relative = map(np.concatenate, zip(*results, strict=True))
+        results = [_sample_errors(pencil, dataset, count) for dataset in datasets]
+        s, errors, relative = map(np.concatenate, zip(*results, strict=True))
         if errors.max(initial=0) > POLICY.accuracy or len(errors) == sum(map(len, datasets)):
             break
-    s = np.concatenate([dataset.s[picked] for dataset, picked in zip(datasets, rows, strict=True)])
     return CheckedPencil(pencil, singular_values, s, errors, float(relative.max(initial=0)))
 
 
 def even_indices(total: int, count: int) -> Array:
     """Up to `count` evenly spaced indices below `total`, with the first and the last."""
     return np.linspace(0, total - 1, min(count, total)).round().astype(int)
-
-
-def first_exact(candidates: Iterable[CheckedPencil]) -> CheckedPencil:
-    """The first exact candidate, or else the best of all."""
-    tried = []
-    for candidate in candidates:
-        if candidate.is_exact:
-            return candidate
-        tried.append(candidate)
-    return min(tried, key=lambda each: (not each.is_acceptable, each.worst_relative))
-
-
-def smallest_truncation(pencil: AffinePencil, datasets: Sequence[DataSet]) -> CheckedPencil:
-    """The smallest truncation that meets all conditions, or else the best one."""
-    return first_exact(
-        check_pencil(part, pencil.singular_values, datasets) for part in pencil.truncations()
-    )

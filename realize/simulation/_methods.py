@@ -10,7 +10,7 @@ from realize._core.arrays import Array
 from realize.analysis import compress_and_shift
 from realize.errors import AnalysisError, SimulationError, SingularError
 from realize.models import DDAE
-from realize.simulation._radau._integrator import Integrator
+from realize.simulation._radau._integrator import Forcing, Integrator
 from realize.simulation._reduction._builder import GraphBuilder
 from realize.simulation._reduction._graph import SignalGraph
 from realize.simulation._signals._piecewise import Piecewise
@@ -28,7 +28,8 @@ def solve(problem: TrajectoryProblem, rtol: float, max_step: float) -> tuple[Arr
         builder = GraphBuilder(problem.model)
     except SingularError:
         logger.debug("The undelayed pencil is singular: solving by compress-and-shift.")
-        return _solve_by_shifting(problem, integrator)
+        integrator, graph, forcing, lead = _shifted_problem(problem, integrator)
+        return integrator.solve(graph, forcing, times + lead)
     graph = builder.graph(problem.x0, states=problem.states, orders=problem.input_order)
     # A function whose derivatives are needed is approximated to rounding.
     tolerance = 0.0 if graph.highest_order else APPROXIMATION.rtol * rtol
@@ -100,8 +101,10 @@ def _add_convolution(result: Array, kernel: Array, samples: Array) -> bool:
     return True
 
 
-def _solve_by_shifting(problem: TrajectoryProblem, integrator: Integrator) -> tuple[Array, int]:
-    """What `solve` returns, through compress-and-shift (Unger's thesis, section 3.3).
+def _shifted_problem(
+    problem: TrajectoryProblem, integrator: Integrator
+) -> tuple[Integrator, SignalGraph, Forcing, float]:
+    """The problem after compress-and-shift (Unger's thesis, section 3.3), and its lead in time.
 
     The history, x0 and the input together are one forcing of the equations, zero before t = 0.
     The shifted model answers it from rest, and may begin to do so before t = 0. If it does, the
@@ -121,15 +124,12 @@ def _solve_by_shifting(problem: TrajectoryProblem, integrator: Integrator) -> tu
     ]
     no_history = Piecewise.constant(np.zeros(1 + model.size + model.inputs), -end, 0.0)
     builder, rest = GraphBuilder(model), np.zeros(model.size)
-    integrator, forcing = (
-        replace(integrator, start=integrator.start - lead),
-        (signals, [no_history]),
-    )
+    integrator = replace(integrator, start=integrator.start - lead)
+    forcing = (signals, [no_history])
     if lead:
         everything = builder.graph(rest, states=problem.model.size, orders=orders)
         integrator.require_rest(everything, forcing, lead)
-    graph = builder.graph(rest, states=problem.states, orders=orders)
-    return integrator.solve(graph, forcing, problem.times + lead)
+    return integrator, builder.graph(rest, states=problem.states, orders=orders), forcing, lead
 
 
 def _require_future(problem: TrajectoryProblem, ahead: float) -> None:

@@ -14,7 +14,13 @@ from realize.errors import InputError
 from realize.models import DDAE, as_ddae
 from realize.models.internal import ModelLike
 from realize.simulation._duration import settling_duration
-from realize.simulation._signals._problem import SignalLike, TrajectoryProblem, checked_times
+from realize.simulation._signals._problem import (
+    SignalLike,
+    TrajectoryProblem,
+    checked_times,
+    initial_value,
+    parse_signal,
+)
 from realize.simulation._tolerances import RUN
 
 # The number of output times, if the user gives none.
@@ -113,9 +119,32 @@ def simulate(
     >>> result.x[:, 0].round(9).tolist()
     [1.0, 0.5, -0.5, -0.166666667]
     """
-    model, t = as_ddae(model), checked_times(t, "t")
-    intersample = _checked_intersample(intersample, hold)
-    problem = TrajectoryProblem.of(model, t, u, history, input_history, x0, intersample, states)
+    model, times = as_ddae(model), checked_times(t, "t")
+    if intersample is None:
+        intersample = "held" if hold else "linear"
+    elif hold:
+        raise InputError(
+            f"Both hold=True and intersample={intersample!r:.60} were given. hold=True is the "
+            "older spelling of intersample='held', so give only intersample."
+        )
+    intersample = one_of(intersample, "intersample", INTERSAMPLE)
+    if not model.inputs and (u is not None or input_history is not None):
+        raise InputError("An input was given, but the model has none. Give the model a B.")
+
+    def history_times(count: int) -> Array:
+        span = float(model.delays.max()) or times[-1] - times[0]
+        return times[0] + np.linspace(-span, 0, max(count, 2))
+
+    past = parse_signal(history, model.size, "history", history_times, "linear")
+    problem = TrajectoryProblem(
+        model,
+        times,
+        parse_signal(u, model.inputs, "u", lambda _: times, intersample),
+        past,
+        parse_signal(input_history, model.inputs, "input_history", history_times, intersample),
+        initial_value(x0, past, times[0], model.size),
+        model.size if states else 0,
+    )
     return _run(problem, rtol, max_step, states)
 
 
@@ -186,17 +215,6 @@ def natural_times(model: DDAE, inputs: Sequence[int], count: int = SAMPLES) -> A
         return np.hstack([step_response(model, t, input=k, rtol=1e-5).y for k in inputs])
 
     return np.linspace(0, settling_duration(model, responses), count)
-
-
-def _checked_intersample(intersample: object, hold: bool) -> Intersample:
-    if intersample is None:
-        return "held" if hold else "linear"
-    if hold:
-        raise InputError(
-            f"Both hold=True and intersample={intersample!r:.60} were given. hold=True is the "
-            "older spelling of intersample='held', so give only intersample."
-        )
-    return one_of(intersample, "intersample", INTERSAMPLE)
 
 
 def _unit_step(

@@ -135,3 +135,10 @@ def test_an_impulse_that_the_output_cannot_see_is_no_cause_for_a_warning():
 def test_overflow_is_reported_with_its_time():
     with pytest.raises(SimulationError, match=r"outgrows floating-point numbers at t = 6\d\d"):
         simulate(DDAE(A=1.0), [0, 1000], x0=1.0)
+
+
+def test_a_warning_after_shifting_points_at_the_caller():
+    model = DDAE(E=0.0, A=[0.0, -1.0], B=[None, 1.0], C=1.0, delays=[0, 1.0])
+    with pytest.warns(RealizeWarning, match="Dirac impulse") as caught:
+        impulse_response(model, T)
+    assert caught[0].filename == __file__

@@ -11,10 +11,8 @@ from realize._core.arrays import Array
 from realize.errors import RealizeWarning, SimulationError
 from realize.simulation._basis import DEGREE, JUMPS, TERMS
 from realize.simulation._radau import _tables as tables
-from realize.simulation._radau._delays import KRYLOV_ROWS
-from realize.simulation._radau._stepping import integrate
+from realize.simulation._radau._stepping import KRYLOV_ROWS, integrate
 from realize.simulation._radau._tables import Buffer, Status
-from realize.simulation._reduction._derivatives import without_derivatives
 from realize.simulation._reduction._graph import (
     FORCING,
     HISTORY,
@@ -22,6 +20,7 @@ from realize.simulation._reduction._graph import (
     SOLUTION,
     Requirement,
     SignalGraph,
+    without_derivatives,
 )
 from realize.simulation._signals._piecewise import Piecewise, side_by_side
 from realize.simulation._tolerances import RUN
@@ -190,9 +189,9 @@ class Integrator:
         if status != Status.FINISHED:
             raise SimulationError(_FAILURES[status].format(when=self._time_text(run.time)))
         if impulse:
-            _warn(impulse)
+            warnings.warn(impulse, RealizeWarning, stacklevel=5)
         if run.derivative_error > 10 * self.rtol:
-            _warn(self._derivative_text(run, since))
+            warnings.warn(self._derivative_text(run, since), RealizeWarning, stacklevel=5)
         return run.results, run.steps
 
     def require_rest(self, graph: SignalGraph, forcing: Forcing, end: float) -> None:
@@ -247,7 +246,3 @@ def _active_graph(graph: SignalGraph, forcing: Forcing, end: float) -> SignalGra
     is_history = is_forcing & (signals["buffer"] == HISTORY)
     in_time = is_history[edges.sources] | (edges.delays <= end * (1 + 1e-9))
     return SignalGraph(signals, edges.where(in_time), graph.observed).pruned(is_zero)
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, RealizeWarning, stacklevel=6)

@@ -84,7 +84,7 @@ class Workspace(NamedTuple):
     pivots: Array  # (TERMS, modes): the factored collocation equations.
     scratch: Array  # (TERMS,), complex.
     basis: Array  # (TERMS + 3, TERMS)
-    krylov: Array  # (KRYLOV_ROWS, lagged · TERMS): the vectors of `update_iterate`.
+    krylov: Array  # (KRYLOV_ROWS, lagged · TERMS): the vectors of `_update_iterate`.
 
 
 NODE = np.dtype(

@@ -69,15 +69,9 @@ class GraphBuilder:
         self._blocks: list[_ModalBlock] = []
         self._higher_index: list[tuple[_ModalBlock, Array, Array]] = []
         between_blocks = self._solve_blocks() if n else np.zeros(0, dtype=bool)
-        on_x = Edges.joined(
-            [
-                self._edges(model.A, self.f, self.x).where(between_blocks),
-                self._edges(model.C, self.y, self.x),
-            ]
-        )
-        on_u = Edges.joined(
-            [self._edges(model.B, self.f, self.u), self._edges(model.D, self.y, self.u)]
-        )
+        A, B = self._edges(model.A, self.f, self.x), self._edges(model.B, self.f, self.u)
+        C, D = self._edges(model.C, self.y, self.x), self._edges(model.D, self.y, self.u)
+        on_x, on_u = Edges.joined([A.where(between_blocks), C]), Edges.joined([B, D])
         self._parts += [on_u, *self._sum_before_delay(on_x)]
         for edges, now, old in ((on_x, self.x, self.x_history), (on_u, self.u, self.u_history)):
             late = edges.where(edges.delays > 0)
@@ -176,7 +170,14 @@ def _modal_blocks(parts: Partition) -> Iterator[tuple[int, _ModalBlock]]:
     pencils = Partition(undelayed, parts.row_labels, parts.column_labels).state_matrices(simple)
     for labels, masses, matrices in pencils:
         for label, E, A in zip(labels, masses, matrices, strict=True):
-            yield label, _explicit_block(E, A) if explicit[label] else _algebraic_block(A)
+            if explicit[label]:  # E has one entry in each row and column.
+                inverse = np.divide(1, E.T, out=np.zeros_like(E), where=E.T != 0)
+                yield label, _modal_form(inverse @ A, inverse, np.eye(len(E)), [])
+            elif A.any():  # The one equation 0 = A x + f.
+                J, L, T = np.zeros((0, 0)), np.zeros((0, 1)), np.zeros((1, 0))
+                yield label, _modal_form(J, L, T, [-1 / A])
+            else:
+                raise SingularError("An undelayed equation cancels to nothing.")
     for label in np.flatnonzero(~simple).tolist():
         yield label, _implicit_block(parts.block(label))
 
@@ -187,9 +188,7 @@ def _dense_edges(entries: list[tuple[Array, Array, Array, int]]) -> Edges:
     for matrix, targets, sources, order in entries:
         rows, columns = matrix.nonzero()
         fields.append((targets[rows], sources[columns], matrix[rows, columns], [order] * len(rows)))
-    targets, sources, weights, orders = (
-        np.concatenate(field) for field in zip(*fields, strict=True)
-    )
+    targets, sources, weights, orders = map(np.concatenate, zip(*fields, strict=True))
     return Edges.of(targets, sources, weights, orders=orders)
 
 
@@ -207,19 +206,6 @@ def _triangular_blocks(equations: Equations) -> Partition:
     edges = adjacency(n, np.append(rows, heads[in_E]), np.append(heads, rows[in_E]))
     labels = connected_components(edges, connection="strong")[1]
     return Partition(equations, labels, labels[row_of])
-
-
-def _explicit_block(E: Array, A: Array) -> _ModalBlock:
-    """The modal form for an E with one entry in each row and column."""
-    inverse = np.divide(1, E.T, out=np.zeros_like(E), where=E.T != 0)
-    return _modal_form(inverse @ A, inverse, np.eye(len(E)), [])
-
-
-def _algebraic_block(A: Array) -> _ModalBlock:
-    """The modal form of one equation 0 = A x + f."""
-    if not A.any():
-        raise SingularError("An undelayed equation cancels to nothing.")
-    return _modal_form(np.zeros((0, 0)), np.zeros((0, 1)), np.zeros((1, 0)), [-1 / A])
 
 
 def _implicit_block(part: Equations) -> _ModalBlock:

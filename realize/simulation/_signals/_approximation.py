@@ -89,15 +89,12 @@ class Approximation:
                 every = np.union1d(pieces.starts, np.append(times, self.end))
                 ends = every[np.searchsorted(every, starts) + 1]
                 pieces = _joined_pieces([pieces.where(~bad), self._bisect(starts, ends)])
-                times = self._times_to_recheck(times, starts, ends)
+                # The output times in the new pieces are checked next.
+                owners = np.searchsorted(starts, self.times, side="right") - 1
+                times = np.setdiff1d(self.times[(owners >= 0) & (self.times < ends[owners])], times)
         pieces = self._merge_pieces(pieces)
         knots = np.concatenate([self.knots[:1], pieces.ends[:-1], [self.end]])
         return Piecewise(knots, pieces.coefficients, pieces.errors)
-
-    def _times_to_recheck(self, times: Array, starts: Array, ends: Array) -> Array:
-        """The output times in the pieces that were just fitted anew."""
-        owners = np.searchsorted(starts, self.times, side="right") - 1
-        return np.setdiff1d(self.times[(owners >= 0) & (self.times < ends[owners])], times)
 
     def _rounding(self, times: Array) -> Array:
         """The absolute rounding error of these times."""

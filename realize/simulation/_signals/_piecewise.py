@@ -54,11 +54,6 @@ class Piecewise:
         """For each signal, whether it is zero throughout."""
         return np.logical_not(self.coefficients.any(axis=(0, 2)))
 
-    @property
-    def end_values(self) -> Array:
-        """The limits from the left at the last knot."""
-        return self.coefficients[-1].sum(axis=1)
-
     def _coefficients_on(self, pieces: Array, offsets: Array) -> Array:
         """Re-expand `pieces` on the spans whose abscissae lie `offsets` past their starts."""
         fractions = offsets / (self.knots[pieces + 1] - self.knots[pieces])[:, None]

@@ -1,6 +1,6 @@
 """The initial trajectory problem, from what a user may pass as times, an input or a history."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TypeAlias, cast
@@ -13,7 +13,7 @@ from realize._core.text import plural
 from realize._estimation.intersample import Intersample
 from realize.errors import InputError
 from realize.linalg.ranks import EPSILON
-from realize.models import DDAE, MatrixStack
+from realize.models import DDAE
 from realize.simulation._signals._approximation import Approximation
 from realize.simulation._signals._piecewise import Piecewise
 
@@ -72,9 +72,12 @@ class FunctionSignal:
     def __call__(self, times: Array) -> Array:
         if not self._is_axis_known:
             self._time_axis, self._is_axis_known = self._find_time_axis(times), True
-        axis = self._time_axis
-        values = self._call_each(times) if axis is None else self._call_once(times, axis)
-        return self._finite(values, times)
+        if (axis := self._time_axis) is not None:
+            values = self._numbers(self.function(times.copy()))
+            if values.shape[axis] == len(times) and values.size == len(times) * self.width:
+                values = np.moveaxis(values, axis, 0).reshape(len(times), self.width)
+                return self._finite(values, times)
+        return self._finite(self._call_each(times), times)
 
     def at(self, time: float) -> Array:
         times = np.array([time])
@@ -112,12 +115,6 @@ class FunctionSignal:
                 f"model needs {self.width}. Return that many."
             )
         return values.reshape(len(times), self.width)
-
-    def _call_once(self, times: Array, axis: int) -> Array:
-        values = self._numbers(self.function(times.copy()))
-        if values.shape[axis] != len(times) or values.size != len(times) * self.width:
-            return self._call_each(times)
-        return np.moveaxis(values, axis, 0).reshape(len(times), self.width)
 
     def _find_time_axis(self, times: Array) -> int | None:
         """The axis of time in what the function returns for an array; None if it takes none."""
@@ -192,7 +189,8 @@ def as_piecewise(
     result = Piecewise(knots, result.coefficients, result.errors)
     if high > 0:  # A jump at the very last time must show in the result.
         final, peaks = signal.at(last), np.abs(result.coefficients).max(axis=(0, 2))
-        if (np.abs(final - result.end_values) > max(1e3 * tolerance, 1e-7) * peaks).any():
+        jumps = np.abs(final - result.coefficients[-1].sum(axis=1))
+        if (jumps > max(1e3 * tolerance, 1e-7) * peaks).any():
             return result.followed_by(final, 2 * high)
     return result
 
@@ -232,37 +230,6 @@ class TrajectoryProblem:
     states: int  # How many variables are returned.
     input_order: int = 0  # The model is driven by this derivative of u.
 
-    @classmethod
-    def of(
-        cls,
-        model: DDAE,
-        t: Array,
-        u: SignalLike | None,
-        history: SignalLike | None,
-        input_history: SignalLike | None,
-        x0: ArrayLike | None,
-        intersample: Intersample,
-        states: bool,
-    ) -> "TrajectoryProblem":
-        """The problem that these arguments of `simulate` state."""
-        if not model.inputs and (u is not None or input_history is not None):
-            raise InputError("An input was given, but the model has none. Give the model a B.")
-
-        def history_times(count: int) -> Array:
-            span = float(model.delays.max()) or t[-1] - t[0]
-            return t[0] + np.linspace(-span, 0, max(count, 2))
-
-        past = parse_signal(history, model.size, "history", history_times, "linear")
-        return cls(
-            model,
-            t,
-            parse_signal(u, model.inputs, "u", lambda _: t, intersample),
-            past,
-            parse_signal(input_history, model.inputs, "input_history", history_times, intersample),
-            _value_at(past, t[0]) if x0 is None else _checked_start(x0, model.size),
-            model.size if states else 0,
-        )
-
     @cached_property
     def times(self) -> Array:
         """The output times, counted from t[0]."""
@@ -272,32 +239,25 @@ class TrajectoryProblem:
         """u until `ahead` past the last output time."""
         return as_piecewise(self.u, "u", self.t, 0.0, self.times[-1] + ahead, tolerance)
 
-    def histories(self, tolerance: float) -> tuple[Piecewise, Piecewise]:
+    def histories(self, tolerance: float) -> Iterator[Piecewise]:
         """The histories of x and of u, as far back as the model reads them."""
         model = self.model
-        return (
-            self._past(self.history, "history", (model.A, model.C), tolerance),
-            self._past(self.input_history, "input_history", (model.B, model.D), tolerance),
-        )
-
-    def _past(
-        self, signal: Signal, name: str, readers: tuple[MatrixStack, ...], tolerance: float
-    ) -> Piecewise:
-        span = max(self.model.delays[stack.terms].max(initial=0.0) for stack in readers)
-        if span == 0:
-            return Piecewise.constant(np.zeros(readers[0].shape[2]), -self.times[-1], 0.0)
-        return as_piecewise(signal, name, self.t, -span, 0.0, tolerance)
+        for signal, name, readers in (
+            (self.history, "history", (model.A, model.C)),
+            (self.input_history, "input_history", (model.B, model.D)),
+        ):
+            if span := max(model.delays[stack.terms].max(initial=0.0) for stack in readers):
+                yield as_piecewise(signal, name, self.t, -span, 0.0, tolerance)
+            else:
+                yield Piecewise.constant(np.zeros(readers[0].shape[2]), -self.times[-1], 0.0)
 
 
-def _value_at(history: Signal, start: float) -> Array:
-    if isinstance(history, FunctionSignal):
-        return history.at(start)
-    if isinstance(history, SampledSignal):
-        return np.array([np.interp(start, history.times, column) for column in history.values.T])
-    return history
-
-
-def _checked_start(x0: ArrayLike, size: int) -> Array:
+def initial_value(x0: ArrayLike | None, history: Signal, time: float, size: int) -> Array:
+    """`x0`, or else the value of the history at the starting `time`."""
+    if x0 is None:
+        if isinstance(history, SampledSignal):
+            return np.array([np.interp(time, history.times, column) for column in history.values.T])
+        return history.at(time) if isinstance(history, FunctionSignal) else history
     start = real(x0, "x0")
     if start.ndim and (start.size != size or max(start.shape) != size):
         raise InputError(
