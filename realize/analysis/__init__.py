@@ -1,5 +1,7 @@
 """Well-posedness, stability, norms and passivity of delay models.
 
+Every function takes a DDAE, or anything with a DDAE form, such as the result of a fit.
+
 Each of `_structure`, `_roots`, `_frequency` and `_passivity` builds on those before it.
 `_tolerances` holds the numbers that decide verdicts.
 """

@@ -73,7 +73,11 @@ def broadband_estimate(
     values[:, :, moving] = estimate.values / factors
     variance[:, :, moving] = estimate.variance / np.abs(factors) ** 2
     if omega is None:
-        variance[np.broadcast_to(_is_uninformative(values, variance), values.shape)] = np.inf
+        # An input is unknown where the standard error of every output is too large to be of use.
+        errors = np.sqrt(variance)
+        largest = np.max(np.abs(values) - 3 * errors, axis=0, initial=0)
+        is_vague = (errors > _LARGEST_ERROR * largest).all(axis=1, keepdims=True)
+        variance = np.where(is_vague & largest.any(axis=0), np.inf, variance)
     left_out = ~np.isfinite(variance).any(axis=(1, 2))
     if left_out.any():
         hz = estimate.omega[left_out] / (2 * np.pi)
@@ -97,13 +101,6 @@ def _dft_bins(count: int, dt: float, omega: Array | None) -> Array:
     spacing = even[1] - even[0]
     low = low[np.gradient(low) < spacing]
     return np.unique(np.rint(np.concatenate([low, even[even > low.max(initial=0)]])).astype(int))
-
-
-def _is_uninformative(values: Array, variance: Array) -> Array:
-    """By frequency and input: whether every output's standard error is too large to be of use."""
-    errors = np.sqrt(variance)
-    largest = np.max(np.abs(values) - 3 * errors, axis=0, initial=0)
-    return (errors > _LARGEST_ERROR * largest).all(axis=1, keepdims=True) & largest.any(axis=0)
 
 
 def require_independent(u: Array) -> None:
@@ -203,7 +200,7 @@ def _local_estimate(u: Array, y: Array, dt: float, bins: Array, *, thin: bool) -
     widths = np.empty(values.shape[:2])
     for i, output in enumerate(Y.T):
         values[:, i], variance[:, i], widths[:, i] = _adaptive_fit(U, output, bins, widest)
-    variance[np.broadcast_to(~_is_excited(u, bins, narrowest)[:, None], variance.shape)] = np.inf
+    variance = np.where(_is_excited(u, bins, narrowest)[:, None], variance, np.inf)
     estimate = SpectralEstimate(2 * np.pi * bins / (count * dt), values, variance)
     return estimate[_independent_rows(estimate, bins, widths.min(axis=1))] if thin else estimate
 

@@ -1,7 +1,6 @@
 """The frequency response of one or more time records."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,7 +9,6 @@ from realize._core.arrays import Array
 from realize._core.checks import number, one_of
 from realize._core.notes import Note
 from realize._core.text import plural
-from realize._estimation.intersample import Intersample
 from realize.errors import InputError
 from realize.measurements import FrequencyResponse, TimeRecord
 from realize.measurements.internal import as_records, signal_names
@@ -84,23 +82,43 @@ def estimate_response(
     >>> response.hz.round(9).tolist(), bool(np.isclose(response.values[0, 0, 0], 3j))
     ([1.0], True)
     """
-    records = as_records(record)
-    collector = _EstimateCollector(
-        one_of(method, "method", METHODS),
-        checked_lines(hz, omega),
-        _share(transient, "transient"),
-        _share(regularization, "regularization"),
-    )
+    records, method = as_records(record), one_of(method, "method", METHODS)
+    wanted = checked_lines(hz, omega)
+    transient, ridge = _share(transient, "transient"), _share(regularization, "regularization")
+    notes = [note for each in records for note in each.notes]
+    # Lines wait for the end, since several experiments may share them.
+    estimates, amplitudes = [], []
     for each in records:
-        collector.add_record(each, intersample)
-    estimate, filled = completed_estimate(collector.estimate(signal_names(records[0])[0]))
-    if filled:
-        text = (
-            f"Some frequencies are excited by other inputs only, so {plural(filled, 'value')} had "
-            "to be interpolated, with a larger uncertainty."
-        )
-        collector.notes.append(Note("interpolated_values", text))
-    notes = list(dict.fromkeys([*(n for each in records for n in each.notes), *collector.notes]))
+        if len(each) < SHORTEST_PIECE or not np.ptp(each.u, axis=0).any():
+            raise InputError(
+                f"{each!r} is too short, or its input never changes. Record {SHORTEST_PIECE} "
+                "samples at least, and include some from before the input moves."
+            )
+        hows, note = intersample_of(each, intersample)
+        parts, gaps = unbroken_pieces(each)
+        notes += [note, *gaps]
+        if method == "lstfe" and wanted is not None:
+            amplitudes.append(fit_lines(each, hows, wanted, transient, ridge))
+            notes.append(amplitudes[-1].note)
+            continue
+        longest = max(part.stop - part.start for part in parts)
+        usable = [part for part in parts if part.stop - part.start >= min(longest, 100)]
+        if short := len(parts) - len(usable):
+            text = f"The estimate leaves out {plural(short, 'piece')} of under 100 samples."
+            notes.append(Note("gaps", text))
+        for part in (part for part in usable if np.ptp(each.u[part], axis=0).any()):
+            piece = each if part == slice(0, len(each)) else each[part]
+            even, resampling = even_record(piece, hows)
+            if (lines := _separate_lines(even, method, transient)) is None:
+                estimate, more = broadband_estimate(even, hows, method, wanted)
+                estimates.append(estimate)
+                notes += resampling + more
+            else:
+                lines = lines if wanted is None else wanted
+                amplitudes.append(fit_lines(piece, hows, lines, transient, ridge))
+                notes.append(amplitudes[-1].note)
+    estimate, more = _joined(estimates, amplitudes, signal_names(records[0])[0])
+    notes = list(dict.fromkeys(notes + more))
     std, labels = np.sqrt(estimate.variance), vars(records[0].ports)
     return FrequencyResponse(
         estimate.values, omega=estimate.omega, uncertainty=std, notes=notes, **labels
@@ -113,82 +131,47 @@ def _share(value: float, name: str) -> float:
     return share
 
 
-@dataclass
-class _EstimateCollector:
-    """Gathers estimates. Lines wait for the end, since several experiments may share them."""
+def _separate_lines(even: TimeRecord, method: str, transient: float) -> Array | None:
+    """The lines of the input, if the lsTFE is the method for this record."""
+    lines = find_lines(even.u, even.dt) if method in ("auto", "lstfe") else None
+    if lines is None and method == "lstfe":
+        raise InputError(
+            "The input is not a sum of separate sines. Give the lines as hz= or omega=, "
+            "or use method='local'."
+        )
+    if lines is None or method == "lstfe" or len(lines) < 8:
+        return lines
+    # The lines must still be told apart in what is left after the transient.
+    resolution = 2 * np.pi / ((1 - transient) * len(even) * even.dt)
+    return lines if np.median(np.diff(lines)) > resolution else None
 
-    method: str
-    omega: Array | None
-    transient: float
-    regularization: float
-    notes: list[Note] = field(default_factory=list)
-    estimates: list[SpectralEstimate] = field(default_factory=list)
-    lines: list[LineAmplitudes] = field(default_factory=list)
 
-    def add_record(self, record: TimeRecord, intersample: IntersampleLike) -> None:
-        if len(record) < SHORTEST_PIECE or not np.ptp(record.u, axis=0).any():
-            raise InputError(
-                f"{record!r} is too short, or its input never changes. Record {SHORTEST_PIECE} "
-                "samples at least, and include some from before the input moves."
-            )
-        hows, note = intersample_of(record, intersample)
-        parts, notes = unbroken_pieces(record)
-        self.notes += [note, *notes]
-        if self.method == "lstfe" and self.omega is not None:
-            self._add_lines(record, hows, self.omega)
-            return
-        longest = max(part.stop - part.start for part in parts)
-        usable = [part for part in parts if part.stop - part.start >= min(longest, 100)]
-        if short := len(parts) - len(usable):
-            text = f"The estimate leaves out {plural(short, 'piece')} of under 100 samples."
-            self.notes.append(Note("gaps", text))
-        for part in usable:
-            self._add_piece(record if part == slice(0, len(record)) else record[part], hows)
-
-    def _add_piece(self, record: TimeRecord, hows: Sequence[Intersample]) -> None:
-        if not np.ptp(record.u, axis=0).any():
-            return
-        even, notes = even_record(record, hows)
-        lines = find_lines(even.u, even.dt) if self.method in ("auto", "lstfe") else None
-        if lines is not None and (self.method == "lstfe" or self._resolves(even, lines)):
-            self._add_lines(record, hows, lines if self.omega is None else self.omega)
-        elif self.method == "lstfe":
-            raise InputError(
-                "The input is not a sum of separate sines. Give the lines as hz= or omega=, "
-                "or use method='local'."
-            )
-        else:
-            estimate, more = broadband_estimate(even, hows, self.method, self.omega)
-            self.estimates.append(estimate)
-            self.notes += notes + more
-
-    def _resolves(self, record: TimeRecord, lines: Array) -> bool:
-        """Whether the lines can still be told apart in what is left after the transient."""
-        resolution = 2 * np.pi / ((1 - self.transient) * len(record) * record.dt)
-        return len(lines) < 8 or bool(np.median(np.diff(lines)) > resolution)
-
-    def _add_lines(self, record: TimeRecord, hows: Sequence[Intersample], omega: Array) -> None:
-        lines, note = fit_lines(record, hows, omega, self.transient, self.regularization)
-        self.lines.append(lines)
-        self.notes.append(note)
-
-    def estimate(self, input_names: Sequence[str]) -> SpectralEstimate:
-        """All estimates as one. Raises `InputError` if nothing is known of some input."""
-        estimates, confounded = list(self.estimates), False
-        if self.lines:
-            at_lines, confounded = response_at_lines(self.lines)
-            estimates.append(at_lines)
-            if silent := int(np.sum(~np.isfinite(at_lines.variance).any(axis=(1, 2)))):
-                text = f"Left out for lack of an independent input: {plural(silent, 'line')}."
-                self.notes.append(Note("not_excited", text))
-        estimate = merged_estimate(estimates) if estimates else None
-        known = [False] if estimate is None else np.isfinite(estimate.variance).any(axis=0).all(0)
-        if estimate is None or not np.all(known):
-            cause = (
-                "shares its lines with other inputs. Give each input lines of its own, or pass as "
-                "many records as inputs, with different phases"
-                if confounded
-                else "excites no frequency. Move it in some record, or leave it out"
-            )
-            raise InputError(f"The input {input_names[int(np.argmin(known))]} {cause}.")
-        return estimate
+def _joined(
+    estimates: list[SpectralEstimate], lines: list[LineAmplitudes], input_names: Sequence[str]
+) -> tuple[SpectralEstimate, list[Note]]:
+    """All estimates as a complete one. Raises `InputError` if nothing is known of some input."""
+    notes, confounded = [], False
+    if lines:
+        at_lines, confounded = response_at_lines(lines)
+        estimates = [*estimates, at_lines]
+        if silent := int(np.sum(~np.isfinite(at_lines.variance).any(axis=(1, 2)))):
+            text = f"Left out for lack of an independent input: {plural(silent, 'line')}."
+            notes.append(Note("not_excited", text))
+    estimate = merged_estimate(estimates) if estimates else None
+    known = [False] if estimate is None else np.isfinite(estimate.variance).any(axis=0).all(0)
+    if estimate is None or not np.all(known):
+        cause = (
+            "shares its lines with other inputs. Give each input lines of its own, or pass as "
+            "many records as inputs, with different phases"
+            if confounded
+            else "excites no frequency. Move it in some record, or leave it out"
+        )
+        raise InputError(f"The input {input_names[int(np.argmin(known))]} {cause}.")
+    estimate, filled = completed_estimate(estimate)
+    if filled:
+        text = (
+            f"Some frequencies are excited by other inputs only, so {plural(filled, 'value')} had "
+            "to be interpolated, with a larger uncertainty."
+        )
+        notes.append(Note("interpolated_values", text))
+    return estimate, notes

@@ -45,11 +45,12 @@ class LineAmplitudes:
     y_variance: Array
     dt: float
     hows: Sequence[Intersample]
+    note: Note
 
 
 def fit_lines(
     record: TimeRecord, hows: Sequence[Intersample], omega: Array, transient: float, ridge: float
-) -> tuple[LineAmplitudes, Note]:
+) -> LineAmplitudes:
     """The amplitudes at `omega`, by least squares with an offset, in blocks of bounded size.
 
     The share `transient` of the record is left out. `ridge` is β of (8.6) over the diagonal of FᴴF.
@@ -87,8 +88,8 @@ def fit_lines(
         "Other frequencies are not excited, and are left out."
     )
     u_variance, y_variance = np.hsplit(variance, [record.inputs])
-    fit = LineAmplitudes(omega, u, y, u_variance, y_variance, record.dt, hows)
-    return fit, Note("method", text)
+    note = Note("method", text)
+    return LineAmplitudes(omega, u, y, u_variance, y_variance, record.dt, hows, note)
 
 
 def _exponentials(t: Array, omega: Array) -> Iterator[tuple[slice, Array, Array]]:

@@ -114,7 +114,20 @@ def intersample_of(
         _guessed_intersample(record, j) if how == "auto" else cast(Intersample, how)
         for j, how in enumerate(asked * (record.inputs // len(asked)))
     )
-    return hows, _intersample_note(record, hows, guessed="auto" in asked)
+    half = engineering(record.dt / 2, "s", 3)
+    if len(set(hows)) > 1:
+        pairs = zip(signal_names(record)[0], hows, strict=True)
+        taken = listing(f"{_TAKEN_AS[how]} ({name})" for name, how in pairs)
+        other = f"The other choice of intersample moves a dead time by {half}."
+    elif hows[0] == "held":
+        taken = _TAKEN_AS["held"]
+        other = f"With intersample='band_limited', dead times come out {half} longer."
+    else:
+        taken = _TAKEN_AS[hows[0]]
+        other = f"With intersample='held', dead times come out {half} shorter."
+    text = f"The {'inputs are' if hows[1:] else 'input is'} taken as {taken}"
+    text += f", judging by the samples. {other}" if "auto" in asked else "."
+    return hows, Note("intersample", text)
 
 
 def _guessed_intersample(record: TimeRecord, column: int) -> Intersample:
@@ -134,20 +147,3 @@ def _is_staircase(u: Array) -> bool:
     """Whether `u` mostly rests and, unlike a ramp or a pulse, changes within single samples."""
     moves = np.diff(u) != 0
     return moves.sum() < 0.5 * len(u) and (moves[1:] & moves[:-1]).sum() <= 0.5 * moves.sum()
-
-
-def _intersample_note(record: TimeRecord, hows: Sequence[Intersample], *, guessed: bool) -> Note:
-    half = engineering(record.dt / 2, "s", 3)
-    if len(set(hows)) > 1:
-        pairs = zip(signal_names(record)[0], hows, strict=True)
-        taken = listing(f"{_TAKEN_AS[how]} ({name})" for name, how in pairs)
-        other = f"The other choice of intersample moves a dead time by {half}."
-    elif hows[0] == "held":
-        taken = _TAKEN_AS["held"]
-        other = f"With intersample='band_limited', dead times come out {half} longer."
-    else:
-        taken = _TAKEN_AS[hows[0]]
-        other = f"With intersample='held', dead times come out {half} shorter."
-    text = f"The {'inputs are' if hows[1:] else 'input is'} taken as {taken}"
-    text += f", judging by the samples. {other}" if guessed else "."
-    return Note("intersample", text)

@@ -10,12 +10,12 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import block_diag
 
 from realize._core.arrays import CHUNK_ELEMENTS, Array, chunks
 from realize.analysis._structure._equations import Equations
 from realize.errors import SingularError
 from realize.linalg.blocks import diagonal_blocks
-from realize.linalg.pencil import QuasiWeierstrass
 from realize.linalg.ranks import EPSILON, RANK_TOLERANCE
 from realize.models import DDAE, MatrixStack
 from realize.models.internal import BlockTransfer
@@ -141,7 +141,7 @@ class DirectEvaluator(Evaluator):
 
     def values_and_sizes(self, s: Array, z: Array) -> tuple[Array, Array]:
         """With X = Δ⁻¹ B and Y = C Δ⁻¹, the sizes are |D| + |C| |X| + |Y| (|B| + |Δ| |X|)."""
-        if len(s) > 1 and len(s) * sum(each.size for each in self._products) > CHUNK_ELEMENTS / 4:
+        if len(s) > 1 and len(s) * sum(len(M.values) for M in self._stacks) > CHUNK_ELEMENTS / 4:
             return self._in_two_batches(s, z)
         terms = np.vstack([z.T, s, np.ones(len(s))])
         try:
@@ -152,8 +152,8 @@ class DirectEvaluator(Evaluator):
             return np.zeros((1, *self.shape), dtype=complex), np.full((1, *self.shape), np.inf)
         one = np.broadcast_to(np.eye(X.shape[2]), (len(s), X.shape[2], X.shape[2]))
         (KX, K_size), (B, B_size), (CX, C_size), (D, D_size) = (
-            product(terms, right)
-            for product, right in zip(self._products, (X, one, X, one), strict=True)
+            _product(stack, rows, terms, right)
+            for stack, rows, right in zip(self._stacks, self._rows, (X, one, X, one), strict=True)
         )
         # The residuals of both solutions count as errors, in case the elimination lost digits.
         H, weights = D + CX + Y.mT @ (B - KX), np.abs(Y.mT)
@@ -163,8 +163,9 @@ class DirectEvaluator(Evaluator):
         return H @ powers, sizes @ np.abs(powers)
 
     @cached_property
-    def _products(self) -> list["_StackProduct"]:
-        return [_StackProduct(stack) for stack in self._stacks]
+    def _rows(self) -> list[sparse.csr_array]:
+        """For each stack, the matrix that adds up its entries row by row."""
+        return [_summing_matrix(stack.rows, stack.shape[1]) for stack in self._stacks]
 
     def _in_two_batches(self, s: Array, z: Array) -> tuple[Array, Array]:
         k = len(s) // 2
@@ -172,20 +173,13 @@ class DirectEvaluator(Evaluator):
         return np.concatenate([first[0], second[0]]), np.concatenate([first[1], second[1]])
 
 
-class _StackProduct:
+def _product(stack: MatrixStack, rows: sparse.sparray, terms: Array, right: Array) -> list[Array]:
     """Σ terms[k, i] stack[k] right[i] for each i, and the same sum of moduli."""
-
-    def __init__(self, stack: MatrixStack) -> None:
-        self.stack, self.size = stack, len(stack.values)
-        self._to_rows = _summing_matrix(stack.rows, stack.shape[1])
-
-    def __call__(self, terms: Array, right: Array) -> tuple[Array, Array]:
-        stack, (points, _, width) = self.stack, right.shape
-        factors = stack.values[:, None] * terms[stack.terms]
-        parts = factors[:, :, None] * right.swapaxes(0, 1)[stack.columns]
-        parts, shape = parts.reshape(self.size, points * width), (stack.shape[1], points, width)
-        total, size = self._to_rows @ parts, self._to_rows @ np.abs(parts)
-        return total.reshape(shape).swapaxes(0, 1), size.reshape(shape).swapaxes(0, 1)
+    points, _, width = right.shape
+    factors = stack.values[:, None] * terms[stack.terms]
+    parts = factors[:, :, None] * right.swapaxes(0, 1)[stack.columns]
+    parts, shape = parts.reshape(len(factors), points * width), (stack.shape[1], points, width)
+    return [(rows @ each).reshape(shape).swapaxes(0, 1) for each in (parts, np.abs(parts))]
 
 
 def _with_spare_term(stack: MatrixStack) -> MatrixStack:
@@ -252,14 +246,20 @@ def _semi_explicit(model: DDAE, equations: Equations) -> DDAE:
         return model
     E, A = model.E.copy(), [model.A.sparse(k).tolil() for k in range(len(model.delays))]
     inputs, C = [np.array(model.B)], np.array(model.C)
+    undelayed = np.flatnonzero(model.delays == 0).tolist()
     for label, part in mixed.items():
         rows = np.flatnonzero(parts.row_labels == label)
         columns = np.flatnonzero(parts.column_labels == label)
         form, place = part.regular_form, np.ix_(rows, columns)
         E[place] = np.diag(np.arange(part.size) < form.order)
-        for k, term in _transformed_terms(part, form).items():
-            A[k][place] = term
-        drives = _input_terms(part, form, inputs[0][:, rows], C[:, :, columns])
+        # Each A[k] becomes S A[k] T, with all undelayed terms gathered in the first.
+        for k in undelayed:
+            A[k][place] = 0
+        A[undelayed[0]][place] = block_diag(form.J, np.eye(part.size - form.order))
+        for k in part.delayed_terms.tolist():
+            term, S = part.dense_term(k), form.S[: form.order]
+            A[k][place] = np.vstack([S @ term @ form.T, form.algebraic_rows(term)])
+        drives = _input_terms(part, inputs[0][:, rows], C[:, :, columns])
         inputs.extend(np.zeros_like(inputs[0]) for _ in drives[len(inputs) :])
         for B, drive in zip(inputs, drives, strict=False):
             B[:, rows] = drive
@@ -276,20 +276,9 @@ def _is_semi_explicit(part: Equations) -> bool:
     return form.index < 2 and len(set(rows)) == len(set(columns)) == form.order
 
 
-def _transformed_terms(part: Equations, form: QuasiWeierstrass) -> dict[int, Array]:
-    """S A[k] T for each k that the part uses, with all undelayed terms gathered in the first."""
-    d, undelayed = form.order, np.flatnonzero(part.delays == 0).tolist()
-    terms = {k: np.zeros((part.size, part.size)) for k in undelayed}
-    terms[undelayed[0]] = np.eye(part.size)
-    terms[undelayed[0]][:d, :d] = form.J
-    for k in part.delayed_terms.tolist():
-        term = part.dense_term(k)
-        terms[k] = np.vstack([form.S[:d] @ term @ form.T, form.algebraic_rows(term)])
-    return terms
-
-
-def _input_terms(part: Equations, form: QuasiWeierstrass, B: Array, C: Array) -> list[Array]:
+def _input_terms(part: Equations, B: Array, C: Array) -> list[Array]:
     """How u and its derivatives enter, since N w' = w + h means 0 = w + Σ Nʲ h⁽ʲ⁾."""
+    form = part.regular_form
     d, scaling = form.order, form.scaling
     readers = np.vstack([*C, *map(part.dense_term, part.delayed_terms)]) * scaling.columns
     T, S = form.T[:, d:] / scaling.columns[:, None], form.S[d:] / scaling.rows

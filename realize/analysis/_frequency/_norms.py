@@ -95,15 +95,6 @@ def hinf_text(norm: HinfNorm) -> str:
 def hinf_norm(model: ModelLike) -> HinfNorm:
     """Find the largest gain of a stable model, and what tiny changes of the delays can make of it.
 
-    Parameters
-    ----------
-    model : DDAE, or anything with a DDAE form
-
-    Returns
-    -------
-    HinfNorm
-        With `.value`, `.omega`, `.strong_value` and `.upper_bound`.
-
     Raises
     ------
     AnalysisError
@@ -167,12 +158,9 @@ class _PeakSearch:
         if self._improve(grid, self._gains(grid)):
             best = np.array([self.omega])
             self._scan(best - sweep.panel_width, best + sweep.panel_width)
-        return self._branch_and_bound(grid)
-
-    def _branch_and_bound(self, grid: Array) -> float:
-        """Take the intervals with the highest bounds: sample the narrow ones and split the rest."""
+        # Take the intervals with the highest bounds: sample the narrow ones and split the rest.
         heights, batch = self.envelope(grid, self.value), 4
-        allowed = self.samples + self.envelope.evaluations + self.sweep.budget
+        allowed = self.samples + self.envelope.evaluations + sweep.budget
         while True:
             left, right = grid[:-1], grid[1:]
             bounds = interval_bounds(grid, heights)
@@ -187,7 +175,7 @@ class _PeakSearch:
             envelope = partial(self.envelope, level=self.value)
             grid, heights = refine_grid(grid, heights, envelope, picked[~narrow], 4)
             # Larger batches are quicker, once it is clear that much of the axis must be sampled.
-            affordable = self.sweep.budget / 4 > batch**2 * _PANELS_PER_PIECE * NODES
+            affordable = sweep.budget / 4 > batch**2 * _PANELS_PER_PIECE * NODES
             batch *= 2 if narrow.all() and affordable else 1
 
     def _gains(self, omega: Array) -> Array:
@@ -229,10 +217,6 @@ class _PeakSearch:
 
 def h2_norm(model: ModelLike) -> float:
     """The root of the energy in the impulse responses of a stable model.
-
-    Parameters
-    ----------
-    model : DDAE, or anything with a DDAE form
 
     Returns
     -------
@@ -302,12 +286,8 @@ def _integral(sweep: Sweep) -> tuple[float, float]:
     start = max(wanted, sharp + 2 * _REACH * width)
     omega, weights, power = sweep.sample(0.0, start + _REACH * width, _squared_norms)
     head = float(weights @ (power * ndtr((start - omega) / width)))
-    tail, error = _tail_integral(sweep, start, width, head)
-    return head + tail, error
 
-
-def _tail_integral(sweep: Sweep, start: float, width: float, head: float) -> tuple[float, float]:
-    """The smoothed integral from `start` on, and its error, by adaptive Gauss quadrature in 1/ω."""
+    # The smoothed rest, by adaptive Gauss quadrature in 1/ω.
     blurred = np.maximum(np.abs(sweep.poles.real), width) + 1j * sweep.poles.imag
     edges = resolving_grid(blurred, 2 * max(sweep.rate, start), fineness=1.0)
     edges = np.concatenate([[0.0], 1 / edges[edges > start][::-1], [1 / start]])
@@ -323,7 +303,7 @@ def _tail_integral(sweep: Sweep, start: float, width: float, head: float) -> tup
         table, spent = np.hstack([table, [left, right, sums, errors]]), spent + samples
         total, error = float(table[2].sum()), float(np.linalg.norm(table[3]))
         if not error > 1e-10 * (head + total) or spent > 2 * sweep.budget:
-            return total, error
+            return head + total, error
         worst = table[3] >= max(table[3].max() / 10, np.sort(table[3])[-8:][0])
         middle = table[:2, worst].mean(axis=0)
         left, right = np.append(table[0, worst], middle), np.append(middle, table[1, worst])

@@ -169,7 +169,11 @@ class Sweep:
 
     def sample(self, low: ArrayLike, high: ArrayLike, measure: Callable[[Array], Array]) -> Array:
         """Three rows: rising nodes throughout the intervals, their weights, and `measure` of H."""
-        left, right = self._first_panels(*interval_union(np.ravel(low), np.ravel(high)))
+        low, high = interval_union(np.ravel(low), np.ravel(high))
+        even = inner_points(low, high, np.ceil((high - low) / self.panel_width))
+        edges = np.union1d(np.r_[low, high, even, self._pole_grid], self._root_grid(low, high))
+        inside = _inside(edges, low, high)
+        left, right = edges[:-1][inside], edges[1:][inside]
         nodes, weights, last_terms = _RULE
         found, allowed = [], 3 * len(left) + self.budget / NODES
         size = NODES * self.evaluator.elements
@@ -192,12 +196,6 @@ class Sweep:
         table = np.concatenate([np.zeros((3, 0)), *found], axis=1)
         return table[:, np.argsort(table[0], kind="stable")]
 
-    def _first_panels(self, low: Array, high: Array) -> tuple[Array, Array]:
-        even = inner_points(low, high, np.ceil((high - low) / self.panel_width))
-        edges = np.union1d(np.r_[low, high, even, self._pole_grid], self._root_grid(low, high))
-        inside = _inside((edges[:-1] + edges[1:]) / 2, low, high)
-        return edges[:-1][inside], edges[1:][inside]
-
     def _root_grid(self, low: Array, high: Array) -> Array:
         """Points that close in on the roots near the axis, which the determinant gives away.
 
@@ -209,15 +207,16 @@ class Sweep:
         even = inner_points(low, high, np.ceil((high - low) / step))
         omega = start = np.unique(np.concatenate([low, high, even]))
         for block in self.blocks.delayed:
-            skipped = ~_inside((omega[:-1] + omega[1:]) / 2, low, high)
+            skipped = ~_inside(omega, low, high)
             points = phase_change(block, 0.0, omega, 10 * len(start) + 1000, skipped)[1]
             omega = np.union1d(omega, points.imag)
         return np.setdiff1d(omega, start)[::2]
 
 
-def _inside(points: Array, low: Array, high: Array) -> Array:
-    """Whether each point lies in one of the sorted, disjoint intervals."""
-    return np.searchsorted(low, points) > np.searchsorted(high, points)
+def _inside(grid: Array, low: Array, high: Array) -> Array:
+    """Whether each step of the grid lies in one of the sorted, disjoint intervals."""
+    middles = (grid[:-1] + grid[1:]) / 2
+    return np.searchsorted(low, middles) > np.searchsorted(high, middles)
 
 
 class PhaseEnvelope:
@@ -277,14 +276,11 @@ class PhaseEnvelope:
         self.evaluations += len(z)
         ranking = np.argsort(-gains.reshape(len(s), -1), axis=1)[:, :starts]
         starts = ranking.shape[1]
-        gains, angles = self._ascend(np.repeat(s, starts), trials[ranking.ravel()], level)
-        best = gains.reshape(-1, starts).argmax(axis=1) + starts * np.arange(len(s))
-        return gains[best], angles[best]
+        points, angles = np.repeat(s, starts), trials[ranking.ravel()]
 
-    def _ascend(self, s: Array, angles: Array, level: float) -> tuple[Array, Array]:
         def objective(rows: Array, angles: Array) -> tuple[Array, Array, Array]:
             # The steps align the contribution of each phase with the whole.
-            gains, shares = self.transfer.gain_sensitivities(s[rows], self._factors(angles))
+            gains, shares = self.transfer.gain_sensitivities(points[rows], self._factors(angles))
             self.evaluations += 4 * len(rows)
             slopes, curvatures = -shares.imag @ self.relations, np.abs(shares) @ self.relations**2
             return gains, angles, slopes / np.where(curvatures > 0, curvatures, 1)
@@ -295,4 +291,4 @@ class PhaseEnvelope:
             return scaled if level else 1e-8 * latest
 
         sweeps = 60 if angles.size else 0
-        return ascend_phases(objective, angles, sweeps, growth=1.2, tolerance=tolerance)
+        return ascend_phases(objective, angles, starts, sweeps, growth=1.2, tolerance=tolerance)

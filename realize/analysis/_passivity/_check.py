@@ -132,11 +132,6 @@ def passivity(model: ModelLike, *, kind: str | None = None) -> Passivity:
         What the response stands for; by default ``model.ports.kind``. Use "Z" to ask whether a
         plain transfer function is positive real.
 
-    Returns
-    -------
-    Passivity
-        With `.passive`, the worst `.value`, its `.omega`, and the violating `.bands`.
-
     Raises
     ------
     InputError
@@ -384,7 +379,16 @@ class _IndexScan:
         # Among narrow resonances, sampling is cheaper than searching the phases.
         start = min(reach, sweep.resonances.max(initial=0.0) + 4 * sweep.panel_width)
         self._sample(np.zeros(1), np.array([start]))
-        grid, heights = self._refined_envelope(start)
+        # The envelope from there on, on a grid that is finer at its maximum and near 1.
+        grid, envelope = sweep.smooth_grid(start)[:-1], partial(self.envelope, level=1.0)
+        heights = envelope(grid)
+        for _ in range(8):
+            bounds, lower = interval_bounds(grid, heights), np.minimum(heights[:-1], heights[1:])
+            unsure = (lower <= PASSIVE_LIMIT) & (bounds > PASSIVE_LIMIT)
+            unsure |= bounds > max(heights.max(), self.levels.max()) + 1e-8
+            if not unsure.any():
+                break
+            grid, heights = refine_grid(grid, heights, envelope, unsure, 2)
         bounds = interval_bounds(grid, heights)
         if heights.max() > self.levels.max():
             highest = grid[np.argsort(-heights)[:3]]
@@ -401,20 +405,6 @@ class _IndexScan:
                 break
         self.unsampled = left[pending], right[pending]
         self.ceiling = float(bounds[left < right].max(initial=0.0))
-
-    def _refined_envelope(self, start: float) -> tuple[Array, Array]:
-        """A grid from `start` on, finer at the envelope's maximum and near 1; and the envelope."""
-        grid = self.sweep.smooth_grid(start)[:-1]
-        envelope = partial(self.envelope, level=1.0)
-        heights = envelope(grid)
-        for _ in range(8):
-            bounds, lower = interval_bounds(grid, heights), np.minimum(heights[:-1], heights[1:])
-            unsure = (lower <= PASSIVE_LIMIT) & (bounds > PASSIVE_LIMIT)
-            unsure |= bounds > max(heights.max(), self.levels.max()) + 1e-8
-            if not unsure.any():
-                break
-            grid, heights = refine_grid(grid, heights, envelope, unsure, 2)
-        return grid, heights
 
     def _sample(self, low: Array, high: Array) -> None:
         low, high = interval_union(low, high)

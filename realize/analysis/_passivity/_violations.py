@@ -9,12 +9,7 @@ from realize.analysis._frequency._evaluators import Evaluator, delay_factors
 from realize.analysis._frequency._sweep import NODES, PhaseEnvelope, Sweep
 from realize.analysis._grid import indices_above, local_peaks, refine_peaks
 from realize.analysis._passivity._check import MAX_RELATED_DELAYS, Passivity, passivity_verdict
-from realize.analysis._passivity._index import (
-    GainIndex,
-    PassivityIndex,
-    RelativeResistanceIndex,
-    spectral_norms,
-)
+from realize.analysis._passivity._index import GainIndex, RelativeResistanceIndex, spectral_norms
 from realize.analysis._structure._phases import phase_relations
 from realize.models import DDAE
 
@@ -61,10 +56,21 @@ class ViolationSearch:
     def __call__(self, response: Evaluator, margin: float) -> Violations:
         """The highest peaks of the passivity index that exceed 1 − `margin`."""
         index = GainIndex(response) if self.kind == "S" else RelativeResistanceIndex(response)
-        found = [self._at_true_phases(index, margin)]
-        if len(self.far):
-            found.append(self._at_worst_phases(index, margin))
-        return Violations(*map(np.concatenate, zip(*found, strict=True)))
+        levels = index.at(self.near)
+        peaks, drops = local_peaks(levels)
+        peaks = peaks[indices_above(levels[peaks] + drops, 1 - margin, 4 * _MAX_VIOLATIONS)]
+        accuracy = max(margin, levels.max() - 1) / 10
+        omega, levels = refine_peaks(index.at, self.near, peaks, accuracy)
+        fixed = np.append(self.near[[0, -1]], self.missed)
+        omega, levels = np.append(omega, fixed), np.append(levels, index.at(fixed))
+        kept = indices_above(levels, 1 - margin, _MAX_VIOLATIONS)
+        near = Violations(omega[kept], delay_factors(1j * omega[kept], self.delays), levels[kept])
+        if not len(self.far):
+            return near
+        levels, z = PhaseEnvelope(index, self.relations).worst_factors(self.far, self.effort)
+        kept = indices_above(levels, 1 - margin, _MAX_VIOLATIONS)
+        far = Violations(self.far[kept], z[kept], levels[kept])
+        return Violations(*map(np.concatenate, zip(near, far, strict=True)))
 
     def verify(self, model: DDAE) -> Passivity:
         """The full check, whose `value` is an index. If it fails, later searches look harder."""
@@ -79,19 +85,3 @@ class ViolationSearch:
             self.missed = np.union1d(self.missed, omega[:1])
             self.effort = min(2 * self.effort, 8)
         return verdict
-
-    def _at_true_phases(self, index: PassivityIndex, margin: float) -> Violations:
-        levels = index.at(self.near)
-        peaks, drops = local_peaks(levels)
-        peaks = peaks[indices_above(levels[peaks] + drops, 1 - margin, 4 * _MAX_VIOLATIONS)]
-        accuracy = max(margin, levels.max() - 1) / 10
-        omega, levels = refine_peaks(index.at, self.near, peaks, accuracy)
-        fixed = np.append(self.near[[0, -1]], self.missed)
-        omega, levels = np.append(omega, fixed), np.append(levels, index.at(fixed))
-        kept = indices_above(levels, 1 - margin, _MAX_VIOLATIONS)
-        return Violations(omega[kept], delay_factors(1j * omega[kept], self.delays), levels[kept])
-
-    def _at_worst_phases(self, index: PassivityIndex, margin: float) -> Violations:
-        levels, z = PhaseEnvelope(index, self.relations).worst_factors(self.far, self.effort)
-        kept = indices_above(levels, 1 - margin, _MAX_VIOLATIONS)
-        return Violations(self.far[kept], z[kept], levels[kept])

@@ -343,21 +343,19 @@ class DifferenceEquation:
         total = np.linalg.norm(self.H, 2, axis=(1, 2)) @ weights if len(self.H) else 0.0
         if total < 0.8:
             return 1 / (1 - total)
-        factors = weights * self._critical_phases(line)
-        matrices = np.eye(self.size) - np.tensordot(factors, self.H, 1)
-        least = np.linalg.svd(matrices, compute_uv=False).min()
-        # The factor covers what lies between the samples.
-        return 2 / least if least > 0 else np.inf
-
-    def _critical_phases(self, line: float) -> Array:
-        """Values of e^(−iω·delays) among which the equation comes nearest to singular."""
+        # Values of e^(−iω·delays) among which the equation comes nearest to singular.
         if self.has_chains and self.powers is not None:
             turns = np.linspace(0, np.pi, 8 * self.powers.max() + 1)
             nearest = np.outer(self._period_roots[0].imag, self.delays)
-            return np.exp(-1j * np.vstack([np.outer(turns, self.powers), nearest]))
-        omega = np.random.default_rng(0).uniform(0, 1e4 / self.delays.min(), 100)
-        phases = np.exp(-1j * np.outer(omega, self.delays))
-        return np.vstack([phases, self._worst_case(line)[1]]) if self.has_chains else phases
+            phases = np.exp(-1j * np.vstack([np.outer(turns, self.powers), nearest]))
+        else:
+            omega = np.random.default_rng(0).uniform(0, 1e4 / self.delays.min(), 100)
+            phases = np.exp(-1j * np.outer(omega, self.delays))
+            phases = np.vstack([phases, self._worst_case(line)[1]]) if self.has_chains else phases
+        matrices = np.eye(self.size) - np.tensordot(weights * phases, self.H, 1)
+        least = np.linalg.svd(matrices, compute_uv=False).min()
+        # The factor covers what lies between the samples.
+        return 2 / least if least > 0 else np.inf
 
     def root_guesses(self) -> Array:
         """Points near roots of the rightmost chains, for delays with no common step."""

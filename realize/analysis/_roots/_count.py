@@ -86,7 +86,18 @@ def count_roots(block: Characteristic, line: float, limit: float, near: Array) -
         if needed > limit:
             peaks = _NO_POINTS if bands is None else bands.peaks
             return RootCount(None, peaks=peaks, work=limit / 4)
-    return _count_to_cutoff(block, line, cutoff, extra, limit)
+    # Follow det(s I − M(s)) up to the cutoff; above it, s − μ stays in the upper half-plane.
+    top = 1.1 * cutoff + 1e-3 * min(step, block.rate or np.inf)
+    even = np.linspace(0, top, int(top / step) + 5)
+    omega = np.union1d(even, extra[(extra > 0) & (extra < top)])
+    turn, points, slopes = phase_change(block, line, omega, limit)
+    if turn is not None and block.difference.has_chains:
+        chains = phase_change(block.algebraic, line, even, limit)[0]
+        turn = None if chains is None else turn - chains
+    if turn is not None:
+        reduced = schur_complement(block.matrices(np.array([line + 1j * top]))[0], block.order)
+        turn += np.angle(1j / np.linalg.eigvals(reduced)).sum()
+    return RootCount(_root_count(block, turn), points, slopes, work=len(points))
 
 
 def _points_near_roots(roots: Array, line: float, step: float) -> Array:
@@ -98,23 +109,6 @@ def _points_near_roots(roots: Array, line: float, step: float) -> Array:
     offsets[distances[nearest] > step] = 0
     heights = np.abs(roots[nearest, None].imag)
     return np.unique([heights - offsets, heights + offsets])
-
-
-def _count_to_cutoff(
-    block: Characteristic, line: float, cutoff: float, extra: Array, limit: float
-) -> RootCount:
-    """Follow det(s I − M(s)) up to the cutoff; above it, s − μ stays in the upper half-plane."""
-    top = 1.1 * cutoff + 1e-3 * min(block.step(line), block.rate or np.inf)
-    even = np.linspace(0, top, int(top / block.step(line)) + 5)
-    omega = np.union1d(even, extra[(extra > 0) & (extra < top)])
-    turn, points, slopes = phase_change(block, line, omega, limit)
-    if turn is not None and block.difference.has_chains:
-        chains = phase_change(block.algebraic, line, even, limit)[0]
-        turn = None if chains is None else turn - chains
-    if turn is not None:
-        reduced = schur_complement(block.matrices(np.array([line + 1j * top]))[0], block.order)
-        turn += np.angle(1j / np.linalg.eigvals(reduced)).sum()
-    return RootCount(_root_count(block, turn), points, slopes, work=len(points))
 
 
 def _count_in_bands(

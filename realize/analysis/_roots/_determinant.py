@@ -117,18 +117,6 @@ class Factorization:
 
         They are compared on the axis beside the least damped `roots`, and at all scales.
         """
-        s, exponents = self._probes(roots)
-        ratio, noise = Determinant.of(self.whole)(s, exponents)
-        ratio, noise = ratio + self.lag * exponents, noise + EPSILON * np.abs(self.lag * exponents)
-        for sign, determinants in ((-1, self.factors), (1, self.divisors)):
-            for determinant in determinants:
-                value, own = determinant(s, exponents)
-                ratio, noise = ratio + sign * value, noise + own
-        ratio = ratio[noise < DETERMINANT_NOISE]
-        return bool(len(ratio)) and np.abs(_principal(ratio - ratio[0])).max() < ROUCHE_BOUND
-
-    def _probes(self, roots: Array) -> tuple[Array, Array]:
-        """Values of s, and the exponents that the delays can have at or near them."""
         span = self.whole.delays[self.whole.delayed_terms].max(initial=0.0)
         roots = roots[(roots.imag >= 0) & (roots != 0)]
         nearest = roots[np.argsort(np.abs(roots.real / np.abs(roots)))[:_PROBED_ROOTS]]
@@ -142,4 +130,13 @@ class Factorization:
         caps = [[0.7 / span], [100 / span if self.lag else np.inf]] if span else [[0.0]]
         exponents = (0.6 + 0.8j) * np.minimum(radii, caps)
         axis = 1j * np.append(nearest.imag, 0)
-        return np.append(axis, np.tile(ray, len(caps))), np.append(axis, exponents)
+        # Values of s, and the exponents that the delays can have at or near them.
+        s, exponents = np.append(axis, np.tile(ray, len(caps))), np.append(axis, exponents)
+        ratio, noise = Determinant.of(self.whole)(s, exponents)
+        ratio, noise = ratio + self.lag * exponents, noise + EPSILON * np.abs(self.lag * exponents)
+        for sign, determinants in ((-1, self.factors), (1, self.divisors)):
+            for determinant in determinants:
+                value, own = determinant(s, exponents)
+                ratio, noise = ratio + sign * value, noise + own
+        ratio = ratio[noise < DETERMINANT_NOISE]
+        return bool(len(ratio)) and np.abs(_principal(ratio - ratio[0])).max() < ROUCHE_BOUND

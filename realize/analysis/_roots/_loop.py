@@ -136,8 +136,15 @@ class DelayLoop:
             if self.powers is not None:
                 radii = np.abs(self.eigenvalues(s[part])).max(axis=1)
                 gains[part] = radii ** self.powers.max()
-            else:
-                gains[part] = _worst_gains(self._loop_terms(s[part]))
+                continue
+            # The spectral radius of the moduli is a bound, which will do where it is low.
+            terms = self._loop_terms(s[part])
+            moduli = np.minimum(np.abs(terms), 1e300 / terms.shape[1]).sum(axis=1)
+            gains[part] = np.abs(np.linalg.eigvals(moduli)).max(axis=1)
+            if (high := gains[part] > _LOW_GAIN).any():
+                # The floor keeps the curve continuous where the two methods meet.
+                radii = worst_radius(terms[high], starts=3, sweeps=25)[0]
+                gains[part][high] = np.maximum(radii, _LOW_GAIN)
         return gains
 
     def delays_cancel(self) -> bool:
@@ -175,16 +182,6 @@ class DelayLoop:
         except np.linalg.LinAlgError:
             return np.zeros(0, dtype=complex)
         return centre + offsets[(np.abs(offsets) * span < 1.7 * degree) | (offsets.real * span > 1)]
-
-
-def _worst_gains(terms: Array) -> Array:
-    """The spectral radius at the worst phases, or that of the moduli where this bound is low."""
-    moduli = np.minimum(np.abs(terms), 1e300 / terms.shape[1]).sum(axis=1)
-    gains = np.abs(np.linalg.eigvals(moduli)).max(axis=1)
-    if (high := gains > _LOW_GAIN).any():
-        # The floor keeps the curve continuous where the two methods meet.
-        gains[high] = np.maximum(worst_radius(terms[high], starts=3, sweeps=25)[0], _LOW_GAIN)
-    return gains
 
 
 def schur_complement(M: Array, d: int) -> Array:

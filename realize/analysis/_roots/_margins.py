@@ -215,7 +215,7 @@ def _warn_if_shared(model: DDAE, index: int, varied: list[Characteristic]) -> No
 
 @dataclass(frozen=True)
 class _Crossings:
-    """Roots ±iω lie on the axis when the delay is `first` plus a multiple of 2π / ω."""
+    """Roots ±iω lie on the axis when the delay is `first` = arg λ / ω plus a multiple of 2π / ω."""
 
     omega: Array
     first: Array
@@ -260,33 +260,9 @@ class _OpenLoop:
             return float(self.levels(np.array([omega]))[0, branch])
 
         zero = partial(brentq, xtol=1e-300, rtol=4 * EPSILON, maxiter=400)
-        omega, levels = self._resolved_levels(fineness)
-        found: list[tuple[float, int]] = []
-        for branch, level in enumerate(levels.T):
-            clear = np.flatnonzero(np.abs(level) > UNIT_GAIN)
-            for left, right in pairwise(clear):
-                if level[left] * level[right] < 0:
-                    found.append((zero(level_at, omega[left], omega[right], args=branch), branch))
-                elif right > left + 1:
-                    # The roots touch the axis and turn back.
-                    found.append((omega[left + np.abs(level[left:right]).argmin()], branch))
-        return self._with_phases(sorted(found))
-
-    def _with_phases(self, found: list[tuple[float, int]]) -> _Crossings:
-        """The crossings at pairs of frequency and branch, where the first delay is arg λ / ω."""
-        omega = np.array([frequency for frequency, _ in found])
-        # Eigenvalues of equal modulus can swap places, so those are read at one frequency.
-        starts = np.diff(omega, prepend=0) > 1e-13 * omega
-        omega = omega[starts][np.cumsum(starts) - 1]
-        values = self.eigenvalues(omega)[np.arange(len(found)), [branch for _, branch in found]]
-        phases = np.mod(np.angle(values), 2 * np.pi)
-        phases[(phases < 1e-13) | (phases > 2 * np.pi - 1e-13)] = 0
-        return _Crossings(omega, phases / omega)
-
-    def _resolved_levels(self, fineness: int) -> tuple[Array, Array]:
-        """A grid on which no level turns back unseen, and the levels there."""
         omega = subdivided(self._initial_grid, fineness)
         levels = self.levels(omega)
+        # Refine the grid until no level can turn back unseen.
         for _ in range(60):
             unsure = np.zeros(len(omega) - 1, dtype=bool)
             for level in (*levels.T, *-levels.T):
@@ -296,7 +272,24 @@ class _OpenLoop:
             if not unsure.any():
                 break
             omega, levels = refine_grid(omega, levels, self.levels, unsure, 3)
-        return omega, levels
+        found: list[tuple[float, int]] = []
+        for branch, level in enumerate(levels.T):
+            clear = np.flatnonzero(np.abs(level) > UNIT_GAIN)
+            for left, right in pairwise(clear):
+                if level[left] * level[right] < 0:
+                    found.append((zero(level_at, omega[left], omega[right], args=branch), branch))
+                elif right > left + 1:
+                    # The roots touch the axis and turn back.
+                    found.append((omega[left + np.abs(level[left:right]).argmin()], branch))
+        found.sort()
+        omega = np.array([frequency for frequency, _ in found])
+        # Eigenvalues of equal modulus can swap places, so those are read at one frequency.
+        starts = np.diff(omega, prepend=0) > 1e-13 * omega
+        omega = omega[starts][np.cumsum(starts) - 1]
+        values = self.eigenvalues(omega)[np.arange(len(found)), [branch for _, branch in found]]
+        phases = np.mod(np.angle(values), 2 * np.pi)
+        phases[(phases < 1e-13) | (phases > 2 * np.pi - 1e-13)] = 0
+        return _Crossings(omega, phases / omega)
 
     @cached_property
     def _initial_grid(self) -> Array:

@@ -321,7 +321,13 @@ class _RootSearch:
             degree = min(int(1.5 * degree), max_degree)
             self._add_right_of(self._near_origin(degree), line)
             if attempt and self.roots.count(line) < wanted:
-                self._add_along_line(count, line, attempt)
+                # Guess along all of the line that the count had to follow, ever further right.
+                spacing = 1.5 * self.degree * self.unit
+                heights = spacing * np.unique(np.round(count.points.imag / spacing))
+                offset = (attempt - 1) * 0.5 * self.degree * self.unit
+                centres = line + offset + 1j * heights[heights > self.degree * self.unit]
+                guesses = [loop.approximate_roots(centre, self.degree) for centre in centres]
+                self._add_right_of(np.concatenate([np.zeros(0, dtype=complex), *guesses]), line)
         if self.roots.count(line) != count.number:
             raise AnalysisError(
                 f"{count.number} roots lie right of {right_of:g}, but {self.roots.count(line)} "
@@ -332,16 +338,6 @@ class _RootSearch:
     def _add_right_of(self, guesses: Array, line: float, slack: float = 0.15) -> None:
         """Polish the guesses that lie at most `slack` units left of the line."""
         self._add(guesses[guesses.real > line - slack * self.unit], line - self.unit)
-
-    def _add_along_line(self, count: RootCount, line: float, attempt: int) -> None:
-        """Guess along all of the line that the count had to follow, ever further right of it."""
-        spacing = 1.5 * self.degree * self.unit
-        heights = spacing * np.unique(np.round(count.points.imag / spacing))
-        offset = (attempt - 1) * 0.5 * self.degree * self.unit
-        heights = heights[heights > self.degree * self.unit]
-        centres = line + offset + 1j * heights
-        guesses = [self.block.loop.approximate_roots(centre, self.degree) for centre in centres]
-        self._add_right_of(np.concatenate([np.zeros(0, dtype=complex), *guesses]), line)
 
     def _countable_line(self, right_of: float) -> tuple[float, RootCount]:
         """A line at or just left of `right_of` on which a count succeeds, and that count."""

@@ -122,11 +122,6 @@ def stability(model: ModelLike, *, right_of: float | None = None) -> Stability:
         List exactly the roots whose real part is above this, in 1/s. By default the list has the
         rightmost root and as many more as come cheaply.
 
-    Returns
-    -------
-    Stability
-        With `.stable`, `.decided`, `.abscissa`, `.strong_abscissa`, `.roots` and more.
-
     Raises
     ------
     AnalysisError

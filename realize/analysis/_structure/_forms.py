@@ -67,10 +67,6 @@ def weierstrass_form(model: ModelLike, *, tolerance: float = RANK_TOLERANCE) -> 
 def with_one_delay(model: ModelLike) -> DDAE:
     """Rewrite a model whose delays are multiples of one step h as a model with the delay h alone.
 
-    Parameters
-    ----------
-    model : DDAE, or anything with a DDAE form
-
     Returns
     -------
     DDAE

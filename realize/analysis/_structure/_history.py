@@ -86,11 +86,6 @@ def check_history(
     rtol : float
         Two sides of a condition count as equal if they differ by this share of their terms.
 
-    Returns
-    -------
-    HistoryCheck
-        With `.admissible`, `.splicing`, `.jump` and `.meets_constraints`.
-
     Raises
     ------
     AnalysisError

@@ -30,13 +30,10 @@ def phase_relations(delays: Array, max_related: float = np.inf) -> Array:
     independent = np.eye(len(delays))[:, delays > 0]
     if not 0 < independent.shape[1] <= max_related:
         return independent
-    return independent @ _relations(delays[delays > 0])
-
-
-def _relations(delays: Array) -> Array:
-    """For positive delays that are multiples of a common step, or of the form a + b − c."""
+    delays = delays[delays > 0]
     if (whole := integer_ratios(delays, 2000)) is not None:
-        return whole[:, None].astype(float)
+        return independent @ whole[:, None]
+    # Each delay is a rational multiple of a shorter one, of the form a + b − c, or free.
     order, count = np.argsort(delays), len(delays)
     # The extra row stands for a delay of zero.
     lags, rows, free = np.append(0, delays[order]), np.zeros((count + 1, count + 1)), []
@@ -52,7 +49,7 @@ def _relations(delays: Array) -> Array:
         else:
             rows[k, k] = 1
             free.append(k)
-    return rows[1:][np.argsort(order)][:, free]
+    return independent @ rows[1:][np.argsort(order)][:, free]
 
 
 def _as_sum(delay: float, known: Array) -> list[int] | None:
@@ -89,11 +86,9 @@ def worst_radius(terms: Array, *, starts: int, sweeps: int) -> tuple[Array, Arra
     for part in chunks(count, 4 * starts * delays * q * q):
         sums = np.einsum("tk,ikab->itab", np.exp(1j * trials), terms[part])
         ranking = np.argsort(-np.abs(np.linalg.eigvals(sums)).max(axis=2), axis=1)[:, :starts]
-        repeated = np.repeat(terms[part], starts, axis=0)
-        radius = partial(_dominant_eigenvalue, repeated)
-        values, angles = ascend_phases(radius, trials[ranking.ravel()], sweeps, growth=1.3)
-        best = values.reshape(-1, starts).argmax(axis=1) + starts * np.arange(len(ranking))
-        radii[part], phases[part] = values[best], np.exp(1j * angles[best])
+        radius = partial(_dominant_eigenvalue, np.repeat(terms[part], starts, axis=0))
+        values, angles = ascend_phases(radius, trials[ranking.ravel()], starts, sweeps, growth=1.3)
+        radii[part], phases[part] = values, np.exp(1j * angles)
     return radii, phases
 
 
@@ -111,12 +106,13 @@ def _dominant_eigenvalue(terms: Array, picked: Array, angles: Array) -> tuple[Ar
 def ascend_phases(
     objective: Callable[[Array, Array], tuple[Array, Array, Array]],
     angles: Array,
+    starts: int,
     sweeps: int,
     *,
     growth: float,
     tolerance: Callable[[Array, Array], Array] = lambda best, latest: 1e-14 * latest,
 ) -> tuple[Array, Array]:
-    """Local maxima, and their angles, by an ascent from each row of `angles`.
+    """The best maximum, and its angles, of the ascents from every `starts` rows of `angles`.
 
     ``objective(rows, angles)`` returns the values, equivalent angles and uphill steps for these
     rows. A row's step length grows by `growth` on success and shrinks on failure. The row stops
@@ -135,7 +131,8 @@ def ascend_phases(
         active = active[np.abs(change) > tolerance(best[active], values)]
         if not len(active):
             break
-    return best, angles
+    winners = best.reshape(-1, starts).argmax(axis=1) + np.arange(0, len(best), starts)
+    return best[winners], angles[winners]
 
 
 def generic_phases(delays: Array) -> Array:

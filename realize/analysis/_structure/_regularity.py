@@ -78,15 +78,6 @@ class Classification:
 def classify(model: ModelLike) -> Classification:
     """Decide whether a model is well-posed, and find its index and type.
 
-    Parameters
-    ----------
-    model : DDAE, or anything with a DDAE form
-
-    Returns
-    -------
-    Classification
-        With `.delay_regular`, `.index`, `.kind`, `.propagation` and `.shifts`.
-
     Notes
     -----
     In the quasi-Weierstraß form of the undelayed part, let N w' = w + Σ Bₖ x(t − τₖ) be the
@@ -191,15 +182,6 @@ class Shifted:
 
 def compress_and_shift(model: ModelLike) -> Shifted:
     """Move the equations that hold only past values ahead in time, until none is left.
-
-    Parameters
-    ----------
-    model : DDAE, or anything with a DDAE form
-
-    Returns
-    -------
-    Shifted
-        With `.model`, `.shifts`, `.lead` and `.constraints`.
 
     Raises
     ------
@@ -334,8 +316,14 @@ def _shift_surplus(
     new_E[n - d :, n:] = moving_E
     delays = np.concatenate([system.delays, system.delays - duration, [0.0]])
 
-    weights = _derivative_weights(moving_E / rate, d)
-    rule = np.einsum("jab,kbc->jkac", weights, past)
+    # The coefficients of the polynomial row operation that eliminates w: [I, s F (I − s N)⁻¹].
+    F, N = np.split(moving_E / rate, [d])
+    weights = np.zeros((extra + 1, d, d + extra))
+    weights[0, :, :d] = np.eye(d)
+    for order in range(1, extra + 1):
+        weights[order, :, d:] = F
+        F = np.where(np.abs(F @ N) > RANK_TOLERANCE * np.abs(F).max() * np.abs(N).max(), F @ N, 0)
+    rule = np.einsum("jab,kbc->jkac", weights[weights.any(axis=(1, 2))], past)
     constraint = Constraint(duration, system.delays, rule[..., : system.size], rule[..., n:])
     return _DenseEquations(new_E, terms, delays, system.size).merged(), constraint
 
@@ -362,23 +350,8 @@ def _observable_basis(F: Array, N: Array) -> Array:
     return basis
 
 
-def _derivative_weights(moving_E: Array, surplus: int) -> Array:
-    """The coefficients of the polynomial row operation that eliminates w: [I, s F (I − s N)⁻¹]."""
-    F, N = moving_E[:surplus], moving_E[surplus:]
-    weights = np.zeros((len(N) + 1, surplus, len(moving_E)))
-    weights[0, :, :surplus] = np.eye(surplus)
-    for order in range(1, len(N) + 1):
-        weights[order, :, surplus:] = F
-        F = np.where(np.abs(F @ N) > RANK_TOLERANCE * np.abs(F).max() * np.abs(N).max(), F @ N, 0)
-    return weights[weights.any(axis=(1, 2))]
-
-
 def regularizing_feedback(model: ModelLike) -> Array:
     """A gain F for which u(t) = F y(t − τ) + r(t) makes a model delay-regular.
-
-    Parameters
-    ----------
-    model : DDAE, or anything with a DDAE form
 
     Returns
     -------

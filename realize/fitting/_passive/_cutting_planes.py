@@ -56,10 +56,6 @@ class FitTarget:
         )
         return cls(problem.omega * problem.omega_unit, values, weights, kind)
 
-    @property
-    def is_scattering(self) -> bool:
-        return self.kind == "S"
-
     def transposed(self) -> "FitTarget":
         return replace(self, values=self.values.mT, weights=self.weights.mT)
 
@@ -78,7 +74,7 @@ class FitTarget:
     @cached_property
     def violation(self) -> float:
         """The error of the data made passive sample by sample: about the least a model can have."""
-        if self.is_scattering:
+        if self.kind == "S":
             left, values, right = np.linalg.svd(self.values)
             excess = values - 1
         else:
@@ -269,7 +265,7 @@ def best_passive_model(
 
 def _cuts_at(points: Violations, H: Array, target: FitTarget, margins: Array) -> Cuts:
     """A cut for each singular or eigenvector of `H` that is within half a margin of the bound."""
-    if target.is_scattering:
+    if target.kind == "S":
         U, values, Vh = np.linalg.svd(H)
         left, right = U.conj().mT, Vh.conj()
         bound, room = 1.0, np.broadcast_to(margins[:, None], values.shape)
@@ -296,7 +292,20 @@ class _ErrorMetric:
         self, readout: Readout, target: FitTarget, residual: Array, whole_axis: Array, error: float
     ) -> None:
         self.groups = readout.groups
-        grams, gradient = _normal_equations(readout, target, residual)
+        # JᵀJ for each group of coefficients, and Jᵀr, for the weighted residual r.
+        grams = [np.zeros((len(group), len(group))) for group in self.groups]
+        gradient = np.zeros(len(readout))
+        z = delay_factors(1j * target.omega, readout.base.delays)
+        for part, X in readout.responses(1j * target.omega, z):
+            for group, gram in zip(self.groups, grams, strict=True):
+                row, signals = readout.rows[group[0]], readout.signals[group]
+                shifts = z[part, readout.terms[group]]
+                for column in np.flatnonzero(readout.reach[signals].any(axis=0)):
+                    weight = target.weights[part, row, column]
+                    basis = (X[:, signals, column] * shifts).T * weight
+                    basis = np.ascontiguousarray(basis).view(float)
+                    gram += basis @ basis.T
+                    gradient[group] += basis @ (weight * residual[part, row, column]).view(float)
         s = 1j * whole_axis
         parts = readout.responses(s, delay_factors(s, readout.base.delays))
         peaks = np.max([np.abs(X).max(axis=(0, 2)) for _, X in parts], axis=0)[readout.signals]
@@ -319,26 +328,6 @@ class _ErrorMetric:
         for group, factor in zip(self.groups, self.factors, strict=True):
             normals[:, group] = solve_triangular(factor, slopes[:, group].T, lower=True).T
         return normals
-
-
-def _normal_equations(
-    readout: Readout, target: FitTarget, residual: Array
-) -> tuple[list[Array], Array]:
-    """JᵀJ for each group of coefficients, and Jᵀr, for the weighted residual r."""
-    grams = [np.zeros((len(group), len(group))) for group in readout.groups]
-    gradient = np.zeros(len(readout))
-    z = delay_factors(1j * target.omega, readout.base.delays)
-    for part, X in readout.responses(1j * target.omega, z):
-        for group, gram in zip(readout.groups, grams, strict=True):
-            row, signals = readout.rows[group[0]], readout.signals[group]
-            shifts = z[part, readout.terms[group]]
-            for column in np.flatnonzero(readout.reach[signals].any(axis=0)):
-                weight = target.weights[part, row, column]
-                basis = (X[:, signals, column] * shifts).T * weight
-                basis = np.ascontiguousarray(basis).view(float)
-                gram += basis @ basis.T
-                gradient[group] += basis @ (weight * residual[part, row, column]).view(float)
-    return grams, gradient
 
 
 class _LeastDistanceProgram:

@@ -5,7 +5,6 @@ then its delays within their noise, and last its number of poles.
 """
 
 import logging
-from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
@@ -126,36 +125,32 @@ def _enforce(fitted: PassivityOutcome, target: FitTarget, goal: Goal) -> Passivi
     if not keep_form and goal.order is None:
         best, poles = _with_more_poles(best, data, enough)
     passive = transposed(best.model) if is_transposed else best.model
-    verdict = best.verdict if target.is_scattering else passivity(best.model, kind=target.kind)
+    verdict = best.verdict if target.kind == "S" else passivity(best.model, kind=target.kind)
     count = fitted.parameter_count + len(best.readout) - own + poles
 
     after, states = target.error(passive), passive.order - given.order
     added = f", and added {plural(states, 'state')}" if states else ""
     text = f"Enforcing passivity took the error from {percent(before)} to {percent(after)}{added}."
-    is_costly = after > POLICY.costly_factor * expected
-    notes = (Note("passivity_enforced", text), *_caveats(move, target.violation, before, is_costly))
+    notes = [Note("passivity_enforced", text)]
+    if move:
+        text = (
+            f"The model's delays differ from those listed by up to {engineering(move, 's', 2)}: "
+            "passivity needs them to be exact sums or multiples of each other."
+        )
+        notes.append(Note("passivity_moved_delays", text))
+    if target.violation > before:
+        text = (
+            f"The data is not passive itself, by {percent(target.violation)}. Check the "
+            "calibration, or leave passive out for an active device."
+        )
+        notes.append(Note("data_not_passive", text))
+    elif after > POLICY.costly_factor * expected:
+        text = "A fit with a lower tol or another structure may lose less accuracy to passivity."
+        notes.append(Note("passivity_costly", text))
     acceptable = POLICY.costly_factor * max(before, POLICY.least_error)
     warning = " ".join(notes) if after > max(acceptable, tol or POLICY.warning_error) else None
     result = _in_form_of(fitted.model, passive)
-    return PassivityOutcome(result, count, verdict, notes, warning, before)
-
-
-def _caveats(move: float, violation: float, fit_error: float, is_costly: bool) -> Iterator[Note]:
-    if move:
-        yield Note(
-            "passivity_moved_delays",
-            f"The model's delays differ from those listed by up to {engineering(move, 's', 2)}: "
-            "passivity needs them to be exact sums or multiples of each other.",
-        )
-    if violation > fit_error:
-        yield Note(
-            "data_not_passive",
-            f"The data is not passive itself, by {percent(violation)}. Check the calibration, or "
-            "leave passive out for an active device.",
-        )
-    elif is_costly:
-        text = "A fit with a lower tol or another structure may lose less accuracy to passivity."
-        yield Note("passivity_costly", text)
+    return PassivityOutcome(result, count, verdict, tuple(notes), warning, before)
 
 
 def _in_form_of(given: Model, passive: DDAE) -> Model:
@@ -171,7 +166,7 @@ def _in_form_of(given: Model, passive: DDAE) -> Model:
 def _free_coefficients(model: DDAE, target: FitTarget) -> Readout:
     """The model's entries of C and D, and for an immittance a constant term at each port."""
     readout, ports = Readout.of(model), np.arange(model.inputs)
-    if target.is_scattering:
+    if target.kind == "S":
         return readout
     # Without a constant term, the real part of an immittance cannot outweigh delayed paths.
     now = np.full(len(ports), np.argmin(model.delays))
@@ -205,7 +200,17 @@ def _with_related_delays(model: DDAE, target: FitTarget) -> tuple[DDAE, float] |
     delays = model.delays
     if np.count_nonzero(delays) > POLICY.max_related_delays:
         return None
-    slack = _allowed_moves(model, target)
+    # How far each delay can move on its own at little cost.
+    readout, s, step = Readout.of(model), 1j * target.omega, 1e-6 / target.omega[-1]
+    response, z = readout.evaluator(readout.start), delay_factors(s, delays)
+    H = response.values(s, z)
+    changes = [
+        np.linalg.norm(target.weights * (response.values(s, z * delay_factors(s, move)) - H))
+        for move in step * np.eye(len(delays))
+    ]
+    error = max(target.error(model), 1e-9)
+    slack = POLICY.move_error_share * error * step / np.maximum(changes, 1e-300)
+    slack = np.minimum(slack, POLICY.max_move_phase / target.omega[-1])
     relations = _relations(delays, slack)
     free = np.linalg.lstsq(relations / slack[:, None], delays / slack)[0]
     moved = relations @ free
@@ -217,26 +222,17 @@ def _with_related_delays(model: DDAE, target: FitTarget) -> tuple[DDAE, float] |
     return DDAE(E=model.sparse_E, A=A, B=B, C=C, D=D, delays=times, ports=model.ports), largest
 
 
-def _allowed_moves(model: DDAE, target: FitTarget) -> Array:
-    """How far each delay can move on its own at little cost."""
-    readout, s, step = Readout.of(model), 1j * target.omega, 1e-6 / target.omega[-1]
-    response, z = readout.evaluator(readout.start), delay_factors(s, model.delays)
-    H = response.values(s, z)
-    changes = [
-        np.linalg.norm(target.weights * (response.values(s, z * delay_factors(s, move)) - H))
-        for move in step * np.eye(len(model.delays))
-    ]
-    error = max(target.error(model), 1e-9)
-    slack = POLICY.move_error_share * error * step / np.maximum(changes, 1e-300)
-    return np.minimum(slack, POLICY.max_move_phase / target.omega[-1])
-
-
 def _relations(delays: Array, slack: Array) -> Array:
     """A matrix that takes some of the delays to all of them, in forms the passivity check knows."""
     count = len(delays)
     rows, known = np.zeros((count, count)), np.zeros(0, dtype=int)
     for k in np.argsort(delays)[np.count_nonzero(delays == 0) :]:
-        sums, multiples = _sums(known, count), _multiples(delays[k], known, delays)
+        # The coefficients of every a + b − c, where each is zero or one of the known delays.
+        each = np.vstack([np.zeros(count), np.eye(count)[known]])
+        sums = (each[:, None, None] + each[:, None] - each).reshape(-1, count)
+        # Those of zero, and of the nearest small multiple of each known delay.
+        factors = np.append(0, np.round(delays[k] / delays[known]))
+        multiples = (factors[:, None] * each)[factors <= POLICY.max_multiple]
         # A relation that already holds comes first, and then the simplest that nearly does.
         for candidates, share in [(sums, 0.0), (multiples, 1.0), (sums, 1.0)]:
             allowed = share * np.sqrt(slack[k] ** 2 + candidates**2 @ slack**2) + 1e-13 * delays[k]
@@ -248,19 +244,6 @@ def _relations(delays: Array, slack: Array) -> Array:
             rows[k, k] = 1
         known = np.append(known, k)
     return rows[:, np.diag(rows) == 1]
-
-
-def _sums(known: Array, count: int) -> Array:
-    """The coefficients of every a + b − c, where each is zero or one of the known delays."""
-    each = np.vstack([np.zeros(count), np.eye(count)[known]])
-    return (each[:, None, None] + each[:, None] - each).reshape(-1, count)
-
-
-def _multiples(delay: float, known: Array, delays: Array) -> Array:
-    """The coefficients of zero, and of the nearest small multiple of each known delay."""
-    factors = np.round(delay / delays[known])
-    scaled = (factors[:, None] * np.eye(len(delays))[known])[factors <= POLICY.max_multiple]
-    return np.vstack([np.zeros(len(delays)), scaled])
 
 
 def _with_more_poles(
@@ -302,15 +285,13 @@ def _with_sections(solution: PassiveSolution, band: Array, stage: int) -> tuple[
     zones = _zones(cuts.omega, band)
     totals = {zone: costs[zones == zone].sum() for zone in np.unique(zones)}
     ranked = sorted(totals, key=lambda zone: -totals[zone])[: POLICY.max_zones]
-    additions = []
+    poles = 0
     for zone in (zone for zone in ranked if totals[zone] > POLICY.zone_share * totals[ranked[0]]):
         own = zones == zone
-        omega = cuts.omega[own][costs[own].argmax()]
-        paths = _dominant_paths(readout, cuts.picked(own), costs[own])
-        additions += [(section, paths) for section in _sections(omega, band, stage)]
-    for section, paths in additions:
-        readout = _with_section(readout, section, paths)
-    return readout, sum(len(section) for section, _ in additions)
+        paths = _dominant_paths(solution.readout, cuts.picked(own), costs[own])
+        for section in _sections(cuts.omega[own][costs[own].argmax()], band, stage):
+            readout, poles = _with_section(readout, section, paths), poles + len(section)
+    return readout, poles
 
 
 def _zones(omega: Array, band: Array) -> Array:
