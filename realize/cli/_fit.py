@@ -66,7 +66,7 @@ def command(
     intersample: Intersample = "auto",
     as_json: AsJson = False,
     verbose: Annotated[
-        bool, typer.Option("--verbose", help="Log the search, and list the models that it tried.")
+        bool, typer.Option("--verbose", help="Log the search, and list the best models it tried.")
     ] = False,
     csv: Annotated[Path | None, flag("TABLE", "Write one row for each file here.")] = None,
     jobs: Annotated[int | None, flag("N", "Fits at a time; by default one for each core.")] = None,

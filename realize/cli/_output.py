@@ -61,7 +61,7 @@ def show_json(value: object) -> None:
 
 
 def candidate_fields(result: "FitResult | None") -> dict[str, object]:
-    """What --verbose adds to the JSON of a fit: one object for each model that was tried."""
+    """What --verbose adds to the JSON of a fit: one object for each row of its candidates."""
     rows = () if result is None else result.candidates
     return {"candidates": json_value([asdict(row) for row in rows])}
 

@@ -13,7 +13,8 @@ So a parameter must remove σ² log N from the cost. Three rules come on top:
   that do, the score is K + c / (2 tol²), in which the error only breaks ties.
 - With `order`, only the models of that order compete, if there are any.
 
-The numbers are those of `_policy.RankingPolicy`.
+The numbers are those of `_policy.RankingPolicy`. Whatever its score, a model is ruled out if it is
+unreliable between the samples (`_families`), or unstable (`_search`).
 """
 
 from collections import Counter
@@ -48,7 +49,7 @@ class Goal(FitOptions):
         return self._scaled_bic(cost, size, reference)
 
     def _scaled_bic(self, cost: float, size: float, reference: Candidate) -> float:
-        """BIC / log N, in which the error counts as the integral of 1 / `penalty` up to `cost`."""
+        """BIC / log N: `size`, plus the parameters that it would be worth to remove all `cost`."""
         variance, count = reference.noise.variance, reference.bic_observations
         if self.tol is not None:
             return RANKING.missed_tol + bic(cost / variance, size, count) / bic_penalty(count)
@@ -180,7 +181,8 @@ def candidate_table(
             rows.append(row)
     criterion = (
         "The score is the Bayesian information criterion, counted in parameters, less that of the "
-        f"winner as selected. A delay counts as {1 + RANKING.delay_surcharge:g} parameters. "
+        f"winner as selected. Each of the first {RANKING.surcharged_delays} delays counts as "
+        f"{1 + RANKING.delay_surcharge:g} parameters. "
     )
     if goal.tol is None:
         criterion += (

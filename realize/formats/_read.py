@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple, TypeAlias
 
@@ -39,8 +40,8 @@ class Reader(NamedTuple):
     read: Callable[[SourceFile, ReadOptions], Content]
 
 
-# The first that recognizes a file reads it. Binary formats come first: `SourceFile.text` raises
-# for them.
+# The first that recognizes a file reads it. Binary formats come first, since `SourceFile.text`
+# raises for them. The last row takes any file.
 _READERS = (
     Reader("xlsx", is_workbook, read_workbook),
     Reader("npy|npz", is_numpy, read_numpy),
@@ -149,4 +150,8 @@ def has_measurement_suffix(path: Path) -> bool:
 def _read_content(source: SourceFile, options: ReadOptions) -> Content:
     if not is_workbook(source):
         options.refuse("no workbook", "sheet")
-    return next(reader for reader in _READERS if reader.recognizes(source)).read(source, options)
+    content = next(reader for reader in _READERS if reader.recognizes(source)).read(source, options)
+    if isinstance(content, DataTable):
+        return replace(content, notes=[*source.notes, *content.notes])
+    object.__setattr__(content, "notes", (*content.notes, *source.notes))
+    return content

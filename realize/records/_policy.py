@@ -91,7 +91,7 @@ class RecordPolicy:
     extra_share: float = 0.015  # A further one must also remove this share of the variance.
     missed_tol_share: float = 2e-3  # That share for all parameters, while `tol` is missed.
     met_tol_weight: float = 0.4  # In parameters: error / tol, among the models that meet `tol`.
-    least_gain: float = 0.5  # In χ²: what a process model must gain to replace the leader.
+    least_chi2_gain: float = 0.5  # What a process model must gain to replace the leader.
 
     # What some rows of `Penalty` count.
     slow_pole: float = 1.5  # Times 1/T: a slower pole looks like an integrator,

@@ -77,8 +77,8 @@ def _why_lost(
     if options.order is not None and loser.order != winner.order:
         return f"Its number of states does not suit order={options.order}."
     lead, tol = score(winner, options) - score(loser, options), options.tol
-    if obstacle is None and 0 < lead <= POLICY.least_gain:
-        return f"It gains under {POLICY.least_gain}, too little to replace the leader."
+    if obstacle is None and 0 < lead <= POLICY.least_chi2_gain:
+        return f"It gains under {POLICY.least_chi2_gain} in χ², too little to replace the leader."
     if lead > 0:
         return obstacle or "It lost to a model that a rule then set aside."
     if tol is not None and loser.error > tol:

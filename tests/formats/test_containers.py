@@ -144,6 +144,12 @@ def test_uff_time_responses_make_a_record(read_text):
     assert_allclose([record.t, record.u[:, 0], record.y[:, 0]], [T, U, Y], rtol=1e-5)
 
 
+@pytest.mark.parametrize("content", [as_uff(H), as_uff(Y, kind=1) + as_uff(U, kind=1, quantity=13)])
+def test_a_guessed_encoding_is_named_for_uff_too(read_text, content):
+    data = read_text(content.replace(b"NONE", b"Pr\xfcfstand", 1), "a.uff")
+    assert [note.code for note in data.notes].count("encoding_assumed") == 1
+
+
 BAD_FILES = [
     (as_uff(H)[:-20], "no closing -1"),
     (as_uff(H).replace(b"         7", b"        17"), "declares 17 samples"),

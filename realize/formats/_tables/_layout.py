@@ -76,7 +76,7 @@ def read_delimited(source: SourceFile, options: ReadOptions) -> DataTable:
     if table is None:
         _check_cell_count(len(lines) * len(_split_cells(lines[len(lines) // 2], separator)))
         table = _table_from_lines(lines, range(len(lines)), separator, options.decimal)
-    return replace(table, notes=[*source.notes, *table.notes])
+    return table
 
 
 def _check_cell_count(count: int) -> None:

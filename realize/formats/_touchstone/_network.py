@@ -96,7 +96,7 @@ def read_touchstone(source: SourceFile, options: ReadOptions) -> FrequencyRespon
         reference_impedance=references,
         input_names=names,
         output_names=names,
-        notes=[Note("read_as", summary), *source.notes, *sections.notes, *sweep_notes(hz)],
+        notes=[Note("read_as", summary), *sections.notes, *sweep_notes(hz)],
     )
     return select_ports(network, options)
 

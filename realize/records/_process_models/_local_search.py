@@ -92,7 +92,7 @@ class ProcessSearch:
                 trials = self._path_changes(best, group - 2)
             to_beat = self.score(best)
             rival = self._best_trial(trials, best, to_beat)
-            if rival is not None and (gain := to_beat - self.score(rival)) > POLICY.least_gain:
+            if rival is not None and (gain := to_beat - self.score(rival)) > POLICY.least_chi2_gain:
                 best, idle = rival, 0
                 logger.debug("Gained %.1f: %s", gain, process_candidate(best))
                 self.options.report_progress("dead_time", best.parameter_count, best.error)
