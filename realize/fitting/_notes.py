@@ -80,7 +80,8 @@ def caveats(
         if found.bounds[0] < found.bounds[1]:
             yield from _aliasing_notes(delay, *np.divide(found.bounds, winner.problem.omega_unit))
             if has_few_delays:
-                yield from _precision_notes(delay, found)
+                remedy, at_bound = "Measure to a higher frequency", found.value in found.bounds
+                yield from precision_notes(delay, "poles", remedy, at_bound=at_bound)
     if has_few_delays:
         yield from _rival_notes(selection.rivals, [found for _, found in delays])
 
@@ -147,16 +148,17 @@ def _aliasing_notes(delay: Delay, lower: float, upper: float) -> Iterator[Note]:
         )
 
 
-def _precision_notes(delay: Delay, found: FoundDelay) -> Iterator[Note]:
+def precision_notes(delay: Delay, rivals: str, remedy: str, *, at_bound: bool) -> Iterator[Note]:
+    """A note if the delay lies on a bound, or trades off against `rivals` such as "poles"."""
     value = engineering(delay.value, "s")
-    if found.value in found.bounds:
+    if at_bound:
         text = f"The delay {value} is at one of its bounds. Widen them, or fix it there."
         yield Note("at_bound", text)
     elif delay.std > NOTES.uncertain_delay * delay.value:
         yield Note(
             "delay_uncertain",
-            f"The delay {value} trades off against poles: its standard error is "
-            f"{engineering(delay.std, 's', 2)}. Measure to a higher frequency, or fix the order.",
+            f"The delay {value} trades off against {rivals}: its standard error is "
+            f"{engineering(delay.std, 's', 2)}. {remedy}, or fix the order.",
         )
 
 

@@ -18,6 +18,7 @@ from realize._estimation.intersample import is_even
 from realize._estimation.options import DelaysLike, Progress, call_text
 from realize.analysis.internal import verdicts_on_fit
 from realize.errors import InputError
+from realize.fitting.internal import precision_notes
 from realize.measurements import TimeRecord
 from realize.measurements.internal import as_records, signal_names
 from realize.models import Structure
@@ -235,16 +236,8 @@ def _model_notes(fitted: FittedModel, options: RecordOptions) -> Iterator[Note]:
             )
     bounds = {bound for p in options.delays or () if not p.fixed for bound in p.bounds}
     for delay in fitted.delays:
-        value = engineering(delay.value, "s")
-        if any(abs(delay.value - bound) < POLICY.at_bound * delay.std for bound in bounds):
-            text = f"The delay {value} is at one of its bounds. Widen them, or fix it there."
-            yield Note("at_bound", text)
-        elif delay.std > POLICY.uncertain_delay * delay.value:
-            yield Note(
-                "delay_uncertain",
-                f"The delay {value} trades off against lags: its standard error is "
-                f"{engineering(delay.std, 's', 2)}. Use a faster input, or fix the order.",
-            )
+        at_bound = any(abs(delay.value - bound) < POLICY.at_bound * delay.std for bound in bounds)
+        yield from precision_notes(delay, "lags", "Use a faster input", at_bound=at_bound)
 
 
 def _residual_notes(fitted: FittedModel) -> Iterator[Note]:

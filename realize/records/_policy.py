@@ -208,7 +208,6 @@ class RecordPolicy:
     # Notes.
     poor_error: float = 0.5  # Above this, the fit has not converged.
     slight_error: float = 0.02  # Under this, an autocorrelated residual is not worth a note.
-    uncertain_delay: float = 0.25  # Its standard error over a delay.
     at_bound: float = 1e-3  # In standard errors.
 
 
