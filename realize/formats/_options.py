@@ -16,6 +16,7 @@ from realize._core.text import HERTZ, RADIANS, SECONDS, listing, plural, span, s
 from realize.errors import InputError
 from realize.formats._source import ContentError
 from realize.measurements import FrequencyResponse
+from realize.measurements.internal import with_notes
 
 Key: TypeAlias = str | int
 Keys: TypeAlias = Key | Sequence[Key]
@@ -226,8 +227,7 @@ def select_band(data: FrequencyResponse, options: ReadOptions) -> FrequencyRespo
         raise ContentError(f"no sample is within {option('band')}. {remedy}.")
     part = data[inside]
     note = Note("band_selected", f"Kept {len(part)} of {len(data)} samples, {span(part.hz, 'Hz')}.")
-    object.__setattr__(part, "notes", (*data.notes, note))
-    return part
+    return with_notes(part, [note])
 
 
 def sweep_notes(hz: Array) -> Iterator[Note]:

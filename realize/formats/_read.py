@@ -21,6 +21,7 @@ from realize.formats._tables._table import DataTable
 from realize.formats._touchstone._network import is_touchstone, read_touchstone
 from realize.formats._uff import is_uff, read_uff
 from realize.measurements import FrequencyResponse, TimeRecord
+from realize.measurements.internal import with_notes
 
 SIZE_LIMIT = 250_000_000
 
@@ -153,5 +154,4 @@ def _read_content(source: SourceFile, options: ReadOptions) -> Content:
     content = next(reader for reader in _READERS if reader.recognizes(source)).read(source, options)
     if isinstance(content, DataTable):
         return replace(content, notes=[*source.notes, *content.notes])
-    object.__setattr__(content, "notes", (*content.notes, *source.notes))
-    return content
+    return with_notes(content, source.notes)

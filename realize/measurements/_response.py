@@ -128,6 +128,13 @@ class FrequencyResponse:
         return f"<FrequencyResponse: {self.outputs}×{self.inputs}, {len(self)} samples from {band}>"
 
 
+def with_notes(data: FrequencyResponse, notes: Sequence[Note]) -> FrequencyResponse:
+    """The same response, with `notes` after its own."""
+    noted = copy(data)
+    vars(noted).update(notes=(*data.notes, *notes))
+    return noted
+
+
 def _samples(values: ArrayLike, count: int) -> Array:
     given = np.atleast_1d(numeric(values, "values")).astype(complex, copy=False)
     if given.ndim not in (1, 3) or 0 in given.shape[1:]:

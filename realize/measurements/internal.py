@@ -5,7 +5,7 @@ from typing import Any, TypeAlias
 
 from realize.errors import InputError
 from realize.measurements._record import TimeRecord
-from realize.measurements._response import ResponseLike
+from realize.measurements._response import ResponseLike, with_notes
 from realize.measurements._synthetic import CABLE_DELAY, synthetic_cable
 
 __all__ = [
@@ -15,6 +15,7 @@ __all__ = [
     "as_records",
     "signal_names",
     "synthetic_cable",
+    "with_notes",
 ]
 
 Records: TypeAlias = TimeRecord | Sequence[TimeRecord]
