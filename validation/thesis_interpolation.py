@@ -180,6 +180,10 @@ def difference_equation(title, H, low, structure, size, thesis):
     return list(models.values())[1:]
 
 
+def duct_response(s):
+    return np.sinh(s / 2) / np.cosh(s)
+
+
 def beam_response(elements=400, length=10):
     """A cantilever of unit density and stiffness, with the size, ports and damping of 7.31."""
     h = length / elements
@@ -224,9 +228,12 @@ def main():
     beyond_projection()
     error_table("Example 7.26, Table 7.1", delay_model, 1, 100, TABLE_7_1)
     duct, echo = structures.difference(0.5, 1.5), structures.difference(1.0, 2.0)
-    difference_equation(
-        "Example 7.28", lambda s: np.sinh(s / 2) / np.cosh(s), 0.1, duct, 16, (16, 16, 16)
-    )
+    difference_equation("Example 7.28", duct_response, 0.1, duct, 16, (16, 16, 16))
+    least = realized(duct_response, band(0.1, 10, 16), duct, minimal=True)
+    beyond = band(10, 100, 5001)
+    error = np.median(np.abs(least(beyond).ravel() / duct_response(beyond) - 1))
+    print(f"  minimal            size {least.size:2} (thesis  4){error:30.1e}")
+    require("Example 7.28, least size", least.size <= 4 and error < 1e-9)
     models = difference_equation(
         "Example 7.29", lambda s: (1 - np.exp(-s)) / (1 + np.exp(-2 * s)), 1, echo, 20, (14, 2, 2)
     )

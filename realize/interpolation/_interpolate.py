@@ -8,12 +8,20 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from realize._core.arrays import Array, frozen, numeric
-from realize._core.checks import number, whole
+from realize._core.checks import flag, number, whole
 from realize.errors import InputError, RealizeWarning
 from realize.interpolation._all_samples import interpolate_all
-from realize.interpolation._data import Samples, SamplesLike, as_sides, by_modulus, scaled_problem
+from realize.interpolation._data import (
+    LoewnerProblem,
+    Samples,
+    SamplesLike,
+    as_sides,
+    by_modulus,
+    scaled_problem,
+)
 from realize.interpolation._greedy import interpolate_chosen
-from realize.interpolation._truncation import relative_error
+from realize.interpolation._minimal import least_realization
+from realize.interpolation._truncation import CheckedPencil, relative_error
 from realize.models import Structure, StructuredModel, structures
 
 
@@ -46,6 +54,7 @@ def interpolate(
     tol: float | None = None,
     feedthrough: ArrayLike | None = None,
     real: bool = True,
+    minimal: bool = False,
 ) -> Interpolant:
     """A model C (Σ hₖ(s) A[k])⁻¹ B + D that passes through the data.
 
@@ -66,6 +75,9 @@ def interpolate(
         The matrix D, zero by default.
     real : bool
         Make the matrices real, by meeting the conjugate of each sample too.
+    minimal : bool
+        Search for the realization of the least size, up to 10, that meets all samples. If the
+        search fails, the usual interpolant is returned with a warning.
 
     Returns
     -------
@@ -104,12 +116,17 @@ def interpolate(
             "order and tol choose the points, but a pair (left, right) fixes them. Pass one set "
             "of samples, or leave both options out."
         )
+    if flag(minimal, "minimal") and (len(sides) == 2 or order is not None or tol is not None):
+        raise InputError(
+            "minimal finds the size from one set of whole samples. Leave out order and tol, and "
+            "pass no pair (left, right)."
+        )
     D = _feedthrough(feedthrough, sides[0], real)
     problem = scaled_problem(sides, structure, D, bool(real))
     values = np.concatenate([samples.values.ravel() for samples in sides])
     norm = float(np.linalg.norm(values / problem.magnitude))
     if order is None and tol is None:
-        checked = interpolate_all(problem)
+        checked = _smallest(problem) if minimal else interpolate_all(problem)
         points = checked.s
     else:
         checked, points = interpolate_chosen(problem, order, (tol or 0.0) * norm)
@@ -131,6 +148,26 @@ def interpolate(
     object.__setattr__(model, "singular_values", frozen(np.array(checked.singular_values)))
     object.__setattr__(model, "error", error)
     return model
+
+
+def _smallest(problem: LoewnerProblem) -> CheckedPencil:
+    """The realization of the least size, or else the usual interpolant with a warning."""
+    if len(problem.structure) == 2 or not problem.datasets[0].values.any():
+        # Truncation is minimal for two functions, and for a response of zero.
+        return interpolate_all(problem)
+    found, least = least_realization(problem)
+    if found is not None:
+        return found
+    usual = interpolate_all(problem)
+    if usual.pencil.size > least:
+        warnings.warn(
+            f"No exact realization was found below the size {usual.pencil.size} of the usual "
+            f"interpolant, which is returned; the samples need at least size {least}. Check the "
+            "structure, give more samples over a wider band, or use realize.fit for noisy data.",
+            RealizeWarning,
+            stacklevel=3,
+        )
+    return usual
 
 
 def checked_structure(structure: object) -> Structure:

@@ -55,6 +55,29 @@ class InterpolationPolicy:
     min_trials: int = 2
     max_trials: int = 40
 
+    # Finding the least size.
+    # Sizes are tried up to this one, and up to so many above the least that the samples allow.
+    max_minimal_size: int = 10
+    minimal_excess: int = 2
+    # The search uses this many samples, or one for each entry of the matrices if that is more.
+    minimal_samples: int = 100
+    # Rounds of the linear fit of the forms.
+    reweightings: int = 4
+    # Combinations of coefficients that the samples show less than this share are not matched.
+    coefficient_cut: float = 1e-12
+    # Newton's method looks for zeros of the forms from so many starts, with so many steps each.
+    zero_starts: int = 400
+    zero_iterations: int = 25
+    # A zero leaves at most this residual. Two that differ by less than the cut are the same.
+    zero_residual: float = 1e-4
+    zero_cut: float = 1e-6
+    # Trials of each method for one size, their steps, and the relative gain at which they end.
+    zero_trials: int = 2
+    matching_trials: int = 8
+    matching_iterations: int = 300
+    polishing_iterations: int = 30
+    minimal_ftol: float = 1e-4
+
     # Estimating parameters.
     # The cost has a minimum in about every turn of phase at the highest frequency.
     points_per_turn: int = 12

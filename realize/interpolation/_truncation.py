@@ -121,8 +121,8 @@ class AffinePencil:
             if pencil.size not in seen:
                 seen.add(pencil.size)
                 if (deflated := pencil._deflate(max(threshold, POLICY.deflation))) is not None:
-                    yield _checked(deflated, self.singular_values, datasets)
-                yield _checked(pencil, self.singular_values, datasets)
+                    yield checked_pencil(deflated, self.singular_values, datasets)
+                yield checked_pencil(pencil, self.singular_values, datasets)
 
 
 @dataclass(frozen=True)
@@ -189,7 +189,7 @@ def _sample_errors(pencil: AffinePencil, dataset: DataSet, count: int) -> tuple[
     return part.s, np.maximum(errors, of_derivatives), np.maximum(relative, of_derivatives)
 
 
-def _checked(
+def checked_pencil(
     pencil: AffinePencil, singular_values: Array, datasets: Sequence[DataSet]
 ) -> CheckedPencil:
     """The pencil with its errors at all samples, or at a few if those already reject it."""
