@@ -13,6 +13,7 @@ from realize._core.notes import Note, as_notes
 from realize._core.ports import Ports, checked_ports
 from realize._core.text import engineering, plural
 from realize.errors import InputError
+from realize.measurements._marks import refuse_marks
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -27,6 +28,7 @@ class TimeRecord:
         In place of `t`: the time between samples, which then start at 0.
     u : array_like, shape (n,) or (n, inputs)
     y : array_like, shape (n,) or (n, outputs)
+        NaN and overload marks, such as 9.91e37, are refused in both.
     input_names, output_names, input_units, output_units : sequence of str, optional
         One for each input or output.
     notes : sequence of str, optional
@@ -132,6 +134,7 @@ def _times(t: ArrayLike | None, dt: float | None, count: int) -> Array:
         raise InputError(f"t must be a vector, not shape {times.shape}. Flatten it.")
     if len(times) < 2:
         raise InputError(f"The record has {plural(len(times), 'sample')}. Give at least two.")
+    refuse_marks(times, "t")
     stalls = np.flatnonzero(np.diff(times) <= 0)
     if stalls.size:
         k = stalls[0]
@@ -146,6 +149,7 @@ def _times(t: ArrayLike | None, dt: float | None, count: int) -> Array:
 def _signals(values: Array, name: str, count: int) -> Array:
     signals = values[:, None] if values.ndim == 1 else values
     if signals.ndim == 2 and len(signals) == count and signals.shape[1]:
+        refuse_marks(signals, name)
         return signals
     if signals.ndim == 2 and signals.shape[1] == count:
         remedy = f"Put time first: {name}.T."

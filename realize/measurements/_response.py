@@ -15,6 +15,7 @@ from realize._core.notes import Note, as_notes
 from realize._core.ports import Ports, checked_ports
 from realize._core.text import engineering
 from realize.errors import InputError
+from realize.measurements._marks import refuse_marks
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -24,7 +25,8 @@ class FrequencyResponse:
     Parameters
     ----------
     values : array_like, shape (n,) or (n, outputs, inputs)
-        Complex response. A delay τ has the phase −ωτ.
+        Complex response. A delay τ has the phase −ωτ. NaN and overload marks, such as 9.91e37,
+        are refused.
     hz, omega : array_like, shape (n,)
         Frequencies in Hz or in rad/s; give one. They may be unordered or repeated.
     uncertainty : array_like, optional
@@ -76,6 +78,8 @@ class FrequencyResponse:
     ) -> None:
         in_hz, in_omega = frequency_grid(hz, omega)
         samples = _samples(values, len(in_hz))
+        refuse_marks(in_hz if omega is None else in_omega, "hz" if omega is None else "omega")
+        refuse_marks(samples, "values")
         impedances = _impedances(reference_impedance, samples.shape)
         constant = impedances is not None and (impedances == impedances[0]).all()
         ports = Ports(

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 from realize.errors import InputError
+from realize.measurements._marks import overload_marks
 from realize.measurements._record import TimeRecord
 from realize.measurements._response import ResponseLike, with_notes
 from realize.measurements._synthetic import CABLE_DELAY, synthetic_cable
@@ -13,6 +14,7 @@ __all__ = [
     "Records",
     "ResponseLike",
     "as_records",
+    "overload_marks",
     "signal_names",
     "synthetic_cable",
     "with_notes",
