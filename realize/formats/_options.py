@@ -207,6 +207,7 @@ def select_ports(data: FrequencyResponse, options: ReadOptions) -> FrequencyResp
     return FrequencyResponse(
         data.values[:, rows][:, :, columns],
         hz=data.hz,
+        uncertainty=None if data.uncertainty is None else data.uncertainty[:, rows][:, :, columns],
         output_names=outputs,
         input_names=inputs,
         kind=kind if is_network else None,
@@ -228,6 +229,13 @@ def select_band(data: FrequencyResponse, options: ReadOptions) -> FrequencyRespo
     part = data[inside]
     note = Note("band_selected", f"Kept {len(part)} of {len(data)} samples, {span(part.hz, 'Hz')}.")
     return with_notes(part, [note])
+
+
+def marks_note(noun: str, places: Array) -> Note:
+    """The note on samples that were left out for an overload mark, at these lines or the like."""
+    where = f"{noun}{'s' * (len(places) > 1)} {listing(places, 8)}"
+    skipped = f"Skipped {plural(len(places), 'sample')} with an instrument's overload mark"
+    return Note("overload_marks", f"{skipped}, such as 9.91e37: {where}.")
 
 
 def sweep_notes(hz: Array) -> Iterator[Note]:

@@ -106,7 +106,8 @@ def read(
     Returns
     -------
     FrequencyResponse or TimeRecord
-        Its `notes` say how the file was understood, what was assumed and what was skipped.
+        Its `notes` say how the file was understood, what was assumed and what was skipped. A
+        coherence in the file gives a response its `uncertainty`.
 
     Raises
     ------
@@ -153,5 +154,6 @@ def _read_content(source: SourceFile, options: ReadOptions) -> Content:
         options.refuse("no workbook", "sheet")
     content = next(reader for reader in _READERS if reader.recognizes(source)).read(source, options)
     if isinstance(content, DataTable):
-        return replace(content, notes=[*source.notes, *content.notes])
+        columns = [column.without_marks() for column in content.columns]
+        return replace(content, columns=columns, notes=[*source.notes, *content.notes])
     return with_notes(content, source.notes)

@@ -14,9 +14,11 @@ import numpy as np
 from realize._core.arrays import Array
 from realize._core.notes import Note
 from realize._core.text import HERTZ, SECONDS, plural, span, standard_unit
+from realize.formats._coherence import coherence_uncertainty, stated_averages, unused_coherence
 from realize.formats._options import (
     TIME_OPTIONS,
     ReadOptions,
+    marks_note,
     numbered_names,
     option,
     picked_entries,
@@ -25,11 +27,12 @@ from realize.formats._options import (
 from realize.formats._source import ContentError, SourceFile, parser_errors
 from realize.formats._tables._table import DataColumn, DataTable
 from realize.measurements import FrequencyResponse
+from realize.measurements.internal import overload_marks
 
 _START = re.compile(rb"\s*-1\s*?[\r\n]\s*\d{1,4}(b[ \d]+|[ \t]*)[\r\n]")
 _BINARY_SET = re.compile(rb" {4}-1 *\r?\n +58b")
 _DELIMITER = re.compile(rb" {4}-1(?:[\r\n]| {74}|\Z)")
-_TIME_RESPONSE, _FREQUENCY_RESPONSE, _EXCITATION_FORCE = 1, 4, 13
+_TIME_RESPONSE, _FREQUENCY_RESPONSE, _COHERENCE, _EXCITATION_FORCE = 1, 4, 6, 13
 _DIRECTIONS = ("", "X", "Y", "Z", "RX", "RY", "RZ")
 
 _DataSet = dict[str, Any]
@@ -60,13 +63,15 @@ def read_uff(source: SourceFile, options: ReadOptions) -> FrequencyResponse | Da
             f"it has {plural(total, 'data set')}, but no frequency response or time response. "
             "Export them as data set 58, with the function type 4 or 1."
         )
-    text = f"Skipped {plural(total - len(used), 'data set')} of other kinds."
-    notes = [Note("data_skipped", text)] if total > len(used) else []
+    coherences = [each for each in sets if responses and each["func_type"] == _COHERENCE]
+    others = total - len(used) - len(coherences)
+    text = f"Skipped {plural(others, 'data set')} of other kinds."
+    notes = [Note("data_skipped", text)] if others else []
     description = "UFF 58b" if used[0]["binary"] else "UFF 58"
     if responses:
         unused = (*TIME_OPTIONS, "frequency", "value_format", "phase_unit")
         options.refuse("a UFF frequency response", *unused)
-        return _response_matrix(description, used, options, notes)
+        return _response_matrix(description, used, coherences, options, notes)
     return _time_table(description, used, notes)
 
 
@@ -112,6 +117,10 @@ def _point_name(each: _DataSet, side: str) -> str:
     return f"{name}{'+' if direction > 0 else '-'}{_DIRECTIONS[abs(direction)]}"
 
 
+def _points(each: _DataSet) -> tuple[str, str]:
+    return _point_name(each, "rsp"), _point_name(each, "ref")
+
+
 def _shared_abscissa(sets: list[_DataSet]) -> Array:
     x = sets[0]["x"]
     if any(not np.array_equal(each["x"], x, equal_nan=True) for each in sets):
@@ -123,10 +132,14 @@ def _shared_abscissa(sets: list[_DataSet]) -> Array:
 
 
 def _response_matrix(
-    description: str, sets: list[_DataSet], options: ReadOptions, notes: list[Note]
+    description: str,
+    sets: list[_DataSet],
+    coherences: list[_DataSet],
+    options: ReadOptions,
+    notes: list[Note],
 ) -> FrequencyResponse:
     """The responses that the options select, with reference points as inputs."""
-    keys = [(_point_name(each, "rsp"), _point_name(each, "ref")) for each in sets]
+    keys = list(map(_points, sets))
     if len(set(keys)) < len(keys):
         keys = [(f"{output} (set {k})", input) for k, (output, input) in enumerate(keys, start=1)]
         text = "Some responses have the same measuring points, and were numbered."
@@ -148,25 +161,58 @@ def _response_matrix(
     unit = options.frequency_unit or (stated if stated in HERTZ else "Hz")
     hz = _shared_abscissa(used) * HERTZ[unit]
     values = np.column_stack([each["data"] for each in used])
-    kept = (hz >= 0) & (hz < 1e300) & np.isfinite(values).all(axis=1)
+    valid = (hz >= 0) & (hz < 1e300) & np.isfinite(values).all(axis=1)
+    marked = overload_marks(np.column_stack([hz, values])).any(axis=1)
+    kept = valid & ~marked
     if not kept.any():
-        raise ContentError("no sample has a finite value and frequency. Export the file again.")
-    if not kept.all():
-        text = f"Skipped {plural((~kept).sum(), 'sample')} with NaN or a negative frequency."
+        raise ContentError(
+            "no sample has a finite value and frequency without an overload mark. Export the file "
+            "again."
+        )
+    if marked.any():
+        notes.append(marks_note("number", np.flatnonzero(marked) + 1))
+    if not valid.all():
+        text = f"Skipped {plural((~valid).sum(), 'sample')} with NaN or a negative frequency."
         notes.append(Note("samples_skipped", text))
+    errors, shape = None, (-1, len(rows), len(columns))
+    if coherences:
+        errors, note = _uncertainty(used, sets, coherences, kept)
+        notes.append(note)
     summary = (
         f"{description}: {len(rows)}×{len(columns)} of {len(outputs)}×{len(inputs)} frequency "
         f"responses, {plural(kept.sum(), 'sample')} in {unit} {span(hz[kept], 'Hz')}."
     )
     return FrequencyResponse(
-        values[kept].reshape(-1, len(rows), len(columns)),
+        values[kept].reshape(shape),
         hz=hz[kept],
+        uncertainty=None if errors is None else errors.reshape(shape),
         output_names=[outputs[row] for row in rows],
         input_names=[inputs[column] for column in columns],
         output_units=_units(used[:: len(columns)], "ordinate"),
         input_units=_units(used[: len(columns)], "orddenom"),
         notes=[Note("read_as", summary), *notes, *sweep_notes(hz[kept])],
     )
+
+
+def _uncertainty(
+    used: list[_DataSet], responses: list[_DataSet], coherences: list[_DataSet], kept: Array
+) -> tuple[Array | None, Note]:
+    """The standard errors of the `used` responses, from the coherences between the same points."""
+    own, x = [], used[0]["x"]
+    for response in used:
+        peers, found = (
+            [each for each in sets if _points(each) == _points(response)]
+            for sets in (responses, coherences)
+        )
+        # Repeated measurements are matched in their order.
+        own += [c for peer, c in zip(peers, found, strict=False) if peer is response]
+        if len(found) != len(peers) or not np.array_equal(own[-1]["x"], x, equal_nan=True):
+            return unused_coherence("not every response has one at the same points and frequencies")
+    values, coherence = (np.column_stack([s["data"][kept] for s in sets]) for sets in (used, own))
+    coherence = np.where(overload_marks(coherence), np.nan, coherence.real)
+    lines = [_label(each, f"id{k}") for each in used + own for k in range(1, 6)]
+    source = "the coherence functions"
+    return coherence_uncertainty(x[kept], values, coherence, stated_averages(lines), source)
 
 
 def _units(sets: list[_DataSet], axis: str) -> list[str] | None:

@@ -8,7 +8,8 @@ import numpy as np
 
 from realize._core.arrays import Array
 from realize._core.notes import Note
-from realize._core.text import HERTZ, RADIANS, plural, span, standard_unit
+from realize._core.text import HERTZ, RADIANS, listing, plural, span, standard_unit
+from realize.formats._coherence import coherence_uncertainty, stated_averages, unused_coherence
 from realize.formats._options import (
     RESPONSE_OPTIONS,
     TIME_OPTIONS,
@@ -43,7 +44,13 @@ _PARTS = {
     "betrag linear lin logmag",
 }
 _PART_WORDS = {word for words in _PARTS.values() for word in words.split()} | {"part", "of"}
-_OTHER_WORDS = {"coherence", "delay", "std", "error", "uncertainty", "sigma", "margin"}
+_OTHER_WORDS = {"delay", "std", "error", "uncertainty", "sigma", "margin"}
+# A bare gamma is a reflection coefficient, and so is a capital Γ.
+_COHERENCE = re.compile(
+    r"(?<![^\W\d_])(?:[ck]oh(?:[eéä]ren(?:ce|cy|z|cia|za)|ere)?(?:\^2)?|msc|cxy"
+    r"|(?:gamma|(?-i:γ))\|?[ _]?(?:\^|\*\*)?(?:2|²|sq(?:uared?)?))(?![^\W\d_])",
+    re.I,
+)
 
 
 @dataclass(frozen=True)
@@ -169,25 +176,79 @@ def _as_frequency_response(table: DataTable, options: ReadOptions) -> FrequencyR
     else:
         chosen, reference = list(entries.values()), []
     results = [_trace_values(table, trace, options) for trace in chosen + reference]
-    table.note_unused([axis, *(c for trace in chosen + reference for c in trace.columns)])
+    used = [axis, *(column for trace in chosen + reference for column in trace.columns)]
+    coherences = _coherence_columns(table, traces, chosen, reference)
+    table.note_unused(used + coherences)
     values = np.column_stack([column for column, _ in results])
     source = f"{len(chosen)} traces" if len(chosen) > 2 else ", ".join(map(str, chosen))
     if reference:
         values, source = values[:, :-1] / values[:, -1:], f"{source}, divided by {reference[0]}"
     hz = table.numbers(axis) * HERTZ[unit]
-    rows = table.complete_rows((np.abs(hz) < 1e300) & np.isfinite(values).all(axis=1), 1)
+    numbers = np.column_stack([np.where(np.abs(hz) < 1e300, hz, np.nan), values])
+    rows = table.complete_rows(numbers, used, 1)
     rows = _sweep_rows(table, hz, values, rows)
+    hz, values = hz[rows], values[rows]
+    errors = _uncertainty(table, coherences, rows, hz, values)
     summary = (
         f"{table.description}: a frequency response of {plural(len(rows), 'sample')} "
-        f"{span(hz[rows], 'Hz')}. Frequency from {axis} in {unit}; {results[0][1]} from {source}."
+        f"{span(hz, 'Hz')}. Frequency from {axis} in {unit}; {results[0][1]} from {source}."
     )
-    notes = [Note("read_as", summary), *table.notes, *sweep_notes(hz[rows])]
+    notes = [Note("read_as", summary), *table.notes, *sweep_notes(hz)]
     if entries:
-        return select_ports(_matrix_response(entries, values[rows], hz[rows], notes), options)
+        return select_ports(_matrix_response(entries, values, errors, hz, notes), options)
     names = [trace.name for trace in chosen]
     return FrequencyResponse(
-        values[rows, :, None], hz=hz[rows], output_names=names if all(names) else None, notes=notes
+        values[:, :, None],
+        hz=hz,
+        uncertainty=None if errors is None else errors[:, :, None],
+        output_names=names if all(names) else None,
+        notes=notes,
     )
+
+
+def _is_coherence(column: DataColumn) -> bool:
+    return _COHERENCE.search(_spaced(column.label)) is not None
+
+
+def _coherence_columns(
+    table: DataTable, traces: list[Trace], chosen: list[Trace], reference: list[Trace]
+) -> list[DataColumn]:
+    """The coherence of each chosen trace, by name or else by order; none unless each has one."""
+    columns = [column for column in table.columns if _is_coherence(column) and column.finite.size]
+
+    def is_named_after(column: DataColumn, trace: Trace) -> bool:
+        # "Coh 2,1" and "Coherence S21" both belong to S21.
+        own = "".join(words_of(_COHERENCE.sub("", _spaced(column.name))))
+        whole = "".join(words_of(trace.name))
+        return bool(own) and own in (whole, re.sub(r"\D", "", whole))
+
+    owned = {t: column for column in columns for t in traces if is_named_after(column, t)}
+    if not owned and len(columns) == len(traces):
+        owned = dict(zip(traces, columns, strict=True))
+    # The only coherence beside the spectra of two channels is that of their ratio.
+    is_ratio = len(traces) == 2 if reference else _RATIO.search(chosen[0].name)
+    if not owned and len(columns) == len(chosen) == 1 and is_ratio:
+        return columns
+    if not reference and all(trace in owned for trace in chosen):
+        return [owned[trace] for trace in chosen]
+    if columns:
+        table.notes.append(unused_coherence("not every response has a column of its own")[1])
+    return []
+
+
+def _uncertainty(
+    table: DataTable, coherences: list[DataColumn], rows: Array, hz: Array, values: Array
+) -> Array | None:
+    """The standard errors of the `values` from these rows, if their coherences give any."""
+    if not coherences:
+        return None
+    coherence = np.column_stack([c.values[rows] for c in coherences if c.values is not None])
+    source = f"the coherence in {listing(coherences, 3)}"
+    errors, note = coherence_uncertainty(
+        hz, values, coherence, stated_averages(table.preamble), source
+    )
+    table.notes.append(note)
+    return errors
 
 
 def _frequency_unit(table: DataTable, axis: DataColumn, options: ReadOptions) -> str:
@@ -207,6 +268,7 @@ def _frequency_unit(table: DataTable, axis: DataColumn, options: ReadOptions) ->
 def _find_traces(table: DataTable, axis: DataColumn, options: ReadOptions) -> list[Trace]:
     """The traces that the headings show, or else pairs of columns in `value_format`."""
     others = [c for c in table.columns if c is not axis and c.values is not None]
+    others = [column for column in others if not _is_coherence(column)]
     traces, form = _named_traces(others), options.value_format
     fitting = [t for t in traces if not form or len(t.columns) == 1 or t.is_polar == (form != "ri")]
     if fitting:
@@ -236,7 +298,11 @@ def _matrix_entries(traces: list[Trace]) -> dict[tuple[int, int], Trace]:
 
 
 def _matrix_response(
-    entries: dict[tuple[int, int], Trace], values: Array, hz: Array, notes: list[Note]
+    entries: dict[tuple[int, int], Trace],
+    values: Array,
+    errors: Array | None,
+    hz: Array,
+    notes: list[Note],
 ) -> FrequencyResponse:
     rows, columns = (sorted({entry[side] for entry in entries}) for side in (0, 1))
     letter = re.sub(r"[\W\d]", "", entries[rows[0], columns[0]].name).upper()
@@ -245,6 +311,7 @@ def _matrix_response(
     return FrequencyResponse(
         values.reshape(len(hz), len(rows), len(columns)),
         hz=hz,
+        uncertainty=None if errors is None else errors.reshape(len(hz), len(rows), len(columns)),
         kind=letter if is_whole and letter in ("S", "Z") else None,
         output_names=None if is_whole else [f"port {row}" for row in rows],
         input_names=None if is_whole else [f"port {column}" for column in columns],
@@ -306,7 +373,7 @@ def _sweep_rows(table: DataTable, hz: Array, values: Array, rows: Array) -> Arra
 def _named_part(column: DataColumn) -> str | None:
     """What the heading calls the column: a key of `_PARTS`, "complex", or None."""
     words = set(words_of(column.label)) | {column.unit.lower()}
-    if column.values is None or words & _OTHER_WORDS:
+    if column.values is None or words & _OTHER_WORDS or _is_coherence(column):
         return None
     if np.iscomplexobj(column.values):
         return "complex"
@@ -323,9 +390,14 @@ def _is_decibel(column: DataColumn) -> bool:
     return any(re.fullmatch(r"db\w{0,3}|spl|logmag|decibels?", word) for word in words)
 
 
+def _spaced(heading: str) -> str:
+    """The heading with camelCase taken apart."""
+    return re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", heading)
+
+
 def _trace_name(column: DataColumn) -> str:
     """The heading without the words that say which part it is."""
-    name = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", column.name)
+    name = _spaced(column.name)
     name = re.sub(r"[^\W\d_]+", lambda m: "" if m[0].lower() in _PART_WORDS else m[0], name)
     name = re.sub(r"\(\s*\)", "", name).strip(" _-:|'\".")
     return " ".join(re.sub(r"^\((.*)\)$", r"\1", name).split())

@@ -96,7 +96,7 @@ def _rising_samples(table: DataTable, axis: _TimeAxis, signals: _Columns) -> Arr
     A clock that stalls or steps back is refused, not sorted.
     """
     numbers = np.column_stack([axis.t, *map(table.numbers, signals)])
-    rows = table.complete_rows(np.isfinite(numbers).all(axis=1), 2)
+    rows = table.complete_rows(numbers, axis.columns[:1] + signals, 2)
     if (np.diff(numbers[rows, 0]) <= 0).all() and numbers[rows[0], 0] > numbers[rows[-1], 0]:
         rows = rows[::-1]
         table.notes.append(Note("rows_reversed", "The rows were reversed: the newest came first."))
@@ -304,7 +304,7 @@ def _find_roles(
         # Another column must not stand in for one that is named for the role but has no numbers.
         if named and not any(column.finite.size for column in named):
             table.numbers(named[0])
-            raise table.column_error(f"{named[0]} is empty", remedy)
+            raise table.column_error(f"{named[0]} is empty or holds only overload marks", remedy)
     signals = [column for column in free if column.finite.size]
     if len(signals) + bool(inputs or outputs) < 2:
         raise table.column_error(

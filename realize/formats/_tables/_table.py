@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,8 +10,9 @@ import numpy as np
 from realize._core.arrays import Array
 from realize._core.notes import Note
 from realize._core.text import listing, plural, standard_unit
-from realize.formats._options import Key, numbered_names, option, picked_indices
+from realize.formats._options import Key, marks_note, numbered_names, option, picked_indices
 from realize.formats._source import ContentError
+from realize.measurements.internal import overload_marks
 
 MAX_COLUMNS = 10_000
 _MOST_UNIT_NOTES = 5
@@ -62,6 +63,13 @@ class DataColumn:
     stamps: Sequence[str] | None = None
     cell_unit: str = ""
     fault: tuple[int, str] | None = None  # The row and the text of the first unreadable cell.
+    marks: Array | None = None  # Where `values` had an overload mark, which is now NaN.
+
+    def without_marks(self) -> "DataColumn":
+        """The column with its overload marks as missing values, so that they mislead no guess."""
+        if self.values is None or not (marks := overload_marks(self.values)).any():
+            return self
+        return replace(self, values=np.where(marks, np.nan, self.values), marks=marks)
 
     @cached_property
     def name(self) -> str:
@@ -146,17 +154,28 @@ class DataTable:
         matches = (re.match(rf"\W*{pattern}", line[:200], re.I) for line in self.preamble[::-1])
         return next(filter(None, matches), None)
 
-    def complete_rows(self, usable: Array, needed: int) -> Array:
-        """The indices where `usable` holds, at least `needed` of them. The others are noted."""
-        rows, count = np.flatnonzero(usable), int((~usable).sum())
+    def complete_rows(self, numbers: Array, columns: Sequence[DataColumn], needed: int) -> Array:
+        """The rows in which all `numbers`, made from `columns`, are readings. The others are noted.
+
+        Raises if there are fewer than `needed`.
+        """
+        # A mark such as 999 dB shows only after its conversion.
+        masks = [overload_marks(numbers), *(c.marks for c in columns if c.marks is not None)]
+        marked = np.column_stack(masks).any(axis=1)
+        missing = ~np.isfinite(numbers).all(axis=1) & ~marked
+        rows = np.flatnonzero(~marked & ~missing)
         if len(rows) < needed:
+            overloads = f", with overload marks in {marked.sum()}" if marked.any() else ""
             raise self.column_error(
-                f"the columns that are needed are complete in only {plural(len(rows), 'row')}",
+                f"the columns that are needed are complete in only {plural(len(rows), 'row')}"
+                f"{overloads}",
                 f"Export more samples, or choose other columns with {option('outputs')}",
             )
-        if count:
-            skipped = f"Skipped {plural(count, 'row')} with a missing or infinite value"
-            text = f"{skipped}, the first on line {self.lines[usable.argmin()]}."
+        if marked.any():
+            self.notes.append(marks_note("line", self.lines[marked]))
+        if missing.any():
+            skipped = f"Skipped {plural(missing.sum(), 'row')} with a missing or infinite value"
+            text = f"{skipped}, the first on line {self.lines[missing.argmax()]}."
             self.notes.append(Note("samples_skipped", text))
         return rows
 

@@ -33,6 +33,7 @@ from realize.formats._touchstone._sections import (
     split_sections,
 )
 from realize.measurements import FrequencyResponse
+from realize.measurements.internal import overload_marks
 
 # For each port, +1 if the response there is a voltage and −1 if it is a current.
 _RESPONSE_IS_VOLTAGE = {"z": [1], "y": [-1], "h": [1, -1], "g": [-1, 1]}
@@ -118,6 +119,9 @@ def _matrices(sections: Sections, ports: int) -> tuple[Array, Array]:
     usable[:, 1::2] |= (first == -np.inf) & (form == "db")
     faults = {
         "has a NaN or infinite value. Delete it, or measure it again.": ~usable.all(axis=1),
+        "has an instrument's overload mark. Delete it, or measure it again.": (
+            overload_marks(table).any(axis=1) | overload_marks(entries).any(axis=1)
+        ),
         "is negative. Keep the frequencies from 0 Hz up.": hz < 0,
         "has a negative magnitude. If the numbers are in dB or real and imaginary parts, put DB "
         "or RI on the option line.": (first < 0).any(axis=1) & (form == "ma"),
