@@ -10,6 +10,8 @@ from realize.measurements import FrequencyResponse
 
 # Relative weights stop growing this far below an entry's peak, so that a null cannot take over.
 _RELATIVE_FLOOR = 1e-6
+# Outputs or inputs whose sizes differ by more than this factor are taken to have different units.
+_OTHER_UNIT = 10
 
 
 def weight_name(data: FrequencyResponse, weight: str | ArrayLike | None) -> str:
@@ -17,6 +19,12 @@ def weight_name(data: FrequencyResponse, weight: str | ArrayLike | None) -> str:
     if weight is None:
         return "absolute" if data.uncertainty is None else "uncertainty"
     return weight if isinstance(weight, str) else "given"
+
+
+def has_mixed_units(data: FrequencyResponse) -> bool:
+    """Whether some output or input is so weak that an absolute error would leave it out."""
+    norms = (np.linalg.norm(data.values, axis=axes) for axes in ((0, 1), (0, 2)))
+    return any(each.max() > _OTHER_UNIT * each[each > 0].min(initial=np.inf) for each in norms)
 
 
 def sample_weights(data: FrequencyResponse, weight: str | ArrayLike | None) -> Array:
@@ -29,13 +37,20 @@ def sample_weights(data: FrequencyResponse, weight: str | ArrayLike | None) -> A
     name = weight_name(data, weight)
     if name == "absolute":
         return np.ones(data.values.shape)
+    if name == "scaled":
+        weights = np.ones(data.values.shape)
+        for axes in ((0, 2), (0, 1)):
+            norms = np.linalg.norm(weights * data.values, axis=axes, keepdims=True)
+            weights /= np.where(norms > 0, norms, norms.max())
+        return weights
     if name == "relative":
         sizes = np.abs(data.values)
         peaks = sizes.max(axis=0)
         return 1 / np.maximum(sizes, _RELATIVE_FLOOR * np.where(peaks > 0, peaks, peaks.max()))
     if name != "uncertainty":
         raise InputError(
-            f"weight is {weight!r}. Use 'absolute', 'relative', 'uncertainty' or an array."
+            f"weight is {weight!r}. Use 'absolute', 'relative', 'scaled', 'estimated', "
+            "'uncertainty' or an array."
         )
     if data.uncertainty is None:
         raise InputError(

@@ -7,7 +7,6 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
-from scipy import fft
 from scipy.ndimage import uniform_filter1d
 
 from realize._core.arrays import Array
@@ -18,6 +17,7 @@ from realize._estimation.options import FitOptions
 from realize._estimation.selection import bic, bic_penalty
 from realize.analysis import Stability, stability
 from realize.errors import RealizeError
+from realize.fitting._noise._level import Noise, estimate_noise, is_white, roughness
 from realize.fitting._policy import NOISE, RANKING
 from realize.fitting._problem import Bounds, ResponseProblem
 from realize.models import DDAE, StructuredModel
@@ -28,26 +28,30 @@ _PROBES_AT_ONCE = 2000
 
 @dataclass(frozen=True)
 class FoundDelay:
-    """A delay in the problem's units. `paths` holds the weighted response behind it, by entry."""
+    """A delay in the problem's units. `paths` holds the weighted response behind it, by entry.
+
+    `std` allows for noise alone. `sensitivity` is the square of the change in the delay that raises
+    the cost by 1 to second order, and `loss` is the rise in the cost if the delay is removed.
+    """
 
     value: float
     std: float
+    sensitivity: float
+    loss: float
     bounds: Bounds
     paths: dict[int, Array] | None  # None for a delay inside a loop.
 
 
-@dataclass(frozen=True)
-class Noise:
-    """The part of a weighted residual that is uncorrelated from one sample to the next.
+@dataclass(frozen=True, eq=False)
+class Sketch:
+    """The figures of a candidate without its working arrays, and the way back to it."""
 
-    `cost` is its squared norm. `variance` is that of one real observation, and `variances` the
-    same for each entry. Both are averaged with the noise's own energy, since that is what a
-    spurious parameter can gain where noise is uneven.
-    """
-
+    structure: str
+    order: int
+    parameter_count: int
+    delay_values: Array
     cost: float
-    variance: float
-    variances: Array
+    constructor: "Callable[[ResponseProblem], Candidate]"
 
 
 class Candidate(ABC):
@@ -64,6 +68,10 @@ class Candidate(ABC):
     def __str__(self) -> str:
         size = f"order {self.order}, {self.parameter_count} parameters"
         return f"{self.structure} ({size}, error {percent(self.error)})"
+
+    def sketch(self) -> Sketch:
+        figures = self.structure, self.order, self.parameter_count, self.delay_values
+        return Sketch(*figures, self.ranking_cost, self.constructor())
 
     # What a family must give.
 
@@ -173,12 +181,23 @@ class Candidate(ABC):
 
     @cached_property
     def noise(self) -> Noise:
-        return _estimate_noise(self.problem, self.residual, self.parameter_count)
+        return estimate_noise(self.problem, self.residual, self.parameter_count)
 
     @property
     def leaves_only_noise(self) -> bool:
         slack = NOISE.slack + NOISE.slack_sigmas / np.sqrt(self.problem.observations)
         return self.cost <= max(slack * self.noise.cost, NOISE.exact_cost)
+
+    @cached_property
+    def is_white(self) -> bool:
+        """A stricter test than `leaves_only_noise`, which notices a faint echo."""
+        is_exact = self.cost < NOISE.exact_cost
+        return is_exact or (is_white(self.residual) and bool(self.leaves_only_noise))
+
+    @property
+    def misfit(self) -> float:
+        """The part of the cost that is not noise."""
+        return 0.0 if self.is_white else max(self.cost - self.noise.cost, 0.0)
 
     @property
     def bic_per_observation(self) -> float:
@@ -204,7 +223,8 @@ class Candidate(ABC):
 
     def _robust_errors(self, inverse_diagonal: Array, sandwich: Array) -> Array:
         counts = self.problem.observations, self.parameter_count
-        return robust_standard_errors(inverse_diagonal, sandwich, self.cost, *counts)
+        errors = robust_standard_errors(inverse_diagonal, sandwich, self.cost, *counts)
+        return errors * np.sqrt(self.noise.correlation)
 
     # The error on samples that the fit did not see.
 
@@ -214,11 +234,14 @@ class Candidate(ABC):
         return self.parameter_count > NOISE.overparametrized * self.problem.observations
 
     @cached_property
-    def excess_variance(self) -> float:
+    def excess_between(self) -> float:
         """How much more the fitted response varies between the samples than on them."""
-        if not self.is_overparametrized:
-            return 0.0
         return max(float(self.midpoint_variances.sum() - self._variance_on_samples), 0.0)
+
+    @property
+    def excess_variance(self) -> float:
+        """`excess_between`, if it can matter enough to be worth the work for every candidate."""
+        return self.excess_between if self.is_overparametrized else 0.0
 
     @property
     def ranking_cost(self) -> float:
@@ -269,6 +292,7 @@ class Candidate(ABC):
         observations = np.maximum(2 * np.count_nonzero(problem.weights, axis=1), 1)
         noise = (np.abs(self.residual) ** 2).sum(axis=1) / observations
         noise *= problem.observations / max(problem.observations - self.parameter_count, 1)
+        noise *= self.noise.correlation
         parts = np.array_split(omega, len(omega) // _PROBES_AT_ONCE + 1)
         variances = np.hstack([self._variances_at(part, noise) for part in parts])
         return problem.gain * problem.as_matrices(np.sqrt(variances))
@@ -297,56 +321,6 @@ class Candidate(ABC):
         """For each entry, the variance of noise and of all else that is too fast for the grid."""
         problem = self.problem
         absorbed = min(self.parameter_count / problem.observations, NOISE.most_absorbed_roughness)
-        rough = _roughness(self.residual) / (1 - absorbed)
+        rough = roughness(self.residual) / (1 - absorbed)
         at_least_noise = rough * max(self.noise.cost / (rough.sum() or 1.0), 1)
         return at_least_noise * problem.entries / problem.observations
-
-
-def _estimate_noise(problem: ResponseProblem, residual: Array, parameter_count: int) -> Noise:
-    """The noise in a residual, from the floor of its spectrum over the sample index.
-
-    White noise makes that spectrum flat, and what the model missed adds lines to it.
-    """
-    count = residual.shape[1]
-    spectrum = fft.fft(residual, axis=1, norm="ortho")
-    power = np.abs(spectrum) ** 2
-    floor = np.minimum(np.median(power, axis=1) / np.log(2), power.mean(axis=1))
-    floor = np.minimum(floor, _quietest_stretch(residual))
-    is_floor = power <= NOISE.line_height * floor[:, None]
-    flat = np.abs(fft.ifft(spectrum * is_floor, axis=1, norm="ortho")) ** 2
-    mean = flat.mean(axis=1)
-    # E|n|⁴ = 2 (E|n|²)² for complex Gaussian noise of even size.
-    unevenness = np.maximum((flat**2).mean(axis=1) / np.maximum(2 * mean**2, 1e-300), 1)
-    if problem.stated_variance is not None:
-        # Smoothed data has correlated errors, which only its stated uncertainty reveals.
-        stated = (problem.stated_variance * problem.weights**2).mean(axis=1)
-        floor = np.maximum(floor, np.minimum(stated, power.mean(axis=1)))
-    absorbed = min(NOISE.absorbed * parameter_count / problem.observations, NOISE.most_absorbed)
-    floor = floor / (1 - absorbed) + NOISE.rounding**2 / residual.size
-    variances = floor * unevenness / 2
-    return Noise(
-        cost=float(floor.sum() * count),
-        variance=float(np.average(variances, weights=floor)),
-        variances=variances,
-    )
-
-
-def _roughness(residual: Array) -> Array:
-    """For each row: the energy of white noise with its fourth differences, at most its own."""
-    energy = (np.abs(residual) ** 2).sum(axis=1)
-    if residual.shape[1] <= 4:
-        return energy
-    differences = np.abs(np.diff(residual, 4, axis=1)) ** 2
-    # 70 = 1 + 16 + 36 + 16 + 1 is the variance of a fourth difference of unit white noise.
-    return np.minimum(differences.mean(axis=1) * residual.shape[1] / 70, energy)
-
-
-def _quietest_stretch(residual: Array) -> Array:
-    """An upper confidence limit on the floor, from the part of the spectrum that holds least."""
-    count = residual.shape[1]
-    ramp = (np.arange(count) + 0.5) / count
-    window = np.sin(np.pi / 2 * np.minimum(NOISE.tapers * np.minimum(ramp, 1 - ramp), 1)) ** 2
-    power = np.abs(fft.fft(residual * window, axis=1)) ** 2 / (window**2).sum()
-    width = max(count // NOISE.stretches, 1)
-    quietest = uniform_filter1d(power, width, axis=1, mode="wrap").min(axis=1)
-    return np.maximum(quietest, 0) * np.exp(NOISE.stretch_sigmas / np.sqrt(width))

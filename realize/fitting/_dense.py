@@ -12,7 +12,7 @@ import numpy as np
 from realize._core.arrays import Array
 from realize._estimation.covariance import inverse_gram, inverse_root, sandwich_variances
 from realize._estimation.gauss_newton import Box, minimize
-from realize.fitting._candidate import Candidate
+from realize.fitting._candidate import Candidate, FoundDelay
 from realize.fitting._policy import CONSTRAINTS, DESCENT, Descent
 from realize.fitting._problem import ResponseProblem
 
@@ -97,6 +97,18 @@ class DenseFit(Candidate):
         sandwich = sandwich_variances(self.inverse_gram[:, free] @ rows, self.real_squares.ravel())
         return self._robust_errors(np.diag(self.inverse_gram), sandwich)
 
+    def _found_delay(self, k: int, paths: dict[int, Array] | None) -> FoundDelay:
+        """The delay ``x[k]``. Its loss is that of a refit with the delay held at zero."""
+        box, is_other = self.box, np.arange(len(self.x)) != k % len(self.x)
+        x, lower, upper = np.where(is_other, [box.start, box.lower, box.upper], 0.0)
+        pinned = Box(x, lower, upper, box.largest_step)
+        cost = np.inf
+        if (start := self.finite_at(pinned.start)) is not None:
+            cost = minimize(start, self.finite_at, pinned, **vars(DESCENT.removal)).point.cost
+        figures = self.x[k], self.standard_errors[k], self.inverse_gram[k, k], cost - self.cost
+        value, std, sensitivity, loss = map(float, figures)
+        return FoundDelay(value, std, sensitivity, loss, (box.lower[k], box.upper[k]), paths)
+
     def stabilize(self) -> Self | None:
         """Penalize the unstable roots, shift all if some remain, and refine among stable models."""
         steps = np.diff(np.unique(np.append(self.problem.omega, 0)))
@@ -167,6 +179,9 @@ def _penalize_unstable_roots(fit: DenseFitT, margin: float) -> DenseFitT:
     for _ in range(CONSTRAINTS.stiffenings):
         verdict = fit.stability
         if verdict is None or verdict.strongly_stable or not len(verdict.roots):
+            break
+        if verdict.difference_radius >= 1:
+            # A neutral chain has infinitely many roots, which only a shift can move.
             break
         excess = max(verdict.abscissa / fit.problem.omega_unit + margin, margin)
         stiffness = max(CONSTRAINTS.stiffening * stiffness, (fit.cost + 1e-12) / excess**2)

@@ -8,19 +8,18 @@ from functools import partial
 import numpy as np
 
 from realize._core.arrays import Array
-from realize.fitting._candidate import Candidate
+from realize.fitting._aliasing import aliased_cost
+from realize.fitting._candidate import Candidate, Sketch
+from realize.fitting._lft._search import LftSearch
+from realize.fitting._lft._solution import LftFit
 from realize.fitting._matrices._proposals import parameter_starts
 from realize.fitting._matrices._search import MatrixSearch
-from realize.fitting._matrices._solution import MatrixFit
 from realize.fitting._paths._search import PathSearch
 from realize.fitting._paths._solution import PathFit
 from realize.fitting._paths._vector_fitting import vector_fits
-from realize.fitting._policy import FAMILY, NOISE, QUOTIENTS
+from realize.fitting._policy import EVIDENCE, FAMILY, NOISE
 from realize.fitting._problem import ResponseProblem
-from realize.fitting._quotients._combination import EntrywiseFit, common_denominator_fits
-from realize.fitting._quotients._search import EntrySearch, kinds_of, shows_loop
-from realize.fitting._quotients._solution import Kind, QuotientFit
-from realize.fitting._ranking import CandidateT, Front, Goal, cost_ratio
+from realize.fitting._ranking import CandidateT, Front, Goal
 from realize.models import Structure, structures
 
 logger = logging.getLogger(__name__)
@@ -33,8 +32,9 @@ class CandidatePool:
     """Collects candidates: each `add` method fits some and appends them.
 
     `candidates` are those that may win. `tried` also has those of too high an order, the
-    `unreliable` ones, and path models that were outgrown. Cheap families go first, and their best
-    model bounds the size of the others.
+    `unreliable` ones, and path models that were outgrown. `steps` has the sketches of path models
+    on their way. The best model so far bounds the size of the next family's. `starts` are the
+    winners of earlier searches of the same data.
     """
 
     problem: ResponseProblem
@@ -42,6 +42,8 @@ class CandidatePool:
     candidates: list[Candidate] = field(default_factory=list)
     tried: list[Candidate] = field(default_factory=list)
     unreliable: list[Candidate] = field(default_factory=list)
+    steps: list[Sketch] = field(default_factory=list)
+    starts: Sequence[Candidate] = ()
     _front: Front = field(default_factory=list)
 
     def add_families(self) -> None:
@@ -50,20 +52,13 @@ class CandidatePool:
         if isinstance(name, Structure):
             self._add_structure(name)
             return
-        kinds = kinds_of(name, self.goal.delays)
-        if name not in PATH_STRUCTURES:
-            self._add_quotients(kinds, required=True)
-            return
-        # Quotients are quicker than paths for one entry, and slower for several.
-        if self.problem.entries == 1:
-            self._add_quotients(kinds, required=False)
-            self.add_paths(name)
-        else:
-            paths = self.add_paths(name)
-            if kinds and self._may_suit_quotients(kinds, paths):
-                self._add_quotients(kinds, required=False)
-        self._drop_unreliable()
-        self._add_minimal_rational()
+        is_small = self.problem.entries <= FAMILY.dense_entries
+        lfts = self._add_lfts() if is_small or name not in PATH_STRUCTURES else []
+        paths = self.add_paths(name) if name in PATH_STRUCTURES else []
+        self._add_modal_loops(lfts)
+        if paths:
+            self._drop_aliased(paths)
+            self._drop_unreliable()
 
     def _add(self, fits: Sequence[CandidateT]) -> list[CandidateT]:
         """Record `fits`, and return those that may win."""
@@ -79,18 +74,71 @@ class CandidatePool:
     def _size_bound(self) -> float:
         return self.goal.size_bound(self.candidates)
 
+    def _drop_aliased(self, paths: list[PathFit]) -> None:
+        """Drop the path models that lose more between the samples than they gain on them."""
+        loops = [fit for fit in self.candidates if "loop" in fit.structure]
+        for fit in paths if loops else ():
+            aliased = aliased_cost(fit, loops, EVIDENCE.much_smaller * fit.parameter_count)
+            if aliased > max(min(loop.cost for loop in loops) - fit.cost, fit.cost):
+                self._drop([fit])
+
     def _drop_unreliable(self) -> None:
         """Drop the models whose leave-one-out cost discredits them, if another is clearly safer."""
         if len(self.candidates) < 2 or self.goal.order is not None:
             return
         safest = min(fit.leave_one_out_cost for fit in self.candidates)
         limit = max(NOISE.unreliable * safest, self.goal.target_cost)
-        self.unreliable = [
-            fit
-            for fit in self.candidates
-            if fit.leave_one_out_cost > max(NOISE.unreliable * fit.expected_cost, limit)
-        ]
-        self.candidates = [fit for fit in self.candidates if fit not in self.unreliable]
+        self._drop(
+            [
+                fit
+                for fit in self.candidates
+                if fit.leave_one_out_cost > max(NOISE.unreliable * fit.expected_cost, limit)
+            ]
+        )
+
+    def _drop(self, fits: list[Candidate]) -> None:
+        self.unreliable = [*self.unreliable, *fits]
+        self.candidates = [fit for fit in self.candidates if fit not in fits]
+
+    # Internal delays.
+
+    def _add_lfts(self) -> list[LftFit]:
+        logger.info("Growing models with internal delays")
+        starts = [fit.lft for fit in self.starts if isinstance(fit, LftFit)]
+        return self._add(LftSearch(self.problem, self.goal).run(self._scouted_dead_times(), starts))
+
+    def _scouted_dead_times(self) -> list[float]:
+        """The delay of a small model of the strongest entry, on any grid that shows it."""
+        if self.goal.structure in ("rational", "loop") or self.goal.delays is not None:
+            return []
+        part = self.problem.entry(self.problem.ranked_entries()[0])
+        search = PathSearch(part, Goal(), "dead_time", FAMILY.scout_size, 0)
+        return search.run().delay_values.tolist()
+
+    def _add_modal_loops(self, lfts: list[LftFit]) -> None:
+        """Loops whose modes each feel the delays on their own, with the delays of the best LFTs.
+
+        An LFT with too few modes makes up for them with false delays, so one delay is tried first.
+        """
+        if not lfts or "loop" not in (lead := self.goal.best(lfts)).structure:
+            return
+        if lead.cost > EVIDENCE.alternative_cost:
+            return
+        single = [fit for fit in lfts if len(fit.lft.delays) == 1 and "loop" in fit.structure]
+        for fit in dict.fromkeys([self.goal.best(single or [lead]), lead]):
+            dead_times = fit.lft.delayed_entries
+            if lead.order > 1 and len(dead_times) <= 1 and dead_times.all():
+                self._add_modal_loop(fit)
+
+    def _add_modal_loop(self, lead: LftFit) -> None:
+        problem, goal, loops = self.problem, self.goal, len(lead.lft.delays)
+        logger.info("Fitting modal loops with %d delays in the loop", loops)
+        times, bounds = lead.delay_values, lead.bounds
+        loop = structures.state_delay(*map(tuple, bounds[:loops] / problem.omega_unit))
+        scaled = parameter_starts(problem, loop, [times[:loops]])[0]
+        dead_time = tuple(bounds[-1]) if len(lead.lft.dead_times) else None
+        scaled = replace(scaled, dead_time=dead_time, anchor=times)
+        self._add(MatrixSearch(problem, goal, scaled, [times], self._size_bound, self._front).run())
 
     # Paths.
 
@@ -102,11 +150,13 @@ class CandidatePool:
             fits += self._add([search.run()])
             self._front += (with_delays := search.history)
             self.tried += search.outgrown
+            self.steps += search.steps
         if name == "rational" or delays == () or (name == "auto" and delays is None):
             search = self._path_search("rational", with_delays)
             fits += self._add([grown := search.run()])
             self._front += search.history
             self.tried += search.outgrown
+            self.steps += search.steps
             if (start := self._vector_fitting_start(grown)) is not None:
                 fits += self._add([search.run(start.layout)])
         return fits
@@ -131,130 +181,50 @@ class CandidatePool:
         starts = vector_fits(self.problem, orders, self.goal.stable, grown.next_ridge)
         return min(starts, key=lambda start: start.bic_per_observation, default=None)
 
-    # Quotients.
+    def rational_witnesses(self, winner: Candidate) -> list[Sketch]:
+        """Models without delays of about the winner's size, if the goal has kept them out."""
+        size = winner.parameter_count
+        were_fitted = self.goal.structure == "auto" and self.goal.delays is None
+        if were_fitted or size > EVIDENCE.witness_size or not len(winner.delay_values):
+            return []
+        search = PathSearch(self.problem, Goal(), "rational", size + EVIDENCE.stand_in, 0)
+        return [search.run().sketch(), *search.steps]
 
-    def _may_suit_quotients(self, kinds: list[Kind], paths: list[PathFit]) -> bool:
-        """Whether the path model is small, or quotients do well on its largest entry."""
-        if self.problem.entries > FAMILY.dense_entries:
-            return False
-        if not paths:
-            return True
-        leader = self.goal.best(paths)
-        sizes = [len(entry.coefficients) for entry in leader.entries]
-        if leader.leaves_only_noise and max(sizes) <= FAMILY.small_entry:
-            return True
-        # A quotient that fits the whole band fits a part of it too.
-        part = self.problem.entry(int(np.argmax(sizes))).strongest_band(FAMILY.trial_samples)
-        search = EntrySearch(part, replace(self.goal.for_part(), tol=None), has_rival=True)
-        # The last kind has the others as special cases. Order 0 says too little.
-        return any(
-            fit.leaves_only_noise or cost_ratio(fit, search.rival_front) < FAMILY.trial_ratio
-            for fit in search.of_kind(kinds[-1], QUOTIENTS.low_order)[1:]
-        )
+    def larger_witness(self, winner: Candidate) -> Sketch | None:
+        """The most accurate model of a higher order than was asked for, if detail is left."""
+        goal = self.goal
+        if goal.order is None or goal.is_met_by(winner) or winner.leaves_only_noise:
+            return None
+        larger = [fit.sketch() for fit in self.tried if fit.order > goal.order]
+        if goal.structure in PATH_STRUCTURES:
+            name, size = goal.structure, FAMILY.larger_size * (winner.parameter_count + 1)
+            search = PathSearch(
+                self.problem, goal.for_part(), name.replace("auto", "paths"), size, 0
+            )
+            larger += [fit.sketch() for fit in [search.run()] if fit.order > goal.order]
+        return min(larger, key=lambda fit: fit.cost, default=None)
 
-    def _add_quotients(self, kinds: list[Kind], *, required: bool) -> None:
-        """Quotients for the strongest entry; if they do well, matrix loops and the other entries.
-
-        Unless they are `required`, a search ends once it is losing to a small path model.
-        """
-        if not kinds:
-            return
-        logger.info("Fitting quotients")
-        is_single, (strongest, *others) = self.problem.entries == 1, self.problem.ranked_entries()
-        part = self.problem if is_single else self.problem.entry(strongest)
-        search = EntrySearch(part, self.goal if is_single else self.goal.for_part(), not required)
-        found = search.run(kinds)
-        if is_single:
-            self._add(found)
-            self._front += search.rival_front
-        if not found:
-            return
-        best = search.goal.best(found)
-        beats_equal_paths = any(cost_ratio(fit, search.rival_front) < 1 for fit in found)
-        hints_at_loop = is_single and shows_loop(found) and beats_equal_paths
-        if required or hints_at_loop or (best.form.loops and search.beats_rival(best)):
-            loops = self._add_matrix_loops([fit for fit in found if fit.form.loops])
-            leader = self.goal.best(self.candidates) if loops else None
-            if leader is not None and leader in loops and leader.leaves_only_noise:
-                return
-        if not is_single and (required or self._explains_entry(best, search)):
-            self._add_other_entries(kinds, strongest, best, others, required=required)
-
-    def _add_other_entries(
-        self, kinds: list[Kind], first: int, lead: QuotientFit, others: list[int], *, required: bool
-    ) -> None:
-        """Quotients for all entries, with own and with common denominators. `lead` fits `first`."""
-        problem, goal, parts = self.problem, self.goal, {first: lead}
-        for entry in others:
-            # Entries can share a denominator, but each needs its numerator.
-            numerators = sum(len(part.numerators[0]) for part in parts.values())
-            if numerators > FAMILY.numerator_share * self._size_bound:
-                return
-            search = EntrySearch(problem.entry(entry), goal.for_part(), not required)
-            if not (found := search.run(kinds, lead)):
-                return
-            parts[entry] = search.goal.best(found)
-            if not (required or self._explains_entry(parts[entry], search)):
-                return
-        if goal.delays is None or all(delay.fixed for delay in goal.delays):
-            self._add([EntrywiseFit(problem, parts)])
-        self._add(common_denominator_fits(problem, parts, goal, self._size_bound))
-
-    def _explains_entry(self, part: QuotientFit, search: EntrySearch) -> bool:
-        """Whether a small quotient accounts for an entry, so that the next is worth a search."""
-        allowed = 0.0 if self.goal.order is None else FAMILY.explained_cost
-        is_accurate = part.leaves_only_noise or part.cost <= max(self.goal.target_cost, allowed)
-        is_small = part.parameter_count <= FAMILY.explained_size
-        return is_accurate and is_small and search.beats_rival(part)
-
-    # Matrix models.
-
-    def _add_matrix_loops(self, quotients: list[QuotientFit]) -> list[MatrixFit]:
-        """Loops in which several states feel the delay, from the delays of quotients with loops."""
-        problem, goal, fits = self.problem, self.goal, list[MatrixFit]()
-        if not quotients:
-            return fits
-        lead = goal.of_any_order().best(quotients)
-        is_scalar = problem.entries == 1 and lead.form.order <= 1 and lead.leaves_only_noise
-        if is_scalar and goal.order is None:
-            return fits
-        for kind in _promising_kinds(quotients, lead):
-            logger.info("Fitting matrix loops with %d delays in the loop", len(kind.loops))
-            times = _leanest_good_fit([fit for fit in quotients if fit.form.kind == kind]).times
-            loop = structures.state_delay(*map(tuple, np.divide(kind.loops, problem.omega_unit)))
-            scaled = parameter_starts(problem, loop, [times[: len(kind.loops)]])[0]
-            scaled = replace(scaled, dead_time=kind.dead_time, anchor=times)
-            search = MatrixSearch(problem, goal, scaled, [times], self._size_bound, self._front)
-            fits += self._add(found := search.run())
-            if found and goal.of_any_order().best(found).leaves_only_noise:
-                break
-        return fits
+    # The user's structures.
 
     def _add_structure(self, structure: Structure) -> None:
-        """Matrix models of a user's structure. If it is a loop, quotients propose the delays."""
+        """Matrix models of a user's structure. If it is a loop, LFTs propose the delays."""
         logger.info("Fitting the %s structure", structure.name)
         problem, hints = self.problem, list[Array]()
         if structure.name in ("state_delay", "neutral", "difference"):
-            kind = Kind(tuple(delay.bounds for delay in self.goal.delays or ()), None)
-            part = problem if problem.entries == 1 else problem.entry(problem.ranked_entries()[0])
-            hints = EntrySearch(part, self.goal.of_any_order(), has_rival=False).likely_delays(kind)
+            goal = replace(self.goal.for_part(), structure="loop")
+            if loops := LftSearch(problem, goal).run():
+                hints = [_in_asked_order(goal.best(loops), goal)]
         scaled, starts = parameter_starts(problem, structure, hints)
         self._add(MatrixSearch(problem, self.goal, scaled, starts).run())
 
-    def _add_minimal_rational(self) -> None:
-        """A state-space model with each pole once, where a path model has it for each input."""
-        problem, goal, leader = self.problem, self.goal, self.goal.best(self.candidates)
-        copies = min(problem.shape)
-        is_accurate = leader.leaves_only_noise or leader.cost < FAMILY.minimal_cost
-        is_small = leader.order <= FAMILY.minimal_poles * copies
-        may_gain = copies > 1 and is_small and (is_accurate or goal.order is not None)
-        if leader.structure == "rational" and may_gain and problem.entries <= FAMILY.dense_entries:
-            logger.info("Fitting a minimal rational model")
-            scaled, starts = parameter_starts(problem, structures.rational(), [])
-            search = MatrixSearch(
-                problem, goal, scaled, starts, self._size_bound, patience=FAMILY.minimal_patience
-            )
-            self._add(search.run())
+
+def _in_asked_order(fit: LftFit, goal: Goal) -> Array:
+    """The delays of `fit`, each in the place of the bounds that it was given."""
+    pairs = sorted(zip(map(tuple, fit.bounds), fit.delay_values, strict=True))
+    asked = [delay.bounds for delay in goal.delays or ()]
+    times = np.empty(len(asked))
+    times[sorted(range(len(asked)), key=asked.__getitem__)] = [time for _, time in pairs]
+    return times
 
 
 def _is_far_behind(paths: Front, rational: PathFit) -> bool:
@@ -265,24 +235,3 @@ def _is_far_behind(paths: Front, rational: PathFit) -> bool:
     is_late = size >= max(FAMILY.late_size, FAMILY.late_share * paths[-1][0])
     ratio = FAMILY.late_rational_ratio if is_late else FAMILY.rational_ratio
     return bool(rational.cost > ratio * np.interp(size, *np.transpose(sorted(paths))))
-
-
-def _leanest_good_fit(fits: list[QuotientFit]) -> QuotientFit:
-    """The fit with the least biased delays: one that falls short uses them in place of states."""
-    best = min(fits, key=lambda fit: fit.cost)
-    if best.leaves_only_noise:
-        return best
-    good = (fit for fit in fits if fit.cost <= FAMILY.seed_cost * best.cost)
-    return min(good, key=lambda fit: fit.parameter_count)
-
-
-def _promising_kinds(fits: list[QuotientFit], lead: QuotientFit) -> list[Kind]:
-    """The kinds with fewer delays that came close to `lead`, the fewest first, and then its own.
-
-    One delay in a matrix loop shows in each entry at its multiples too, so a quotient with a single
-    loop may lose to one with two although a single delay is right.
-    """
-    close = max(FAMILY.fewer_delays_ratio * lead.cost, FAMILY.fewer_delays_cost)
-    simpler = [fit for fit in fits if len(fit.times) < len(lead.times) and fit.cost < close]
-    ranked = sorted(simpler, key=lambda fit: (len(fit.times), fit.cost))
-    return list(dict.fromkeys(fit.form.kind for fit in (*ranked, lead)))

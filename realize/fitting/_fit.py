@@ -3,30 +3,30 @@
 import logging
 import warnings
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from realize._core.checks import flag
-from realize._core.notes import MissedTolWarning, Note, as_notes
-from realize._core.text import percent, plural
+from realize._core.notes import MissedTolWarning
+from realize._core.text import plural
 from realize._estimation.options import DelaysLike, Progress, call_text
-from realize._estimation.weights import weight_name
-from realize.analysis.internal import verdicts_on_fit
+from realize._estimation.weights import has_mixed_units, weight_name
 from realize.errors import RealizeWarning
-from realize.fitting._dc import checked_dc, refit_to_dc
-from realize.fitting._glitches import glitch_notes, search_without_glitches
-from realize.fitting._notes import caveats
-from realize.fitting._passive import require_network, with_passivity
+from realize.fitting._dc import checked_dc
+from realize.fitting._finish import Request
+from realize.fitting._noise._glitches import glitch_notes, search_without_glitches
+from realize.fitting._noise._weights import search_with_estimated_weights
+from realize.fitting._passive import require_network
 from realize.fitting._paths._threads import entry_threads
 from realize.fitting._problem import scaled_problem
 from realize.fitting._ranking import Goal, with_later_step
-from realize.fitting._result import FitResult, ResponseStd, described_delays
+from realize.fitting._result import FitResult
 from realize.fitting._search import search
-from realize.measurements import as_response
+from realize.measurements import FrequencyResponse, as_response
 from realize.measurements.internal import ResponseLike
 from realize.models import Structure
-from realize.models.internal import with_ports
 
 logger = logging.getLogger(__name__)
 
@@ -50,82 +50,54 @@ def fit(
     goal = Goal.checked(
         structure, tol=tol, order=order, delays=delays, stable=stable, progress=progress
     )
-    problem = scaled_problem(response, weight)
+    first_weight, estimates_weight = _first_weight(response, weight, goal)
+    problem = scaled_problem(response, first_weight)
     goal = goal.in_time_unit(problem.omega_unit)
     if flag(passive, "passive"):
         require_network(response)
     goal.require_samples(problem.observations)
-    robust, dc_value = flag(robust, "robust"), checked_dc(dc, response)
+    run = search_without_glitches if flag(robust, "robust") else search
+    dc_value, name, law = checked_dc(dc, response), weight_name(response, first_weight), None
 
     with entry_threads():
-        remarks: list[Note] = []
-        if robust:
-            problem, selection, glitches = search_without_glitches(problem, goal)
-            remarks += glitch_notes(problem, glitches)
-        else:
-            selection = search(problem, goal)
-        winner, model, table = selection.winner, selection.winner.model(), selection.table
-        logger.info("The winner is %s", winner)
-        if robust and (count := int(glitches.sum())):
-            table = with_later_step(table, f"{plural(count, 'glitch', 'glitches')} left out")
+        if estimates_weight:
+            # Only a model that goes down to the noise shows what the noise is like.
+            selection, law = search_with_estimated_weights(problem, replace(goal, tol=None), run)
+        if law is not None:
+            name, problem = "estimated", problem.with_weights(law.variances**-0.5)
+            name = "absolute" if np.ptp(law.variances) == 0 else name
+        if not estimates_weight or tol is not None:
+            selection = run(problem, goal, ())
+        logger.info("The winner is %s", selection.winner)
 
-        if dc_value is not None:
-            table = with_later_step(table, f"refitted to dc, from {percent(winner.error)}")
-            winner, model, more = refit_to_dc(winner, dc_value, goal)
-            remarks += more
-
-        fitted = with_ports(model, response.ports)
-        network = with_passivity(
-            fitted, winner.parameter_count, response, problem, goal, required=passive
+        weights = selection.winner.problem.weights
+        is_named = not robust and name not in ("given", "estimated")
+        request = Request(
+            data=response,
+            goal=replace(goal, progress=None),
+            weight=name if is_named else problem.as_matrices(weights),
+            weight_name=name,
+            passive=passive,
+            dc=dc_value,
         )
-        if (model := network.model) is not fitted:
-            before = percent(problem.error_of(fitted(1j * response.omega)))
-            step = f"made passive, from {plural(fitted.order, 'state')} and {before}"
-            table = with_later_step(table, step)
-            if dc_value is not None:
-                moved = np.abs(model(0.0)[0] - dc_value).max()
-                text = f"Passivity moved the value at 0 Hz away from dc, by up to {moved:.2g}."
-                remarks.append(Note("dc_moved", text))
+        glitches = (weights == 0) & (problem.weights > 0)
+        if count := int(glitches.sum()):
+            step = f"{plural(count, 'glitch', 'glitches')} left out"
+            selection = replace(selection, table=with_later_step(selection.table, step))
+        result, failure = request.result(selection, glitch_notes(problem, glitches))
+        notable = request.notable_texts(selection, result)
 
-        found = described_delays(winner, response.ports, goal.delays)
-        # Measured on the model as handed out, so that a flaw in its realization cannot hide.
-        error = problem.error_of(model(1j * response.omega))
-        missed = network.shortfall(winner, goal, error)
-        notes = [*filter(None, [missed]), *network.notes, *remarks]
-        notes += caveats(selection, goal, found)
-        classification, verdict, unknown = verdicts_on_fit(model, problem.omega_unit)
-
-    if missed is not None and tol is not None:
-        warnings.warn(missed, MissedTolWarning, stacklevel=3)
-    if network.failure is not None:
-        warnings.warn(network.failure, RealizeWarning, stacklevel=3)
-    chosen = replace(
-        table[0],
-        structure=goal.structure_name(winner),
-        order=model.order,
-        parameter_count=network.parameter_count,
-        delays=tuple(sorted(delay.value for delay, _ in found)),
-        error=error,
-    )
-    name = weight_name(response, weight)
-    weights = problem.as_matrices(problem.weights) if robust or name == "given" else name
-    return FitResult(
-        model=model,
-        error=error,
-        parameter_count=network.parameter_count,
-        converged=missed is None,
-        delays=tuple(delay for delay, _ in found),
-        parameters=winner.parameters(),
-        structure=chosen.structure,
-        weight=name,
-        noise=min(float(np.sqrt(winner.noise.cost)), error),
-        classification=classification,
-        stability=verdict,
-        passivity=network.verdict,
-        notes=as_notes([*notes, *unknown]),
-        candidates=replace(table, rows=(chosen, *table.rows[1:])),
-        data=response,
-        _response_std=ResponseStd(response, weights, winner.constructor()),
+    if not result.converged and tol is not None:
+        warnings.warn(result.notes[0], MissedTolWarning, stacklevel=3)
+    if failure is not None:
+        warnings.warn(failure, RealizeWarning, stacklevel=3)
+    colour = selection.winner.noise.correlation
+    traits = [law and law.text, colour > 1 and f"correlated over about {colour:.0f} samples"]
+    return replace(
+        result,
+        _alternatives=partial(request.results, selection.alternatives),
+        _notable=notable,
+        _noise_text=", and ".join(trait for trait in traits if trait),
         _call=call_text(
             structure,
             tol=tol,
@@ -138,3 +110,15 @@ def fit(
             dc=dc,
         ),
     )
+
+
+def _first_weight(
+    data: FrequencyResponse, weight: str | ArrayLike | None, goal: Goal
+) -> tuple[str | ArrayLike | None, bool]:
+    """The weight of the first search, and whether the noise that it leaves may change that."""
+    is_asked = isinstance(weight, str) and weight == "estimated"
+    if not is_asked and (weight is not None or data.uncertainty is not None):
+        return weight, False
+    name = "scaled" if data.ports.kind is None and has_mixed_units(data) else "absolute"
+    # A tolerance must not be measured with a weight that the user could not foresee.
+    return name, is_asked or goal.tol is None

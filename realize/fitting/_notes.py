@@ -1,17 +1,16 @@
 """What the user should know before trusting a fit, each as a sentence with a remedy."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
 from realize._core.notes import Note
-from realize._core.text import engineering, percent
+from realize._core.text import engineering, percent, plural
 from realize._estimation.gauss_newton import Status
 from realize.fitting._candidate import Candidate, FoundDelay
-from realize.fitting._policy import NOTES
-from realize.fitting._quotients._search import EntrySearch
-from realize.fitting._quotients._solution import Kind
+from realize.fitting._causality import causality_note
+from realize.fitting._evidence import Rival
+from realize.fitting._policy import EVIDENCE, NOTES
 from realize.fitting._ranking import Goal
 from realize.fitting._result import Delay
 from realize.fitting._search import Selection
@@ -54,18 +53,26 @@ def shortfall(winner: Candidate, goal: Goal, error: float) -> Note | None:
     )
 
 
+def low_order_note(selection: Selection) -> Note | None:
+    """A note if the order that was asked for costs much of the accuracy."""
+    winner, larger = selection.winner, selection.larger
+    if larger is None or larger.cost > NOTES.much_lower_cost * winner.cost:
+        return None
+    return Note(
+        "order_too_low",
+        f"A larger order gains much: {plural(larger.order, 'state')} give an error of "
+        f"{percent(larger.cost**0.5)}, where {winner.order} give {percent(winner.error)}. "
+        "Raise the order or leave it out.",
+    )
+
+
 def caveats(
     selection: Selection, goal: Goal, delays: list[tuple[Delay, FoundDelay]]
 ) -> Iterator[Note]:
     """Everything but the `shortfall`."""
     winner, has_few_delays = selection.winner, len(delays) <= NOTES.most_delays
-    if (lead := _lead(winner)) is not None:
-        yield Note(
-            "data_leads",
-            f"The data leads its input by {engineering(lead, 's')}, which no causal system does. "
-            "De-embed that much less, check the sign of the phase, or multiply the data by "
-            f"exp(−s·{lead:.4g}) and fit again.",
-        )
+    if (acausal := causality_note(winner)) is not None:
+        yield acausal
     elif selection.unstable is not None:
         yield from _stability_notes(winner, selection.unstable)
     if goal.order is not None and winner.order != goal.order:
@@ -74,7 +81,7 @@ def caveats(
     if goal.delays is not None and len(delays) < len(goal.delays):
         text = f"The data supports only {len(delays)} of the {len(goal.delays)} delays asked for."
         yield Note("fewer_delays", text)
-    yield from _residual_notes(winner)
+    yield from _residual_notes(winner, selection.aliased)
     main = [pair for pair in delays if pair[0].share is None or pair[0].share > NOTES.main_share]
     for delay, found in main[: NOTES.most_delays]:
         if found.bounds[0] < found.bounds[1]:
@@ -83,7 +90,7 @@ def caveats(
                 remedy, at_bound = "Measure to a higher frequency", found.value in found.bounds
                 yield from precision_notes(delay, "poles", remedy, at_bound=at_bound)
     if has_few_delays:
-        yield from _rival_notes(selection.rivals, [found for _, found in delays])
+        yield from _rival_notes(selection.rivals, winner.problem.omega_unit)
 
 
 def _stability_notes(winner: Candidate, unstable: Candidate) -> Iterator[Note]:
@@ -100,8 +107,8 @@ def _stability_notes(winner: Candidate, unstable: Candidate) -> Iterator[Note]:
         yield Note("stability_cost", text)
 
 
-def _residual_notes(winner: Candidate) -> Iterator[Note]:
-    problem, between = winner.problem, winner.ranking_cost
+def _residual_notes(winner: Candidate, aliased: float) -> Iterator[Note]:
+    problem, between = winner.problem, winner.ranking_cost + aliased
     if winner.leave_one_out_cost > max(NOTES.leave_one_out * winner.expected_cost, 1e-12):
         between = winner.leave_one_out_cost
     if between > max(NOTES.between_samples * winner.cost, winner.cost + 1e-12):
@@ -114,17 +121,33 @@ def _residual_notes(winner: Candidate) -> Iterator[Note]:
         )
     if winner.cost <= NOTES.negligible_cost:
         return
+    if winner.parameter_count <= EVIDENCE.witness_size:
+        yield from _lone_sample_notes(winner)
     if winner.cost > NOTES.not_noise * winner.noise.cost and not winner.leaves_only_noise:
         yield Note(
             "residual_not_noise",
-            "The residual is not noise: the data has detail that the model leaves out, so the "
-            "standard errors are too small. A lower tol takes in more of it.",
+            "The residual is not noise: the data has detail that the model leaves out. The "
+            "standard errors of the delays allow for it. A lower tol takes in more of it.",
         )
     elif winner.status is Status.ITERATION_LIMIT and winner.free_delay_count:
         yield Note(
             "iteration_limit",
             "The last refinement ended at its iteration limit, so the delays may be further off "
             "than their standard errors say. Ask for a lower order, or fix the delays you know.",
+        )
+
+
+def _lone_sample_notes(winner: Candidate) -> Iterator[Note]:
+    """A note if the model would follow one sample wherever it lay, which hides its error."""
+    problem = winner.problem
+    # A sample is two real observations, except at 0 Hz.
+    shares = winner.leverages().max(axis=0) / np.where(problem.omega > 0, 2, 1)
+    if shares.max() > NOTES.lone_leverage and not winner.is_overparametrized:
+        hz = engineering(problem.omega[shares.argmax()] * problem.omega_unit / (2 * np.pi), "Hz")
+        yield Note(
+            "lone_sample",
+            f"A part of the model rests on the one sample at {hz}, which no other confirms. "
+            "Measure near it in finer steps or, if it is a glitch, fit with robust=True.",
         )
 
 
@@ -162,55 +185,14 @@ def precision_notes(delay: Delay, rivals: str, remedy: str, *, at_bound: bool) -
         )
 
 
-def _rival_notes(rivals: list[Candidate], own: list[FoundDelay]) -> Iterator[Note]:
-    """A note on the first rival whose delays differ from the winner's `own`."""
-    ours = sorted((delay.value, delay.std) for delay in own)
-    for rival in rivals:
-        theirs = np.sort(rival.delay_values)
-        if len(ours) != len(theirs) or any(
-            abs(value - other) > NOTES.rival_sigmas * std + 1e-6 * value
-            for (value, std), other in zip(ours, theirs, strict=True)
-        ):
-            seconds = theirs[: NOTES.most_delays] / rival.problem.omega_unit
-            times = ", ".join(engineering(value, "s") for value in seconds)
-            yield Note(
-                "rival_delays",
-                f"Delays trade off against poles here: a {rival.structure} model of order "
-                f"{rival.order} with {f'delays {times}' if times else 'no delay'} fits as well. "
-                "Give the structure, the order or bounds if you know them.",
-            )
-            return
-
-
-def _lead(winner: Candidate) -> float | None:
-    """The seconds by which the data leads its input, as after too much de-embedding, if it does.
-
-    It does if a small model with a negative dead time explains an entry as well as `winner`.
-    """
-    problem = winner.problem
-    shares = np.linalg.norm(problem.target, axis=1) ** 2
-    turns = problem.target[:, 1:] * problem.target[:, :-1].conj()
-    totals = np.abs(turns) @ np.diff(problem.omega)
-    group_delays = -(np.abs(turns) * np.angle(turns)).sum(axis=1) / np.where(totals > 0, totals, 1)
-    lags = np.where(shares > NOTES.lead_share, group_delays, np.inf)
-    if lags[entry := int(lags.argmin())] > 0:
-        return None
-    # Delayed by more than any lead, the data has an ordinary dead time.
-    part, goal = problem.entry(entry), Goal()
-    padding = NOTES.lead_padding / part.typical_omega - 2 * lags[entry]
-    delayed = replace(part, values=part.values * np.exp(-padding * part.s))
-    thinned = delayed.part(samples=slice(None, None, max(len(part.omega) // NOTES.lead_samples, 1)))
-    kind = Kind((), (0.0, 2 * padding))
-    if not (fits := EntrySearch(thinned, goal, has_rival=False).of_kind(kind, NOTES.lead_order)):
-        return None
-    fit = goal.best(fits).polish(delayed)
-    if not (found := fit.delays()):
-        return None
-    lead = padding - found[0].value
-    cost = np.linalg.norm(winner.residual[entry]) ** 2 / shares[entry]
-    is_no_larger = fit.parameter_count <= winner.parameter_count
-    is_as_good = is_no_larger and fit.cost <= NOTES.lead_cost * cost + 1e-16
-    explains = is_as_good or fit.cost < NOTES.clear_lead_cost * cost
-    if not explains or lead < max(NOTES.lead_sigmas * found[0].std, NOTES.least_lead):
-        return None
-    return lead / problem.omega_unit
+def _rival_notes(rivals: list[Rival], omega_unit: float) -> Iterator[Note]:
+    """A note on the most likely rival that lacks one of the winner's delays."""
+    for rival in [rival for rival in rivals if np.isinf(rival.offsets).any()][:1]:
+        seconds = np.sort(rival.own_delays)[: NOTES.most_delays] / omega_unit
+        times = ", ".join(engineering(value, "s") for value in seconds)
+        yield Note(
+            "rival_delays",
+            f"Delays trade off against poles here: a {rival.structure} model of order "
+            f"{rival.order} with {f'delays {times}' if times else 'no delay'} fits as well. "
+            "Give the structure, the order or bounds if you know them.",
+        )

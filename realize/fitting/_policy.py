@@ -21,6 +21,7 @@ class RankingPolicy:
     least_log_observations: float = 4.0  # With little data, log N is taken to be this.
     missed_tol: float = 1e7  # Added to the score of a model that misses tol.
     tie_break: float = 0.5  # Of a model that just meets tol, the score of its error.
+    causal_share: float = 0.4  # A model that leaves under this share of coloured noise refutes it.
     poor_cost: float = 0.25  # A leader with a higher cost does not bound the size of others.
     noise_sigmas: float = 3  # That bound allows for so many standard errors of the noise.
     default_size: int = 4000  # Without tol, no model is larger than this,
@@ -45,6 +46,15 @@ class NoisePolicy:
     most_absorbed_roughness: float = 0.9  # nor than this share of the residual's roughness.
     slack: float = 1.1  # A residual is noise if its cost is within this factor of the noise's,
     slack_sigmas: float = 5  # plus so many standard errors.
+    white_lags: int = 12  # The portmanteau test sums so many lags,
+    white_sigmas: float = 4  # and passes within so many standard deviations.
+    run_length: int = 15  # Spikes are told from noise by the medians of so many samples,
+    spike_margin: float = 1.5  # if they raise the power to this multiple of what those bear out.
+    least_colour: float = 0.3  # Coloured noise has at least this correlation between neighbours.
+    longest_colour: float = 0.05  # It dies out within this share of the samples,
+    colour_lags: int = 30  # and within so many.
+    most_kurtosis: float = 1.5  # Its fourth moment is at most this multiple of a Gaussian's,
+    most_absorbed_colour: float = 0.4  # and the fit absorbs at most this share of it.
     overparametrized: float = 0.1  # From this size per observation, errors between samples count,
     between_sigmas: float = 2  # with a margin of so many standard deviations.
     regions: int = 5  # The level of the noise is averaged over one of so many parts of the band,
@@ -52,6 +62,36 @@ class NoisePolicy:
     least_freedom: float = 0.01  # Bounds 1 − leverage from below.
     gap_steps: float = 4  # A step this many times its neighbours is a gap, and is not judged.
     unreliable: float = 2  # The ratio of leave-one-out to expected cost that discredits a model.
+
+
+@dataclass(frozen=True)
+class WeightPolicy:
+    """The weights that `_noise._weights` estimates."""
+
+    exponents: tuple[float, ...] = (0, 0.5, 1)  # Of the signal's power in the noise's variance.
+    floors: int = 16  # So many floors are tried,
+    least_floor: float = 1e-16  # down to this share of an entry's peak power.
+    least_samples: int = 20  # Fewer say too little about their noise.
+    overlap: float = 1.94  # Σ ρₖ² of second differences: so many count as one independent sample.
+    least_score: float = 2  # New weights must lower the BIC by this.
+    noise_slack: float = 1.5  # A fit with this multiple of the law's noise has got down to it.
+    rounds: int = 2  # The search is repeated with new weights up to so many times.
+
+
+@dataclass(frozen=True)
+class EvidencePolicy:
+    """When `_evidence` calls a delay established, and which `_alternatives` are offered."""
+
+    stand_in: int = 4  # A rival may be so much larger, which is two states in place of a delay.
+    lobe: float = 3.14  # In radians. Delays that differ by less are the same delay.
+    sigmas: float = 3  # So many standard errors must be less than the delay,
+    path_precision: float = 1.0  # and for one of several paths less than so many radians.
+    most_combined: int = 4  # Up to so many delays, a rival may have it as a sum or a difference.
+    occam_window: float = 20  # Rivals at these odds or better widen it (Madigan and Raftery, 1994).
+    witness_size: int = 60  # Up to this size, a rational rival is fitted whatever was asked for.
+    alternative_cost: float = 0.04  # No alternative has a higher cost.
+    near_hull: float = 1.2  # A loop may have this multiple of the cost of the best trade-off.
+    much_smaller: float = 0.5  # A much smaller model has at most this share of the size.
 
 
 @dataclass(frozen=True)
@@ -67,6 +107,7 @@ class SearchPolicy:
     finalist_margin: float = 10  # if their score is within this of the best.
     tie: float = 1.5  # The data cannot tell models apart whose scores differ by less.
     stabilized: int = 3  # So many unstable candidates are refitted, and more if none succeeds.
+    stabilized_cost: float = 0.25  # One larger than a stable one must have this share of its cost.
     stable_finalists: int = 2  # So many stable candidates are then polished.
 
 
@@ -82,10 +123,10 @@ class Descent:
 class DescentPolicy:
     """How far parameters are refined, for each purpose."""
 
-    screening: Descent = Descent(6, 1e-2)  # Starts of quotients and of matrix models.
+    screening: Descent = Descent(6, 1e-2)  # Starts of matrix models.
     full: Descent = Descent(25, 1e-4)  # The best of those starts.
-    simplified: Descent = Descent(15, 1e-4)  # A quotient that has lost a coefficient.
-    polish: Descent = Descent(60, 1e-7)  # Finalists of these two families.
+    removal: Descent = Descent(10, 1e-2)  # Without a delay, to see what it is worth.
+    polish: Descent = Descent(60, 1e-7)  # Finalists among LFTs and matrix models.
     cheap_paths: Descent = Descent(12, 2e-3)  # A path model, in each round,
     costly_paths: Descent = Descent(2, 2e-3)  # and one whose regressors hold
     costly_work: int = 100_000  # at least so many values.
@@ -105,16 +146,9 @@ class DescentPolicy:
 class FamilyPolicy:
     """Which families `_families` tries, and when it stops one."""
 
-    dense_entries: int = 16  # Quotients and matrix models stop at so many entries.
-    small_entry: int = 30  # Paths that leave noise with this size per entry call for quotients.
-    trial_samples: int = 750  # Otherwise quotients get a trial on so many samples,
-    trial_ratio: float = 0.2  # where they must have this share of the cost of equal paths.
-    numerator_share: float = 0.7  # Entries are fitted until numerators take this of the size bound,
-    explained_size: int = 24  # or until one takes a larger quotient than this,
-    explained_cost: float = 0.01  # or, if order is given, keeps a higher cost than this.
-    seed_cost: float = 3  # A matrix loop starts from the smallest quotient within this of the best.
-    fewer_delays_ratio: float = 100  # It also tries the fewer delays of one within this factor,
-    fewer_delays_cost: float = 0.02  # or under this cost.
+    dense_entries: int = 16  # Beyond so many entries, LFTs are fitted only if loops are asked for.
+    scout_size: int = 12  # A path model of this size for each entry proposes a dead time.
+    larger_size: int = 6  # A given order is compared with a model up to so many times the size.
     path_overshoot: float = 1.2  # Paths may grow to this multiple of the size bound before pruning,
     path_overshoot_per_entry: int = 4  # plus this for each entry.
     rational_grace: int = 40  # From this size on, a rational model stops growing
@@ -124,9 +158,93 @@ class FamilyPolicy:
     late_share: float = 0.3  # and has this share of the final size of the paths.
     restart_orders: tuple[float, float, int] = (0.7, 1.05, 8)  # Shares of its poles, as linspace.
     spare_poles: int = 2  # A restart from vector fitting gets so many more.
-    minimal_cost: float = 1e-12  # A minimal realization is sought for noise, or under this cost,
-    minimal_poles: int = 16  # up to so many poles,
-    minimal_patience: int = 5  # and until so many sizes in a row bring nothing.
+
+
+@dataclass(frozen=True)
+class LftProposalPolicy:
+    """The score tests of `_lft._proposals`."""
+
+    step: float = 0.6  # Of a scan of delays, in radians at the top of the frequencies that matter.
+    most_delays: int = 1 << 13  # In one scan.
+    tested_delays: int = 160  # So many get the projected score,
+    shortest_delays: int = 24  # among them so many of the shortest.
+    peaks: int = 3  # So many peaks of that score become starts,
+    channels: int = 2  # and so many delays get a new channel.
+    least_gain: float = 0.1  # A new feedthrough or dead time must remove this share of the cost.
+    centres: int = 40  # New resonances lie at so many quantiles of the frequencies,
+    dampings: tuple[float, ...] = (0.03, 0.12, 0.4)  # with each of these dampings.
+    rates: int = 8  # So many real poles are tried,
+    fastest_rate: float = 1.5  # up to this one.
+    # A term counts no more if the Jacobian can absorb all but this share of its energy.
+    ridge: float = 1e-4
+    delay_ridge: float = 0.03
+    least_eigenvalue: float = 1e-10  # Weaker directions of JᵀJ are not projected out,
+    least_term: float = 1e-6  # and weaker combinations of terms are not tested.
+    all_pass: float = 1.0  # In radians. So much of a dead time is offered to a new state.
+    levy_orders: tuple[int, ...] = (1, 2, 3)  # Of the starts from the equation error,
+    levy_offsets: tuple[float, ...] = (
+        -0.7,
+        0,
+        0.7,
+    )  # and in radians, their dead times around a hint.
+    trend_parts: int = 6  # For first arrivals, the gain is evened out over such a part of the band.
+    first_peak: float = 0.0625  # An arrival has this share of the power of the strongest.
+    least_dead_time: float = 1.0  # In radians. Shorter ones, or differences, start no branch.
+    onset_lead: float = 0.5  # In radians. A dead time starts this much before its arrival.
+
+
+@dataclass(frozen=True)
+class LftReductionPolicy:
+    """What `_lft._reductions` tries to remove."""
+
+    short_delay: float = 1.25  # In radians. A shorter delay may stand for none, or for a lag,
+    shortest_lag: float = 0.01  # unless it is shorter than this.
+    same_delay: float = 0.75  # In radians. Delays that are closer may be one.
+    fast_pole: float = 1.5  # A faster pole may stand for a constant.
+    tested_blocks: int = 3  # So many blocks are refitted without,
+    wald_limit: float = 3  # if their Wald statistic is under this multiple of the BIC's penalty.
+    wald_ridge: float = 1e-9  # Of the diagonal of JᵀJ, which changes of basis make singular.
+    wald_prior: float = 1e-6  # The inverse variance of a prior on each entry.
+
+
+@dataclass(frozen=True)
+class LftPolicy:
+    """The search of `_lft._search`. Work is in billions of multiplications."""
+
+    most_order: int = 16
+    most_neutral: int = 6  # More channels among themselves only serve as a tapped delay line.
+    spare_order: int = 2  # If the order is given, the search passes through so many more states.
+    size_per_observation: float = 0.25  # No model has more parameters,
+    least_size: int = 4  # unless it has at most so many.
+    rival_promise: float = 0.4  # An adequate fit this close to the best is kept as its rival.
+    size_weight: float = 0.06  # In a fit's promise, a parameter weighs this / √entries of log cost.
+    unstable_promise: float = 0.7  # Instability weighs this, unless the fit is down to the noise.
+    improvement: float = 0.97  # A fit replaces one of its size if it multiplies the cost by this.
+    greed: float = 0.25  # A branch's share of the work is proportional to exp(−greed · promise),
+    most_lag: float = 7  # with a promise that is at most this far behind the best,
+    head_start: float = 2.0  # and counts from this much work.
+    patience: float = 30.0  # The search ends this much work after
+    persistence: float = 1.5  # this multiple of the work that led to its last progress,
+    progress: float = 0.1  # which is a fall of the best promise by this.
+    poor_cost: float = 0.25  # Progress counts only under this cost.
+    most_work: float = 200.0
+    least_score: float = 0.1  # An adequate fit is better than another by at least this score.
+    step_overhead: float = 6e6  # The interpreter's time for one step, as multiplications.
+    proposal_steps: float = 60  # The score tests on a fit take as long as so many steps.
+    descent: Descent = Descent(20, 1e-2)  # For each new model,
+    brief: Descent = Descent(5, 1e-2)  # and for one that has lost a delay to be moved.
+    final_iterations: int = 30  # A fit is refined to the noise in so many more steps,
+    close: float = 1.3  # if it has at most this multiple of the leader's cost,
+    good_cost: float = 0.01  # and that is under this.
+    entry_step: float = 2  # The largest step of a matrix entry, over its size.
+    delay_step: float = 0.5  # The largest step of a delay, in radians.
+    long_dead_time: float = 0.5  # In radians. A shorter one makes no branch of its own.
+    small_fits: int = 3  # So many of the smallest fair fits are simplified at the end.
+    staircase_size: int = (
+        40  # Up to this size, the best fit is tried with a higher relative degree.
+    )
+    relink_shift: float = 0.7  # In radians. The last restarts shift each delay by this.
+    dead_time_shift: float = 1.0  # In radians. A dead time also restarts this much earlier.
 
 
 @dataclass(frozen=True)
@@ -211,74 +329,6 @@ class PathPolicy:
 
 
 @dataclass(frozen=True)
-class QuotientProposalPolicy:
-    """The delays that `_quotients._proposals` offers."""
-
-    energy: float = 0.999  # A scan resolves the frequencies that hold this share of the energy,
-    least_samples: int = 5  # and at least so many samples after the first,
-    bandwidths: float = 4  # but no frequency above this multiple of the bandwidth,
-    steps_per_half_turn: int = 4  # with so many delays for half a turn of the phase.
-    most_delays: int = 1 << 13  # In one scan. Longer delays take further scans of the low end:
-    most_levels: int = 3  # so many in all,
-    level_ratio: int = 8  # each with this multiple of the step.
-    low_end: float = 0.25  # A grid whose median frequency is higher has no low end,
-    without_low_end: int = 16  # and its scan is this many times as long.
-    least_overlap: float = 0.01  # Under this, shifted and fixed rows count as orthogonal.
-    fresh_order: int = 3  # Up to this order, delays are scanned without a model to start from.
-    dead_times: int = 4  # The minima taken from such a scan of the dead time,
-    dead_times_with_loop: int = 2  # or if a loop is to follow,
-    onsets: int = 2  # and the peaks taken from the impulse response.
-    kept_starts: int = 3  # So many are continued with one more loop delay,
-    first_loop_delays: int = 3  # from so many minima for the first loop,
-    minima: int = 2  # and so many in any other scan of the equation error.
-    output_minima: int = 3  # The minima taken from a scan of the output error.
-    ripples: int = 2  # The loop delays taken from the ripple of the logarithmic magnitude,
-    ripple_floor: float = 1e-3  # which is floored at this share of its peak,
-    ripple_trend: int = 4  # less a polynomial of this degree.
-    nudge: float = 0.5  # In radians. Lower orders also start this far from the best delays.
-    same_start: float = 0.1  # In radians. Starts that are closer count as one,
-    same_fit: float = 0.5  # and so do fits that are closer than this,
-    distinct_fits: int = 3  # of which so many pass their delays to matrix models.
-
-
-@dataclass(frozen=True)
-class QuotientPolicy:
-    """The search over the order and the form of quotients."""
-
-    most_order: int = 10
-    most_delays: int = 4
-    low_order: int = 3  # The limit for two loops that nobody asked for, and for a trial.
-    size_per_observation: float = 0.7  # No form is larger.
-    passes: int = 3  # Of Sanathanan and Koerner's iteration,
-    scanned_passes: int = 2  # and from delays that a scan proposed.
-    earlier_orders: int = 2  # An order starts from the fits of so many orders before it.
-    starts: int = 3  # So many starts are refined,
-    restarts: int = 2  # so many after a rescan or for a common denominator,
-    lower_starts: int = 4  # and so many on the way down to lower orders.
-    rescans: int = 3  # The delays are scanned again so many times,
-    rescan_cost: float = 0.98  # while that multiplies the cost by this.
-    patience: int = 3  # The search ends after so many orders that do not lead,
-    noise_patience: int = 1  # or so many if only noise is left
-    good_cost: float = 0.1  # and the cost is under this.
-    losing_ratio: float = 1.2  # It also ends if they all have this multiple of a rival's cost,
-    stalled: float = 0.6  # or together fail to multiply the cost by this,
-    stalled_rational: float = 0.9  # or by this without delays.
-    simpler_kind: float = 0.8  # As a rival, a simpler kind counts with this share of its cost.
-    rival_size: int = 36  # Of the path model that serves as a rival.
-    loop_margin: float = 0.15  # A loop must beat its score by this share of its size,
-    plain_margin: float = -2.0  # and any other quotient by this.
-    loop_evidence: float = 0.4  # A loop shows if it has this share of the cost of none.
-    lower_from: tuple[float, float] = (10, 1e-8)  # Go down under a × the noise's cost + b,
-    lower_until: tuple[float, float] = (2, 1e-5)  # until the cost is over a × the best + b.
-    promising: float = 4  # A common denominator is simplified within this factor of its target.
-    simplifications: int = 6  # So many are tried in turn, the cheapest first,
-    predicted_loss: float = 3  # while the predicted loss is under this multiple of the penalty,
-    cheapest: int = 2  # or, for the first so many,
-    cheapest_loss: float = 30  # under this multiple.
-    projected_cost: float = 2  # A projected start is used unless it multiplies the cost by this.
-
-
-@dataclass(frozen=True)
 class MatrixProposalPolicy:
     """The values of delays and other parameters that `_matrices._proposals` scans."""
 
@@ -300,7 +350,7 @@ class MatrixPolicy:
     most_rows: int = 24
     size_per_observation: float = 0.7  # No model has more parameters.
     seeded_rows: int = 2  # Up to here, every proposed value of the parameters is a start.
-    anchor_radius: float = 1  # In radians. Delays from a quotient stay this close until the polish.
+    anchor_radius: float = 1  # In radians. Delays from an LFT stay this close until the polish.
     interpolation_samples: int = 60  # A Loewner start chooses its points among about so many.
     mode_passes: int = 3  # Of the linear fit of one mode,
     mode_windows: float = 10  # which also runs on one of so many parts of the band.
@@ -348,6 +398,10 @@ class NotePolicy:
 
     notable_cost: float = 1.2  # A cost is notably higher than another by this factor,
     notable_size: float = 1.5  # and a size by this one.
+    much_lower_cost: float = 0.25  # A higher order gains much if it multiplies the cost by this.
+    lone_leverage: float = (
+        0.98  # A model that follows this share of one sample's error is reported.
+    )
     near_limit: float = 0.8  # Of the size limit.
     unexplained: float = 0.5  # With this error, a fit has not converged even if the rest is noise.
     negligible_cost: float = 1e-14  # A smaller residual gets no note.
@@ -356,10 +410,8 @@ class NotePolicy:
     leave_one_out: float = 9  # as leave-one-out has it if that is this many times higher.
     main_share: float = 0.1  # Notes on delays are for paths with this share of the response,
     most_delays: int = 4  # and for so many at most.
-    uncertain_delay: float = 0.25  # A standard error of this share of the delay is reported,
-    rival_sigmas: float = 3  # and so is a tied rival whose delay is so many of them away.
+    uncertain_delay: float = 0.25  # A standard error of this share of the delay is reported.
     lead_share: float = 0.1  # A lead is sought in entries with this share of the energy,
-    lead_order: int = 4  # up to this order,
     lead_samples: int = 400  # on about so many samples,
     lead_padding: float = 4  # delayed by so many radians more than twice the mean lead.
     least_lead: float = 0.3  # In radians at the top of the band. Less may be a zero beyond it.
@@ -370,13 +422,16 @@ class NotePolicy:
 
 RANKING = RankingPolicy()
 NOISE = NoisePolicy()
+WEIGHTS = WeightPolicy()
+EVIDENCE = EvidencePolicy()
 SEARCH = SearchPolicy()
 DESCENT = DescentPolicy()
 FAMILY = FamilyPolicy()
+LFT_PROPOSALS = LftProposalPolicy()
+LFT_REDUCTIONS = LftReductionPolicy()
+LFT = LftPolicy()
 PATH_PROPOSALS = PathProposalPolicy()
 PATHS = PathPolicy()
-QUOTIENT_PROPOSALS = QuotientProposalPolicy()
-QUOTIENTS = QuotientPolicy()
 MATRIX_PROPOSALS = MatrixProposalPolicy()
 MATRICES = MatrixPolicy()
 CONSTRAINTS = ConstraintPolicy()

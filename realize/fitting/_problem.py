@@ -54,6 +54,12 @@ class ResponseProblem:
         """The root mean square frequency, weighted by `energy`."""
         return float(max(np.sqrt(self.energy @ self.omega**2), self.omega[self.omega > 0][0]))
 
+    @cached_property
+    def envelope_omega(self) -> float:
+        """The rate at which a delay matters if free gains make up for the phase of the carrier."""
+        spread = np.sqrt(self.energy @ (self.omega - self.energy @ self.omega) ** 2)
+        return float(min(self.typical_omega, max(2 * spread, np.ptp(self.omega) / 4)))
+
     @property
     def entries(self) -> int:
         return len(self.values)
@@ -80,17 +86,6 @@ class ResponseProblem:
     def as_matrices(self, rows: Array) -> Array:
         """One row for each entry as one matrix for each frequency: the inverse of `as_rows`."""
         return rows.T.reshape(-1, *self.shape)
-
-    def powers(self, degree: int) -> Array:
-        """s⁰ … s^degree, one in each row. The longest table so far is cached."""
-        if len(self._powers) <= degree:
-            rows = np.vstack([np.ones_like(self.s), *[self.s] * degree])
-            vars(self)["_powers"] = np.cumprod(rows, axis=0)
-        return self._powers[: degree + 1]
-
-    @cached_property
-    def _powers(self) -> Array:
-        return np.ones((1, len(self.omega)), dtype=complex)
 
     def shifts(self, delays: Array) -> Array:
         """A row of ones, then e^(−s·delay) for each delay."""
@@ -123,6 +118,11 @@ class ResponseProblem:
             stated_variance=None if variance is None else variance[entries][:, samples],
         )
 
+    def with_weights(self, weights: Array) -> "ResponseProblem":
+        """The problem with these weights, up to a factor."""
+        weights = weights / weights.max()
+        return replace(self, weights=weights / np.linalg.norm(weights * self.values))
+
     def entry(self, number: int) -> "ResponseProblem":
         return self.part(np.array([number]))
 
@@ -130,14 +130,6 @@ class ResponseProblem:
         """The numbers of the entries that are not zero, the strongest first."""
         sizes = np.linalg.norm(self.target, axis=1)
         return np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)].tolist()
-
-    def strongest_band(self, steps: int) -> "ResponseProblem":
-        """The problem on the run of so many steps that holds the most energy."""
-        total = np.cumsum(self.energy)
-        if len(total) <= steps:
-            return self
-        first = int(np.argmax(total[steps:] - total[:-steps]))
-        return self.part(samples=slice(first, first + steps + 1))
 
     def with_probes(self, omega: Array, weight: float) -> "ResponseProblem":
         """With samples of zero value and this weight appended, at the frequencies `omega`."""

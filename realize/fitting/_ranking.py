@@ -18,7 +18,7 @@ unreliable between the samples (`_families`), or unstable (`_search`).
 """
 
 from collections import Counter
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Self, TypeVar
 
@@ -60,13 +60,16 @@ class Goal(FitOptions):
         between = np.log(np.clip(cost, knee, target) / knee) / RANKING.least_gain
         return bic(outside / variance, size + between, count) / bic_penalty(count)
 
+    def scores(self, candidates: Sequence[Candidate]) -> list[float]:
+        reference = _reference(candidates)
+        return [self.score(candidate, reference) for candidate in candidates]
+
     def ranking(self, candidates: Iterable[CandidateT]) -> list[tuple[float, CandidateT]]:
         """The candidates that compete, with their scores, the best first."""
         pool = list(candidates)
-        reference = _most_accurate(pool)
-        exact = [candidate for candidate in pool if candidate.order == self.order]
-        scored = [(self.score(candidate, reference), candidate) for candidate in exact or pool]
-        return sorted(scored, key=lambda pair: pair[0])
+        scored = list(zip(self.scores(pool), pool, strict=True))
+        exact = [pair for pair in scored if pair[1].order == self.order]
+        return sorted(exact or scored, key=lambda pair: pair[0])
 
     def best(self, candidates: Iterable[CandidateT]) -> CandidateT:
         return self.ranking(candidates)[0][1]
@@ -142,19 +145,26 @@ def _effective_size(candidate: Candidate) -> float:
     return candidate.parameter_count + RANKING.delay_surcharge * surcharged
 
 
-def _most_accurate(candidates: Iterable[Candidate]) -> Candidate:
-    return min(candidates, key=lambda candidate: candidate.ranking_cost)
+def _reference(candidates: Collection[Candidate]) -> Candidate:
+    """The candidate that shows the noise: the most accurate, unless it fits coloured noise."""
+    ranked = sorted(candidates, key=lambda candidate: candidate.ranking_cost)
+    for candidate in ranked:
+        if candidate.is_white or RANKING.causal_share * candidate.cost > ranked[0].cost:
+            break
+        if candidate.noise.correlation > 1:
+            return candidate
+    return ranked[0]
 
 
 def loser_rows(
     goal: Goal,
     winner: Candidate,
     losers: Iterable[Candidate],
-    competitors: Iterable[Candidate],
+    competitors: Collection[Candidate],
     unreliable: Collection[Candidate] = (),
 ) -> list[CandidateRow]:
     """A row for each loser, the best first, scored against `winner` as among `competitors`."""
-    reference, rows = _most_accurate(competitors), []
+    reference, rows = _reference(competitors), []
     for loser in losers:
         score = goal.score(loser, reference) - goal.score(winner, reference)
         reason = _why_lost(goal, loser, winner, score, is_unreliable=loser in unreliable)

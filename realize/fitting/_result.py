@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from realize._estimation.selection import CandidateTable
 from realize.analysis import Classification, Passivity, Stability
 from realize.errors import InputError
 from realize.fitting._candidate import Candidate, FoundDelay
+from realize.fitting._evidence import Rival, is_established, standard_error
 from realize.fitting._problem import ResponseProblem, scaled_problem
 from realize.measurements import FrequencyResponse
 from realize.models import DDAE, Parameter, StructuredModel
@@ -33,7 +35,8 @@ class Delay:
     Attributes
     ----------
     value, std : float
-        The delay and its standard error, which is 0 if the delay was fixed.
+        The delay and its standard error, which is 0 if the delay was fixed. It allows for noise,
+        for what the model leaves out, and for rival models.
     kind : {"path", "loop"}
         On the way from an input to an output, or inside a feedback loop.
     arrival : float or None
@@ -45,6 +48,9 @@ class Delay:
         For a path, the entries of the response that use it, the strongest first.
     alias_period : float or None
         On an evenly spaced grid, delays that differ by this period cannot be told apart.
+    established : bool
+        True only if the data needs this delay, and every model that fits about as well has it too.
+        Any other delay only shapes the response, and says nothing about the system.
     """
 
     value: float
@@ -54,6 +60,7 @@ class Delay:
     share: float | None = None
     entries: tuple[str, ...] = ()
     alias_period: float | None = None
+    established: bool = True
 
     def __float__(self) -> float:
         return self.value
@@ -78,7 +85,8 @@ class FitResult(Summary):
         Whether `tol` was met or, without it, whether a larger model would gain little. If not,
         one of `notes` says why.
     delays : tuple of Delay
-        In the order that you gave them; else paths, the strongest first, and then loops.
+        In the order that you gave them. Otherwise the established ones come first, and within each
+        group the paths, the strongest first, come before the loops.
     parameters : dict
         Value and standard error of each other parameter of the structure, by name.
     structure, weight : str
@@ -117,6 +125,10 @@ class FitResult(Summary):
     # It must pickle.
     _response_std: Callable[[Array], Array] | None = None
     _call: str | None = None  # The code that repeats the fit.
+    _alternatives: Callable[[], tuple["FitResult", ...]] = tuple  # It must pickle too.
+    _notable: tuple[str, ...] = ()  # A sentence on each alternative that the summary names.
+    _noise_text: str = ""  # What the noise was found to be like.
+    _worst_entry: tuple[str, float] | None = None  # Its name, and its own relative error.
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "notes", as_notes(self.notes))
@@ -135,6 +147,14 @@ class FitResult(Summary):
     def passive(self) -> bool | None:
         """Whether passivity is established; None if it was not analysed."""
         return None if self.passivity is None else self.passivity.passive
+
+    @cached_property
+    def alternatives(self) -> tuple["FitResult", ...]:
+        """The other good trade-offs between size and error, as results, the smallest first.
+
+        They are refined and analysed when this is first read.
+        """
+        return self._alternatives()
 
     def response_std(self, s: ArrayLike) -> Array:
         """The standard error sqrt(E|error|²) of ``model(s)``, with the same shape, for s = iω.
@@ -160,6 +180,8 @@ class FitResult(Summary):
             "error": self.error,
             "noise": self.noise,
             "weight": self.weight,
+            "worst_entry": self._worst_entry
+            and dict(zip(("name", "error"), self._worst_entry, strict=True)),
             "converged": self.converged,
             "structure": self.structure,
             "order": self.order,
@@ -180,12 +202,14 @@ class FitResult(Summary):
         }
 
     def _rows(self) -> list[tuple[str, str]]:
-        rows = [("Model", self._size_text()), ("Error", self._error_text()), *self._delay_rows()]
+        rows = [("Model", self._size_text()), ("Error", self._error_text()), *self._weight_rows()]
+        rows += self._delay_rows()
         for name, (value, std) in self.parameters.items():
             rows.append((name.capitalize(), f"{value:.6g} ± {std:.2g}"))
         rows.append(("Stability", self._stability_text()))
         if self.passivity is not None:
             rows.append(("Passivity", str(self.passivity)))
+        rows += labelled({"Smaller": list(self._notable)})
         return rows + [("Note", note) for note in self.notes]
 
     def _size_text(self) -> str:
@@ -196,19 +220,34 @@ class FitResult(Summary):
         )
 
     def _error_text(self) -> str:
-        weighted = "" if self.weight == "absolute" else f", weight '{self.weight}'"
-        noise = "" if self.error < 1e-8 else f"; the noise is about {percent(self.noise)}"
-        return percent(self.error) + weighted + noise
+        text = percent(self.error)
+        if self._worst_entry is not None:
+            text += (
+                f", and {percent(self._worst_entry[1])} on the worst entry, {self._worst_entry[0]}"
+            )
+        return text if self.error < 1e-8 else f"{text}; the noise is about {percent(self.noise)}"
+
+    def _weight_rows(self) -> list[tuple[str, str]]:
+        return [("Weight", ": the noise is ".join(filter(None, [self.weight, self._noise_text])))]
 
     def _delay_rows(self) -> list[tuple[str, str]]:
-        texts = [self._delay_text(delay) for delay in self.delays[:_LISTED_DELAYS]]
-        if rest := self.delays[_LISTED_DELAYS:]:
+        claimed = [delay for delay in self.delays if delay.established]
+        others = np.array([delay.value for delay in self.delays if not delay.established])
+        texts = [self._delay_text(delay) for delay in claimed[:_LISTED_DELAYS]]
+        if rest := claimed[_LISTED_DELAYS:]:
             times = span(np.array([delay.value for delay in rest]), "s")
             texts.append(f"and {len(rest)} more, {times}" if rest[1:] else f"and {rest[0]}")
-        if periods := [delay.alias_period for delay in self.delays if delay.alias_period]:
+        if periods := [delay.alias_period for delay in claimed if delay.alias_period]:
             period = engineering(periods[0], "s")
             texts.append(f"this grid cannot tell delays apart that differ by {period}")
-        return labelled({"Delays": texts or ["none"]})
+        if not others.size:
+            return labelled({"Delays": texts or ["none"]})
+        times = listing(engineering(time, "s", 3) for time in np.sort(others))
+        if len(others) > _LISTED_ENTRIES:
+            times = f"{len(others)} delays, {span(others, 's')},"
+        verb = "shape" if len(others) > 1 else "shapes"
+        shaping = f"{times} only {verb} the response"
+        return labelled({"Delays": [*(texts or ["none is established"]), shaping]})
 
     def _delay_text(self, delay: Delay) -> str:
         text = str(delay) if delay.std else f"{delay} (fixed)"
@@ -248,15 +287,22 @@ class ResponseStd:
 
 
 def described_delays(
-    candidate: Candidate, ports: Ports, asked: tuple[Parameter, ...] | None
+    candidate: Candidate, rivals: list[Rival], ports: Ports, asked: tuple[Parameter, ...] | None
 ) -> list[tuple[Delay, FoundDelay]]:
-    """The delays in seconds: in the order of `asked`, or else paths by strength and then loops."""
+    """The delays in seconds, in the order of `FitResult.delays`."""
     problem = candidate.problem
     period, unit = alias_period(problem.omega), problem.omega_unit
-    pairs = []
-    for found in candidate.delays():
+    pairs, everything = [], candidate.delays()
+    paths = sum(found.paths is not None for found in everything)
+    for found in everything:
         alias = None if period is None or found.bounds[0] == found.bounds[1] else period / unit
-        delay = Delay(found.value / unit, found.std / unit, "loop", alias_period=alias)
+        delay = Delay(
+            value=found.value / unit,
+            std=standard_error(found, candidate, rivals) / unit,
+            kind="loop",
+            alias_period=alias,
+            established=is_established(found, candidate, rivals, paths),
+        )
         if found.paths is not None:
             sizes = {entry: np.linalg.norm(path) for entry, path in found.paths.items()}
             ranked = sorted(sizes, key=lambda entry: -sizes[entry])
@@ -270,6 +316,7 @@ def described_delays(
             )
         pairs.append((delay, found))
     pairs.sort(key=lambda pair: (pair[0].kind == "loop", -(pair[0].share or 0), pair[0].value))
+    pairs.sort(key=lambda pair: not pair[0].established)
     if asked is not None:
         bounds = np.nan_to_num([parameter.bounds for parameter in asked])
         pairs.sort(key=lambda pair: np.abs(bounds - np.nan_to_num(pair[1].bounds)).max(1).argmin())

@@ -1,11 +1,15 @@
 """The search for a model, stage by stage."""
 
 import logging
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 
 from realize._estimation.selection import CandidateTable
 from realize.errors import FitError
-from realize.fitting._candidate import Candidate
+from realize.fitting._aliasing import aliased_cost
+from realize.fitting._alternatives import Alternative, alternatives_to
+from realize.fitting._candidate import Candidate, Sketch
+from realize.fitting._evidence import Rival, rivals_of
 from realize.fitting._families import PATH_STRUCTURES, CandidatePool
 from realize.fitting._policy import SEARCH
 from realize.fitting._problem import ResponseProblem
@@ -19,22 +23,28 @@ Finalists = dict[Candidate, Candidate]
 
 @dataclass(frozen=True)
 class Selection:
-    """`rivals` tie with `winner`. `unstable` would have won but for its stability."""
+    """`unstable` would have won but for its stability, and `larger` but for its order.
+
+    `aliased` is the cost that late echoes add between the samples.
+    """
 
     winner: Candidate
-    rivals: list[Candidate]
-    unstable: Candidate | None
-    table: CandidateTable
+    rivals: list[Rival]
+    alternatives: list[Alternative] = field(default_factory=list)
+    larger: Sketch | None = None
+    aliased: float = 0.0
+    unstable: Candidate | None = None
+    table: CandidateTable = field(default_factory=CandidateTable)
 
 
-def search(problem: ResponseProblem, goal: Goal) -> Selection:
-    """The best model of `problem` by the ranking of `goal`."""
+def search(problem: ResponseProblem, goal: Goal, starts: Sequence[Candidate] = ()) -> Selection:
+    """The best model of `problem` by the ranking of `goal`, perhaps one near the `starts`."""
     # 1. Thin a dense sweep.
     thinned = problem.thinned(SEARCH.spline_error * goal.target_cost**0.5)
     logger.info("Searching on %d of %d frequencies", len(thinned.omega), len(problem.omega))
 
     # 2. Let each family of models propose delays and fit its candidates.
-    pool = CandidatePool(thinned, goal)
+    pool = CandidatePool(thinned, goal, starts=starts)
     pool.add_families()
     if not pool.candidates:
         raise FitError(
@@ -55,12 +65,30 @@ def search(problem: ResponseProblem, goal: Goal) -> Selection:
         return _stable_selection(pool, finalists, problem, unstable=best)
 
     # 5. Prune a winner whose growth stalled short of the goal.
-    winner, final = best.prune_stalled(goal), goal.ranking(finalists)
-    rivals = [each for score, each in final[1:] if score < final[0][0] + SEARCH.tie]
+    winner = best.prune_stalled(goal)
     table = _table(pool, finalists, list(finalists), only_stable=False)
     if winner.parameter_count < best.parameter_count:
         table = with_later_step(table, f"pruned from {best.parameter_count} parameters")
-    return Selection(winner, rivals, None, table)
+    return _selection(pool, winner, finalists[best], table)
+
+
+def _selection(
+    pool: CandidatePool, winner: Candidate, chosen: Candidate, table: CandidateTable
+) -> Selection:
+    """With what else the search saw, judged against `chosen`: the winner before its polish."""
+    goal, tried = pool.goal, [each.sketch() for each in pool.tried if each not in pool.unreliable]
+    everything = [*tried, *pool.steps, *pool.rational_witnesses(chosen)]
+    # A growing path model does not yet have all the delays that were asked for.
+    eligible = tried + pool.steps if goal.delays is None and not pool.unreliable else tried
+    has_misfit = not chosen.leaves_only_noise or chosen.is_overparametrized
+    return Selection(
+        winner,
+        rivals=rivals_of(chosen, everything, goal.order),
+        alternatives=alternatives_to(chosen, eligible, everything, goal),
+        larger=pool.larger_witness(chosen),
+        aliased=aliased_cost(chosen, pool.tried, chosen.parameter_count - 1) if has_misfit else 0.0,
+        table=table,
+    )
 
 
 def _polish(candidate: Candidate, problem: ResponseProblem, goal: Goal) -> Candidate:
@@ -96,21 +124,30 @@ def _stable_selection(
             "fit with stable=False, or with structure='auto'."
         )
     table = _table(stable, finalists, competitors, only_stable=True)
-    return Selection(goal.best(competitors), [], unstable, table)
+    winner = goal.best(competitors)
+    return replace(_selection(stable, winner, finalists[winner], table), unstable=unstable)
 
 
 def _stable_pool(pool: CandidatePool) -> CandidatePool:
     """The best stable candidate, stable refits of those ahead of it, and new path models."""
-    goal, stable, refits = pool.goal, [], 0
+    goal, stable, unstable = pool.goal, list[Candidate](), list[Candidate]()
     for _, candidate in goal.of_any_order().ranking(pool.candidates):
-        if candidate.counts_as_stable:
-            stable.append(candidate)
-            if goal.order in (None, candidate.order):
-                break
-        elif refits < SEARCH.stabilized or not stable:
-            refits += 1
+        (stable if candidate.counts_as_stable else unstable).append(candidate)
+        if stable and goal.order in (None, stable[-1].order):
+            break
+    if stable and goal.order in (None, stable[-1].order):
+        holder = stable[-1]
+        # A refit loses accuracy, so a larger model must have much to lose.
+        unstable = [
+            each
+            for each in unstable
+            if each.parameter_count <= holder.parameter_count
+            or each.cost < SEARCH.stabilized_cost * holder.cost
+        ]
+    for refits, candidate in enumerate(unstable):
+        if refits < SEARCH.stabilized or not stable:
             stable += filter(None, [candidate.stabilize()])
-    again = CandidatePool(pool.problem, goal, stable, [*pool.tried, *stable], pool.unreliable)
+    again = replace(pool, candidates=stable, tried=[*pool.tried, *stable])
     if isinstance(goal.structure, str) and goal.structure in PATH_STRUCTURES:
         # Paths are stable by construction, but an unstable leader has cut their search short.
         again.add_paths(goal.structure)

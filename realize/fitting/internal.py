@@ -2,11 +2,18 @@
 
 from realize.fitting._notes import precision_notes
 from realize.fitting._problem import ResponseProblem, scaled_problem
-from realize.fitting._result import FitResult
+from realize.fitting._result import FitResult, ResponseStd
 
-__all__ = ["ResponseProblem", "precision_notes", "repeating_call", "scaled_problem"]
+__all__ = ["ResponseProblem", "fitted_problem", "precision_notes", "repeating_call"]
 
 
 def repeating_call(result: FitResult) -> str | None:
     """The code that repeats the fit, if it is known."""
     return result._call
+
+
+def fitted_problem(result: FitResult) -> ResponseProblem:
+    """The result's data with the weights of its fit, as far as they are known."""
+    if isinstance(result._response_std, ResponseStd):
+        return scaled_problem(result.data, result._response_std.weight)
+    return scaled_problem(result.data, "absolute" if result.weight == "given" else result.weight)

@@ -14,7 +14,7 @@ from realize._core.text import engineering, plural
 from realize.analysis import Stability, stability
 from realize.errors import InputError, RealizeError
 from realize.fitting import Delay, FitResult
-from realize.fitting.internal import ResponseProblem, scaled_problem
+from realize.fitting.internal import ResponseProblem, fitted_problem
 from realize.interpolation import ParameterEstimate
 from realize.measurements import FrequencyResponse
 from realize.models import DDAE, StructuredModel
@@ -119,7 +119,7 @@ def _delay_profile(result: FitResult, index: int, span: Array | None) -> tuple[A
             return compare(replace(result, model=model), record, start=start).error
 
         return times, _evaluated_errors(result, index, times, simulated)
-    problem = scaled_problem(data, "absolute" if result.weight == "given" else result.weight)
+    problem = fitted_problem(result)
     turn = 2 * np.pi / (problem.typical_omega * problem.omega_unit)
     if delay.kind == "path":
         times = _trial_delays(delay.value, turn, _PATH_POINTS, span)

@@ -129,7 +129,8 @@ def _singular_value_picture(subject: Subject) -> Picture:
 
 
 def _time_caption(subject: Subject, text: str) -> str:
-    return f"{text} Dashed lines mark the delays." if subject.delays else text
+    is_marked = subject.result and any(delay.established for delay in subject.result.delays)
+    return f"{text} Dashed lines mark the established delays." if is_marked else text
 
 
 def _entry_caption(subject: Subject, entry: Entry, error: float) -> str:

@@ -122,7 +122,9 @@ def _error_card(result: FitResult) -> Card:
 def _delay_card(result: FitResult) -> Card:
     if not result.delays:
         return Card("Delay", "None", "the model is rational")
-    first, rest = result.delays[0], len(result.delays) - 1
+    if not (claimed := [delay for delay in result.delays if delay.established]):
+        return Card("Delay", "None established", "the model's delays only shape the response")
+    first, rest = claimed[0], len(claimed) - 1
     value, _, std = str(first).partition(" ± ")
     spread = f"± {std}" if std else "fixed" if first.std == 0 else "uncertainty unknown"
     detail = f"{spread} in a loop" if first.kind == "loop" else spread
@@ -158,9 +160,11 @@ def _passivity_card(result: FitResult) -> Card:
 
 def _delay_table(result: FitResult) -> tuple[list[str], list[list[str]]]:
     """The headings and rows of the table of delays, without empty columns."""
-    delays, several = result.delays, result.model.inputs * result.model.outputs > 1
+    delays = sorted(result.delays, key=lambda delay: not delay.established)
+    several = result.model.inputs * result.model.outputs > 1
     columns = {
         "Delay ± standard error": [str(each) if each.std else f"{each} (fixed)" for each in delays],
+        "Role": ["established" if each.established else "shapes the response" for each in delays],
         "Kind": [each.kind for each in delays],
         "Arrives at": [engineering(each.arrival, "s") if each.arrival else "" for each in delays],
         "Size relative to the data": [percent(each.share) if each.share else "" for each in delays],

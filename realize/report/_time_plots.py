@@ -133,7 +133,8 @@ def _delays_of(subject: Subject, picked: list[Entry]) -> list[float]:
         return subject.delays
     own = {time for entry in picked for time in subject.path_delays(entry)}
     own |= {delay.value for delay in subject.result.delays if delay.kind == "loop"}
-    return [time for time in subject.delays if time in own]
+    claimed = {delay.value for delay in subject.result.delays if delay.established}
+    return [time for time in subject.delays if time in own & claimed]
 
 
 def _default_duration(

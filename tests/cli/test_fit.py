@@ -41,7 +41,8 @@ def test_fit_prints_json_and_saves_the_model(run, line, tmp_path):
     assert (status, err) == (0, "")
     assert (figures["order"], figures["parameter_count"], figures["stable"]) == (1, 3, True)
     (delay,) = figures["delays"]
-    assert abs(delay["value"] - 2e-9) < 4 * delay["std"] < 1e-12
+    # The error allows for the rival with one more zero.
+    assert abs(delay["value"] - 2e-9) < delay["std"] < 1e-12
     s = 2j * np.pi * HZ
     saved = realize.load(tmp_path / "model.json")
     np.testing.assert_allclose(saved(s).ravel(), response(s), atol=1e-3)

@@ -7,12 +7,13 @@ import pytest
 
 import realize
 from realize import DDAE, FrequencyResponse, TimeRecord, structures
+from realize.fitting._lft._model import STATES, Lft
+from realize.fitting._lft._solution import LftFit
 from realize.fitting._matrices._solution import Matrices, MatrixFit, ScaledStructure
 from realize.fitting._passive._cutting_planes import Readout
 from realize.fitting._paths._layout import Layout
 from realize.fitting._paths._solution import PathFit
 from realize.fitting._problem import scaled_problem
-from realize.fitting._quotients._solution import Form, QuotientFit
 from realize.records._process_models import _output_error as process_models
 from realize.records._state_space import _output_error as state_space
 
@@ -50,30 +51,36 @@ def model_rows(fit):
     return differences(lambda x: -fit.at(x).residual.view(float).ravel(), fit.x)
 
 
-QUOTIENTS = {
-    "rational": ((1, 1), Form(3, (), ((2,),), (-1,), ())),
-    "dead time": ((1, 1), Form(2, (), ((2,),), (0,), (FREE,))),
-    "difference": ((1, 1), Form(0, (0,), ((0, 0),), (-1,), (FREE,))),
-    "two neutral loops": ((1, 1), Form(2, (2, 1), ((1, 0, 1),), (0,), (FREE,) * 3)),
-    "shared": ((3, 1), Form(2, (1,), ((1, -1), (0, 1), (2, 0)), (0, -1, 1), (FREE,) * 3)),
+# The shape of the response, the group of each variable, and the number of dead times.
+LFTS = {
+    "rational": ((1, 1), [STATES] * 3, 0),
+    "dead time": ((1, 1), [STATES] * 2, 1),
+    "difference": ((1, 1), [0], 0),
+    "two neutral loops": ((1, 1), [0, 0, 1, STATES, STATES], 1),
+    "shared": ((3, 2), [0, STATES, STATES], 2),
 }
 
 
-def quotient(name):
-    (shape, form), rng = QUOTIENTS[name], np.random.default_rng(len(name))
-    x = np.append(
-        rng.uniform(0.1, 0.4, len(form.denominator[0])), rng.uniform(1, 4, len(form.bounds))
-    )
-    return QuotientFit(random_problem(rng, shape), form, x)
+def lft_fit(name):
+    (shape, groups, dead_times), rng = LFTS[name], np.random.default_rng(len(name))
+    delays = max(max(groups) + 1, 0)
+    matrix = 0.2 * rng.normal(size=np.add(shape, len(groups)))
+    pattern, times = np.ones((delays + 2, delays + 2), bool), rng.uniform(1, 4, delays + dead_times)
+    behind = np.indices(shape)[1] == np.arange(dead_times)[:, None, None]
+    lft = Lft(matrix, np.array(groups), pattern, times[:delays], times[delays:], behind)
+    return LftFit(random_problem(rng, shape), lft)
 
 
-@pytest.mark.parametrize("name", QUOTIENTS)
-def test_the_jacobian_of_a_quotient(name):
-    fit = quotient(name)
-    gradient = differences(lambda x: fit.at(x).cost, fit.x)
-    assert_rows_match(-2 * fit.normal_equations()[1], gradient)
-    exact = without_residual(fit)
-    assert_rows_match(exact.jacobian(), model_rows(exact))
+@pytest.mark.parametrize("name", LFTS)
+def test_the_jacobian_of_an_lft(name):
+    fit = lft_fit(name)
+    assert_rows_match(fit.jacobian(), model_rows(fit))
+
+
+@pytest.mark.parametrize("name", LFTS)
+def test_an_lft_keeps_its_response_as_a_ddae(name):
+    fit = lft_fit(name)
+    assert fit.problem.error_of(fit.model()(1j * OMEGA)) == pytest.approx(fit.error, rel=1e-12)
 
 
 STRUCTURES = [
@@ -121,8 +128,8 @@ def assert_root_gradient(fit):
 
 
 @pytest.mark.parametrize("name", ["rational", "dead time", "difference", "two neutral loops"])
-def test_the_root_gradient_of_a_quotient(name):
-    assert_root_gradient(quotient(name))
+def test_the_root_gradient_of_an_lft(name):
+    assert_root_gradient(lft_fit(name))
 
 
 @pytest.mark.parametrize(

@@ -58,7 +58,7 @@ def test_a_rising_phase_alone_is_no_lead(values):
 def test_a_stable_fit_stays_stable_when_its_fixed_delays_change_a_little():
     # This is stable, but only while one delay is exactly twice the other.
     data = measured(1 / (1 - 0.75 * np.exp(-S) + 0.5 * np.exp(-2 * S)))
-    options = {"structure": "loop", "delays": [1.0, 2.0], "order": 0}
+    options = {"structure": realize.structures.difference(1.0, 2.0)}
     assert not realize.fit(data, stable=False, **options).stability.strongly_stable
     assert realize.fit(data, **options).stability.strongly_stable
 

@@ -64,7 +64,8 @@ class MatrixSearch:
         problem, scaled = self.problem, self.scaled
         guesses = [min(found, key=lambda fit: fit.cost).p] if found else []
         guesses += self.proposals if size <= MATRICES.seeded_rows else []
-        for p in guesses:
+        # With delays that an LFT has found, new modes do as well, at a tenth of the work.
+        for p in guesses if scaled.anchor is None else ():
             yield _loewner_start(problem, scaled, p, size)
         for pair in (False, True)[:size]:
             base = bases[size - 1 - pair]

@@ -261,13 +261,11 @@ class MatrixFit(DenseFit):
         return DDAE(E=ddae.E, A=As, B=Bs, C=Cs, D=Ds, delays=delays)
 
     def delays(self) -> list[FoundDelay]:
-        errors, scaled = self.standard_errors[len(self.x) - len(self.p) :], self.scaled
-        found = []
-        for k in np.flatnonzero(scaled.is_delay):
+        scaled, found = self.scaled, []
+        for k in np.flatnonzero(scaled.is_delay).tolist():
             is_path = k == len(scaled.structure.parameters) or scaled.structure.name == "dead_time"
             paths = dict(enumerate(self.fitted)) if is_path else None
-            bounds = tuple(scaled.bounds[k])
-            found.append(FoundDelay(float(self.p[k]), float(errors[k]), bounds, paths))
+            found.append(self._found_delay(k - len(self.p), paths))
         return found
 
     def parameters(self) -> dict[str, tuple[float, float]]:

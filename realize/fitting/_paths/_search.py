@@ -9,7 +9,7 @@ import numpy as np
 
 from realize._core.arrays import Array
 from realize._estimation.options import FitOptions
-from realize.fitting._candidate import Candidate
+from realize.fitting._candidate import Candidate, Sketch
 from realize.fitting._paths._growth import Growth, drop_terms
 from realize.fitting._paths._layout import DELAY, Layout
 from realize.fitting._paths._proposals import TermProposer
@@ -47,8 +47,8 @@ class PathSearch:
     """Searches the `structure` "rational", "dead_time" or "paths", up to `most_parameters`.
 
     A model far above `size_bound` cannot win, and gets no local search. `is_losing` ends growth.
-    Each round appends its parameter count and expected cost to `history`, and `run` appends to
-    `outgrown` the model that led before the last successful round.
+    Each round appends its parameter count and expected cost to `history`, and its model to `steps`.
+    `run` appends to `outgrown` the model that led before the last successful round.
     """
 
     problem: ResponseProblem
@@ -58,6 +58,7 @@ class PathSearch:
     size_bound: float = np.inf
     is_losing: Callable[[PathFit], bool] = lambda fit: False
     history: Front = field(default_factory=list)
+    steps: list[Sketch] = field(default_factory=list)
     outgrown: list[PathFit] = field(default_factory=list)
 
     def run(self, start: Layout | None = None) -> PathFit:
@@ -101,6 +102,7 @@ class PathSearch:
             logger.debug("Grown to %s", fit)
             self.goal.report(fit)
             self.history.append((fit.parameter_count, fit.expected_cost))
+            self.steps.append(fit.sketch())
             if fit.cost < PATHS.progress * best.cost and self._beats(fit, best):
                 best, failures = fit, 0
                 yield best
@@ -167,7 +169,7 @@ class PathSearch:
                 yield _merge_delay(layout, delay)
         if len(layout.free_delays) <= PATHS.shifted_delays:
             for delay in layout.free_delays:
-                for shift in np.pi / self.problem.typical_omega / np.array(PATHS.shift_divisors):
+                for shift in np.pi / self.problem.envelope_omega / np.array(PATHS.shift_divisors):
                     delays = layout.delays.copy()
                     delays[delay] = np.clip(delays[delay] + shift, *layout.bounds[delay])
                     yield replace(layout, delays=delays)

@@ -128,7 +128,7 @@ class PathFit(Candidate):
         return minimize(
             self,
             lambda x: type(self)(problem, layout.at(x), self.ridge, self._columns),
-            layout.box(DESCENT.path_delay_step / problem.typical_omega, least_widths),
+            layout.box(DESCENT.path_delay_step / problem.envelope_omega, least_widths),
             **vars(descent),
         )
 
@@ -262,8 +262,8 @@ class PathFit(Candidate):
 
         return np.array(map_entries(of_entry, len(self.entries), self.work))
 
-    def _delay_errors(self) -> Array:
-        """The standard error of each delay of the layout. White's sum goes entry by entry."""
+    def _delay_errors(self) -> tuple[Array, Array]:
+        """The standard error and the sensitivity of each delay. White's sum goes entry by entry."""
         root, free = self.covariance_root, self.layout.free_delays
         own = root[:, 2 * len(self.layout.orders) + free]
         inverse, squares = own.T @ root, self.real_squares
@@ -275,9 +275,10 @@ class PathFit(Candidate):
             return sandwich_variances(influence, squares[entry])
 
         sandwich = np.sum(map_entries(of_entry, len(self.entries), self.work), axis=0)
-        errors = np.zeros(len(self.layout.delays))
-        errors[free] = self._robust_errors((own**2).sum(axis=0), sandwich)
-        return errors
+        errors, sensitivities = np.zeros((2, len(self.layout.delays)))
+        sensitivities[free] = (own**2).sum(axis=0)
+        errors[free] = self._robust_errors(sensitivities[free], sandwich)
+        return errors, sensitivities
 
     @property
     def _listed_delays(self) -> Array:
@@ -293,14 +294,18 @@ class PathFit(Candidate):
         layout, listed = self.layout, self._listed_delays
         if not listed.size:
             return []
-        errors = self._delay_errors()
+        (errors, sensitivities), losses = self._delay_errors(), np.zeros(len(layout.delays))
         paths: list[dict[int, Array]] = [{} for _ in layout.delays]
         for entry, fit in enumerate(self.entries):
             regressors, delay_of = self.regressors(entry), fit.columns.delays
+            inverse_gram = fit.inverse_gram()
             for delay in np.unique(delay_of):
-                own = delay_of == delay
-                paths[delay][entry] = (fit.coefficients[own] @ regressors[own]).view(complex)
+                gains = fit.coefficients[own := delay_of == delay]
+                paths[delay][entry] = (gains @ regressors[own]).view(complex)
+                losses[delay] += gains @ np.linalg.lstsq(inverse_gram[np.ix_(own, own)], gains)[0]
+        figures = np.column_stack([layout.delays, errors, sensitivities, losses]).tolist()
         return [
-            FoundDelay(float(layout.delays[k]), float(errors[k]), tuple(layout.bounds[k]), paths[k])
-            for k in listed
+            FoundDelay(value, std, sensitivity, loss, tuple(layout.bounds[k]), paths[k])
+            for k, (value, std, sensitivity, loss) in enumerate(figures)
+            if k in listed
         ]

@@ -247,10 +247,18 @@ def error_fields(
 def delays_with_errors(
     delays: Array, slopes: Array, in_loop: Iterable[bool], found: Uncertainty
 ) -> tuple[Delay, ...]:
-    """The delays after the first, which is zero, with errors from their `slopes` by the values."""
+    """The delays after the first, which is zero, with errors from their `slopes` by the values.
+
+    The user has stated the structure, so a delay is established if it differs from zero.
+    """
     stds = found.delta_method(slopes * found.coordinates.derivatives(found.z))
     return tuple(
-        Delay(float(delay), float(std), "loop" if is_loop else "path")
+        Delay(
+            float(delay),
+            float(std),
+            "loop" if is_loop else "path",
+            established=bool(delay > 3 * std),
+        )
         for delay, std, is_loop in zip(delays, stds, in_loop, strict=True)
     )[1:]
 

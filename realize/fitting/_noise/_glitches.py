@@ -1,6 +1,7 @@
 """A trimmed loss: samples that stand far out from their neighbours get no weight."""
 
 import logging
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -10,6 +11,7 @@ from scipy.ndimage import maximum_filter1d, median_filter
 from realize._core.arrays import Array
 from realize._core.notes import Note
 from realize._core.text import engineering, listing
+from realize.fitting._candidate import Candidate
 from realize.fitting._policy import CONSTRAINTS, NOISE
 from realize.fitting._problem import ResponseProblem, as_rows
 from realize.fitting._ranking import Goal
@@ -21,9 +23,9 @@ _LISTED = 3
 
 
 def search_without_glitches(
-    problem: ResponseProblem, goal: Goal
-) -> tuple[ResponseProblem, Selection, Array]:
-    """The problem less its glitches, the selection for it, and the mask of the glitches.
+    problem: ResponseProblem, goal: Goal, starts: Sequence[Candidate] = ()
+) -> Selection:
+    """The selection for the problem less its glitches, which its winner's problem gives no weight.
 
     A model would spend a sharp resonance on each glitch, so likely ones are left out before the
     first search. The residual of each search then decides anew which samples are glitches.
@@ -32,8 +34,7 @@ def search_without_glitches(
     glitches, predicted = (np.array(each) for each in zip(*pairs, strict=True))
     for remaining in reversed(range(CONSTRAINTS.glitch_fits)):
         logger.info("Leaving out %d values as glitches", np.count_nonzero(glitches))
-        cleaned = _without(problem, glitches, predicted)
-        selection = search(cleaned, goal)
+        selection = search(_without(problem, glitches, predicted), goal, starts)
         predicted = as_rows(selection.winner.model()(s)) / problem.gain
         # Where a sample was left out, the model may be unsure of it: on a sharp peak, say.
         std = as_rows(selection.winner.response_std(s)) / problem.gain
@@ -43,7 +44,7 @@ def search_without_glitches(
         if not remaining or (confirmed == glitches).all():
             break
         glitches = confirmed
-    return cleaned, selection, glitches & (problem.weights > 0)
+    return selection
 
 
 def _stands_out(sizes: Array, rounding: float) -> Array:
