@@ -70,7 +70,9 @@ class ScaledStructure:
         """The structure's parameters in the user's units."""
         own = self.structure.parameters
         lower, upper = np.reshape([parameter.bounds for parameter in own], (-1, 2)).T
-        return np.clip((p * self.units)[: len(own)], lower, upper)
+        values = (p * self.units)[: len(own)]
+        # Only the test of what a delay is worth takes it out of its bounds, to zero.
+        return np.where(values == 0, 0.0, np.clip(values, lower, upper))
 
     def terms(self, s: Array, p: Array) -> Array:
         """The functions hₖ(s, p), one in each column."""
