@@ -31,6 +31,7 @@ def fit(
     dc: ArrayLike | bool | None = None,
     intersample: str | Sequence[str] = "auto",
     progress: Progress | None = None,
+    method: str = "auto",
 ) -> FitResult:
     """Fit a small real model with delays to a measurement.
 
@@ -67,6 +68,10 @@ def fit(
         For a record: what the input does between samples.
     progress : callable, optional
         Called with the structure, parameter count and error of each model that is tried.
+    method : {"auto", "loewner"}
+        "auto" searches all families of models. "loewner" runs the chain of Unger's thesis: response
+        estimate, structured Loewner realization, delays by outer least squares, stability analysis
+        and a check by simulation. The result's `stages` tell what each did.
 
     Returns
     -------
@@ -106,6 +111,7 @@ def fit(
         "weight": weight,
         "stable": stable,
         "progress": progress,
+        "method": method,
     }
     items = source if isinstance(source, list | tuple) else [source]
     if not any(isinstance(item, TimeRecord) for item in items):

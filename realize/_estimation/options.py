@@ -10,13 +10,14 @@ from typing import Self, TypeAlias
 import numpy as np
 
 from realize._core.arrays import Array
-from realize._core.checks import flag, whole
+from realize._core.checks import flag, one_of, whole
 from realize._core.text import plural
 from realize.errors import InputError
 from realize.models import Parameter, Structure, structures
 from realize.models.internal import delay_parameters
 
 FAMILIES = ("auto", "rational", "dead_time", "paths", "loop", "dead_time_loop")
+METHODS = ("auto", "loewner")
 # These take no argument, or free ones, so their name alone says what is meant.
 _WITHOUT_DELAYS = ("second_order", "integral", "fractional", "viscoelastic")
 _STRUCTURE_NAMES = (*FAMILIES, "state_delay", "neutral", "difference", *_WITHOUT_DELAYS)
@@ -41,6 +42,7 @@ class FitOptions:
     delays: tuple[Parameter, ...] | None = None
     stable: bool = True
     progress: Progress | None = None
+    method: str = "auto"
 
     @classmethod
     def checked(
@@ -52,13 +54,17 @@ class FitOptions:
         delays: DelaysLike | None = None,
         stable: bool = True,
         progress: Progress | None = None,
+        method: str = "auto",
     ) -> Self:
         """The options from the arguments of `realize.fit`. Raises `InputError` for a bad one."""
         family, asked = _resolved_structure(structure, _checked_delays(delays))
         if progress is not None and not callable(progress):
             raise InputError("progress must be a function of (structure, parameter_count, error).")
         order = None if order is None else whole(order, "order", 0)
-        return cls(family, _checked_tol(tol), order, asked, flag(stable, "stable"), progress)
+        if one_of(method, "method", METHODS) == "loewner":
+            _require_one_structure(family, asked)
+        tol, stable = _checked_tol(tol), flag(stable, "stable")
+        return cls(family, tol, order, asked, stable, progress, method)
 
     def require_samples(self, observations: int) -> None:
         """Refuse an order that the data cannot determine: a state takes a pole and a residue."""
@@ -144,9 +150,19 @@ def _check_delay_count(name: str, count: int) -> None:
         )
 
 
+def _require_one_structure(family: str | Structure, delays: tuple[Parameter, ...] | None) -> None:
+    """Refuse sums of separately delayed terms, which are not of the form C (Σ hₖ(s) Aₖ)⁻¹ B."""
+    if family == "paths" or (family == "dead_time" and len(delays or ()) > 1):
+        raise InputError(
+            "The Loewner method gives all entries one dead time, and has no separate paths. "
+            "Use method='auto', or structure='dead_time' with one delay."
+        )
+
+
 def call_text(structure: object, *, data: str = "data", **options: object) -> str:
     """The call of `realize.fit` with these options. Those at their defaults are left out."""
-    defaults = {"stable": True, "passive": False, "robust": False, "intersample": "auto"}
+    switches = {"stable": True, "passive": False, "robust": False}
+    defaults = switches | {"intersample": "auto", "method": "auto"}
     arguments = [data] if structure == "auto" else [data, _as_code(structure, "structure")]
     for name, value in options.items():
         if (text := _as_code(value, name)) != repr(defaults.get(name)):

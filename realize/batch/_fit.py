@@ -185,7 +185,7 @@ class BatchRun:
                     f"{', '.join(known)}."
                 )
         ReadOptions.checked(**self.reading)
-        names = self.options.keys() & {"structure", "tol", "order", "delays"}
+        names = self.options.keys() & {"structure", "tol", "order", "delays", "method"}
         FitOptions.checked(**{name: self.options[name] for name in names})
         if self.reading and not any(source.path for source in self.sources):
             raise InputError("reading is for files, and the batch has none. Leave it out.")

@@ -46,6 +46,9 @@ def command(
             "neutral, difference, second_order, integral, fractional or viscoelastic.",
         ),
     ] = "auto",
+    method: Annotated[
+        str, flag("NAME", "auto, or loewner for structured Loewner realization, stage by stage.")
+    ] = "auto",
     tol: Annotated[
         str | None, flag("ERROR", "The smallest model within this error: 0.01 or 1%.")
     ] = None,
@@ -80,6 +83,7 @@ def command(
     """
     options: dict[str, Any] = {
         "structure": structure,
+        "method": method,
         "tol": None if tol is None else _quantities.fraction(tol, "--tol"),
         "order": order,
         "delays": [_quantities.delay(text) for text in delay] if delay else None,

@@ -12,6 +12,7 @@ from realize.fitting._aliasing import aliased_cost
 from realize.fitting._candidate import Candidate, Sketch
 from realize.fitting._lft._search import LftSearch
 from realize.fitting._lft._solution import LftFit
+from realize.fitting._loewner import loewner_fits, loewner_starts
 from realize.fitting._matrices._proposals import parameter_starts
 from realize.fitting._matrices._search import MatrixSearch
 from realize.fitting._paths._search import PathSearch
@@ -48,6 +49,9 @@ class CandidatePool:
 
     def add_families(self) -> None:
         """Fit every family that can give the structure that the goal names."""
+        if self.goal.method == "loewner":
+            self._add(loewner_fits(self.problem, self.goal, self.starts))
+            return
         name = self.goal.structure
         if isinstance(name, Structure):
             self._add_structure(name)
@@ -105,6 +109,7 @@ class CandidatePool:
     def _add_lfts(self) -> list[LftFit]:
         logger.info("Growing models with internal delays")
         starts = [fit.lft for fit in self.starts if isinstance(fit, LftFit)]
+        starts = starts or loewner_starts(self.problem, self.goal)
         return self._add(LftSearch(self.problem, self.goal).run(self._scouted_dead_times(), starts))
 
     def _scouted_dead_times(self) -> list[float]:

@@ -13,6 +13,7 @@ from realize.errors import FitError
 from realize.fitting._alternatives import Alternative
 from realize.fitting._candidate import Candidate
 from realize.fitting._dc import refit_to_dc
+from realize.fitting._loewner import loewner_stages
 from realize.fitting._notes import caveats, low_order_note
 from realize.fitting._passive import with_passivity
 from realize.fitting._paths._threads import entry_threads
@@ -93,6 +94,7 @@ class Request:
             passivity=network.verdict,
             notes=as_notes([*notes, *unknown]),
             candidates=table,
+            stages=loewner_stages(selection.winner, model, verdict),
             data=data,
             _response_std=ResponseStd(data, self.weight, winner.constructor()),
             _worst_entry=self._worst_entry(problem, response),
@@ -149,6 +151,7 @@ class Request:
         times = listing([engineering(time, "s", 3) for time in seconds], 3)
         options = [f'structure="{name}"'] * (self.goal.structure == "auto")
         options += [f"tol={_rounded_up(fit.expected_cost**0.5):.2g}"]
+        options += ['method="loewner"'] * (self.goal.method == "loewner")
         options += ['weight="estimated"'] * (self.weight_name == "estimated")
         return (
             f"A {name} model with {size} has an error of {percent(fit.error)}, with {times}. "

@@ -44,11 +44,18 @@ def fit(
     robust: bool = False,
     dc: ArrayLike | bool | None = None,
     progress: Progress | None = None,
+    method: str = "auto",
 ) -> FitResult:
     """`realize.fit` for a frequency response, which documents the arguments."""
     response = as_response(data)
     goal = Goal.checked(
-        structure, tol=tol, order=order, delays=delays, stable=stable, progress=progress
+        structure,
+        tol=tol,
+        order=order,
+        delays=delays,
+        stable=stable,
+        progress=progress,
+        method=method,
     )
     first_weight, estimates_weight = _first_weight(response, weight, goal)
     problem = scaled_problem(response, first_weight)
@@ -108,6 +115,7 @@ def fit(
             passive=passive,
             robust=robust,
             dc=dc,
+            method=method,
         ),
     )
 

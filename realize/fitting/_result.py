@@ -15,6 +15,7 @@ from realize._core.summary import Summary, labelled
 from realize._core.text import engineering, json_value, listing, percent, plural, span, with_error
 from realize._estimation.delay_grid import alias_period
 from realize._estimation.selection import CandidateTable
+from realize._estimation.stages import Stage
 from realize.analysis import Classification, Passivity, Stability
 from realize.errors import InputError
 from realize.fitting._candidate import Candidate, FoundDelay
@@ -102,6 +103,9 @@ class FitResult(Summary):
         Warnings, each with a remedy, and with a `code` for programs to test.
     candidates : sequence
         The models that the search weighed, with size, error, score and why each won or lost.
+    stages : tuple
+        With method="loewner", each stage's `name`, `text` and `error`. The stage "delay" also has
+        the scanned `delays` and the `costs` over them. Empty with method="auto".
     data : FrequencyResponse
         What was fitted.
     """
@@ -121,6 +125,7 @@ class FitResult(Summary):
     passivity: Passivity | None = None
     notes: tuple[Note, ...] = ()
     candidates: CandidateTable = NO_CANDIDATES
+    stages: tuple[Stage, ...] = ()
     # From a complex vector s on the imaginary axis to standard errors shaped like ``model(s)``.
     # It must pickle.
     _response_std: Callable[[Array], Array] | None = None
@@ -197,6 +202,7 @@ class FitResult(Summary):
             "stable": self.stable,
             "passive": self.passive,
             "kind": None if self.classification is None else self.classification.kind,
+            "stages": [stage.as_json() for stage in self.stages],
             "notes": [str(note) for note in self.notes],
             "note_codes": [note.code for note in self.notes],
         }
@@ -209,7 +215,7 @@ class FitResult(Summary):
         rows.append(("Stability", self._stability_text()))
         if self.passivity is not None:
             rows.append(("Passivity", str(self.passivity)))
-        rows += labelled({"Smaller": list(self._notable)})
+        rows += labelled({"Smaller": self._notable, "Stages": map(str, self.stages)})
         return rows + [("Note", note) for note in self.notes]
 
     def _size_text(self) -> str:

@@ -11,6 +11,7 @@ from realize.fitting._alternatives import Alternative, alternatives_to
 from realize.fitting._candidate import Candidate, Sketch
 from realize.fitting._evidence import Rival, rivals_of
 from realize.fitting._families import PATH_STRUCTURES, CandidatePool
+from realize.fitting._loewner import loewner_witnesses
 from realize.fitting._policy import SEARCH
 from realize.fitting._problem import ResponseProblem
 from realize.fitting._ranking import Goal, candidate_table, loser_rows, with_later_step
@@ -78,6 +79,7 @@ def _selection(
     """With what else the search saw, judged against `chosen`: the winner before its polish."""
     goal, tried = pool.goal, [each.sketch() for each in pool.tried if each not in pool.unreliable]
     everything = [*tried, *pool.steps, *pool.rational_witnesses(chosen)]
+    everything += loewner_witnesses(chosen, goal)
     # A growing path model does not yet have all the delays that were asked for.
     eligible = tried + pool.steps if goal.delays is None and not pool.unreliable else tried
     has_misfit = not chosen.leaves_only_noise or chosen.is_overparametrized
@@ -148,7 +150,11 @@ def _stable_pool(pool: CandidatePool) -> CandidatePool:
         if refits < SEARCH.stabilized or not stable:
             stable += filter(None, [candidate.stabilize()])
     again = replace(pool, candidates=stable, tried=[*pool.tried, *stable])
-    if isinstance(goal.structure, str) and goal.structure in PATH_STRUCTURES:
+    if (
+        goal.method == "auto"
+        and isinstance(goal.structure, str)
+        and goal.structure in PATH_STRUCTURES
+    ):
         # Paths are stable by construction, but an unstable leader has cut their search short.
         again.add_paths(goal.structure)
     return again

@@ -1,10 +1,17 @@
 """What the layers above need of `fitting`, beyond the public names. Not for users."""
 
+from realize.fitting._loewner import stability_stage
 from realize.fitting._notes import precision_notes
 from realize.fitting._problem import ResponseProblem, scaled_problem
 from realize.fitting._result import FitResult, ResponseStd
 
-__all__ = ["ResponseProblem", "fitted_problem", "precision_notes", "repeating_call"]
+__all__ = [
+    "ResponseProblem",
+    "fitted_problem",
+    "precision_notes",
+    "repeating_call",
+    "stability_stage",
+]
 
 
 def repeating_call(result: FitResult) -> str | None:

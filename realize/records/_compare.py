@@ -20,8 +20,15 @@ from realize.models import DDAE, StructuredModel, as_ddae
 from realize.models.internal import Model, ModelLike, model_of
 from realize.records._nuisance import Regression
 from realize.records._policy import POLICY
-from realize.records._preparation import Segment, Start, held_input, labels, prepare, require_usable
-from realize.records._result import STARTS, RecordFit, fit_texts, output_prefixes
+from realize.records._preparation import (
+    Segment,
+    Start,
+    held_input,
+    labels,
+    prepare,
+    require_usable,
+)
+from realize.records._result import STARTS, FittedModel, RecordFit, fit_texts, output_prefixes
 from realize.records._state_space._laplace import FEEDTHROUGH_RATE, LaplaceGrid, past_cell_edges
 from realize.records._state_space._output_error import static_gain
 from realize.simulation import simulate
@@ -213,6 +220,19 @@ def compare(
         start=parts[0].start,
         notes=tuple(notes),
     )
+
+
+def stepped_error(fitted: FittedModel) -> float:
+    """The error of a fit once more, by time steps where the fit inverted a Laplace transform."""
+    model, nuisances = fitted.model, fitted.nuisances
+    system = model if isinstance(model, StructuredModel) and not model.is_ddae else as_ddae(model)
+    terms = np.array([1 + (each.drifting or fitted.ramp_gain.any()) for each in nuisances])
+    starts = {each.start for each in nuisances}
+    start = nuisances[0].start if starts in ({"steady"}, {"rest"}) else "auto"
+    segments = fitted.data.segments
+    parts = [_residual(system, s, "running" if s.resumed else start, terms) for s in segments]
+    rms = np.sqrt(np.mean(np.vstack([part.values[part.counted] for part in parts]) ** 2, axis=0))
+    return ErrorFigures.of(rms, np.array([each.variation for each in nuisances])).relative
 
 
 def _checked_model(model: ModelLike, record: TimeRecord) -> Model:

@@ -24,6 +24,7 @@ from realize.measurements.internal import as_records, signal_names
 from realize.models import Structure
 from realize.models.internal import Model, with_ports
 from realize.records._compare import compare
+from realize.records._loewner import loewner_model, with_checks
 from realize.records._nuisance import autocorrelation
 from realize.records._policy import POLICY, RecordOptions
 from realize.records._preparation import labels, quantum_of, require_usable
@@ -49,6 +50,7 @@ def fit_record(
     robust: bool = False,
     intersample: IntersampleLike = "auto",
     progress: Progress | None = None,
+    method: str = "auto",
 ) -> RecordFit:
     """Fit a continuous-time model with delays to logged inputs and outputs.
 
@@ -88,19 +90,22 @@ def fit_record(
     require_usable(records)
     _require_excitation(records)
     asked: dict[str, Any] = {"tol": tol, "order": order, "delays": delays}
-    options = RecordOptions.checked(structure, **asked, stable=stable, progress=progress)
+    asked |= {"stable": stable, "method": method}
+    options = RecordOptions.checked(structure, **asked, progress=progress)
     options = replace(options, weight=_checked_weight(weight, tol))
     options.require_samples(sum(each.y.size for each in records))
 
+    route = loewner_model if method == "loewner" else best_model
+
     def fit(records: list[TimeRecord]) -> RecordFit:
-        fitted = best_model(records, options, intersample)
+        fitted = route(records, options, intersample)
         return _result(fitted, options, single=isinstance(record, TimeRecord))
 
     with threadpool_limits(1, user_api="blas"):
         result = _fit_without_glitches(records, fit) if flag(robust, "robust") else fit(records)
     if missed := find_note(result.notes, "tol_missed"):
         warnings.warn(str(missed), MissedTolWarning, stacklevel=3)
-    asked |= {"weight": weight, "stable": stable, "robust": robust, "intersample": intersample}
+    asked |= {"weight": weight, "robust": robust, "intersample": intersample}
     return replace(result, _call=call_text(structure, **asked))
 
 
@@ -154,6 +159,7 @@ def _result(fitted: FittedModel, options: RecordOptions, *, single: bool) -> Rec
         stability=stability,
         notes=(*notes, *analysis_notes),
         candidates=candidate_table(fitted.rows, options),
+        stages=with_checks(fitted, stability),
         data=records[0] if single else tuple(records),
         input_offset=input_offset,
         output_offset=output_offset,

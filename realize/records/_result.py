@@ -12,6 +12,7 @@ from realize._core.summary import Row, labelled
 from realize._core.text import engineering, json_value, listing, percent, with_error
 from realize._estimation.residual_tests import ErrorFigures
 from realize._estimation.selection import CandidateRow
+from realize._estimation.stages import Stage
 from realize.fitting import Delay, FitResult
 from realize.measurements import TimeRecord
 from realize.measurements.internal import signal_names
@@ -192,6 +193,7 @@ class FittedModel(OutputErrors):
     parameters: dict[str, tuple[float, float]] = field(default_factory=dict)
     notes: Sequence[Note] = ()  # Of the search.
     rows: Sequence[CandidateRow] = ()
+    stages: Sequence[Stage] = ()  # Of the Loewner route, before its checks.
 
     @property
     def errors(self) -> Array:

@@ -33,8 +33,8 @@ from realize.records._process_models._output_error import (
 )
 from realize.records._result import FittedModel
 from realize.records._selection import Choice, score
-from realize.records._state_space._output_error import StateSpaceFit, assemble_state_space_model
-from realize.records._state_space._search import StateSpaceSearch
+from realize.records._state_space._output_error import StateSpaceFit
+from realize.records._state_space._search import StateSpaceSearch, first_nuisances
 from realize.spectra import estimate_response
 from realize.spectra.internal import IntersampleLike
 
@@ -67,9 +67,7 @@ class _Stages:
         self._searches = _process_searches(options, excerpt)
         group = "Process models against state-space models"
         self._kinds = Choice(group, options, names_family=True)
-        precision = min(POLICY.precision, POLICY.precision_per_tol * (options.tol or 1))
-        start, outputs = excerpt.possible_starts[0], range(len(excerpt.y))
-        self._nuisances = [Nuisance(excerpt, i, start, precision=precision) for i in outputs]
+        self._nuisances = first_nuisances(excerpt, options)
 
     def run(self) -> FittedModel:
         options = self.options
@@ -81,7 +79,7 @@ class _Stages:
             logger.info("Fitting the estimated frequency response")
             try:
                 response = estimate_response(self.data.records, intersample=self._intersample)
-                rivals.append(state_space.from_response(response))
+                rivals.append(state_space.from_result(state_space.fit_response(response)))
             except RealizeError as failure:
                 if not fits and loop is None:
                     raise
@@ -92,11 +90,7 @@ class _Stages:
             finals = list(map(self._final_process_model, self._searches, fits))
             fitted = assemble_process_model(finals, stable=options.stable)
         else:
-            if best.data is not self.data:
-                nuisances = [replace(each, data=self.data) for each in best.nuisances]
-                best = StateSpaceFit(best.model, nuisances)
-                best = state_space.converge(best, POLICY.final_state_space_refinement)
-            fitted = assemble_state_space_model(best)
+            fitted = state_space.finish(best, self.data)
         return replace(fitted, notes=list(dict.fromkeys(self.notes)), rows=self.rows)
 
     def _process_models_and_loop(self) -> tuple[list[ProcessFit], StateSpaceFit | None, bool]:

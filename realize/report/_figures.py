@@ -29,6 +29,7 @@ from realize.report._frequency_plots import (
     plot_singular_values,
     plot_smith,
 )
+from realize.report._stage_plots import plot_delay_scan
 from realize.report._subject import Entry, Subject, fitted_records
 from realize.report._time_plots import plot_impulse, plot_record, plot_step
 
@@ -80,6 +81,16 @@ def sections(result: FitResult) -> list[Section]:
         caption = f"The rightmost characteristic roots. {result.stability.reason}"
         checks.append(_render(partial(plot_roots, result), caption))
     return [section for section in (*fit, Section("Checks", checks)) if section.pictures]
+
+
+def stage_pictures(result: FitResult) -> list[Picture]:
+    """The cost over each delay that the Loewner route scanned."""
+    caption = (
+        "The cost over the delay: at each delay, a structured Loewner realization is built anew, "
+        "and compared with test points all along the band."
+    )
+    plots = (partial(plot_delay_scan, s, result.delays) for s in result.stages if s.delays.size)
+    return [_render(plot, caption, wide=True) for plot in plots]
 
 
 def _response_sections(subject: Subject) -> list[Section]:

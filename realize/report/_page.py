@@ -17,7 +17,7 @@ from realize.fitting import FitResult
 from realize.fitting.internal import repeating_call
 from realize.formats.internal import REPORT, model_bytes, report_target
 from realize.models import DDAE, StructuredModel
-from realize.report._figures import data_address, sections
+from realize.report._figures import data_address, sections, stage_pictures
 from realize.report._subject import fitted_records
 
 _LARGEST_ATTACHMENT = 3_000_000
@@ -83,6 +83,11 @@ def page(result: FitResult, title: str | None, repeat: str | None) -> bytes:
         cards=_cards(result),
         delays=_delay_table(result),
         details=_details(result),
+        stages=[
+            [each.name.capitalize(), each.text, "" if each.error is None else percent(each.error)]
+            for each in result.stages
+        ],
+        stage_pictures=stage_pictures(result),
         sections=sections(result),
         candidates=table_cells(result.candidates),
         criterion=result.candidates.criterion,
@@ -176,7 +181,7 @@ def _delay_table(result: FitResult) -> tuple[list[str], list[list[str]]]:
 
 def _details(result: FitResult) -> list[tuple[str, str]]:
     """The rows of the printed summary that the cards and the table of delays do not hold."""
-    told, rows, label = {"Model", "Error", "Delays", "Stability", "Note"}, [], ""
+    told, rows, label = {"Model", "Error", "Delays", "Stability", "Stages", "Note"}, [], ""
     if result.passive:
         told.add("Passivity")
     for own, text in summary_rows(result):

@@ -111,3 +111,17 @@ def test_import_and_help_load_no_heavy_library():
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     )
     assert not {"numba", "matplotlib", "skrf", "control", "casadi"} & set(loaded.stdout.split())
+
+
+def test_the_loewner_method_prints_its_stages(run, line):
+    words = ["fit", line, "--structure", "dead_time", "--method", "loewner"]
+    figures = json.loads(run(*words, "--json")[1])
+    assert figures["delays"][0]["value"] == pytest.approx(2e-9, rel=1e-3)
+    assert [stage["name"] for stage in figures["stages"] if stage["costs"]] == ["delay"]
+    assert "Realization" in run(*words)[1]
+
+
+def test_an_unknown_method_is_refused(run, line):
+    status, _, err = run("fit", line, "--method", "pade")
+    assert status == 2
+    assert "loewner" in err

@@ -23,7 +23,7 @@ def parameter_starts(
     problem: ResponseProblem, structure: Structure, hints: Sequence[Array]
 ) -> tuple[ScaledStructure, list[Array]]:
     """The structure in the problem's units, and values of its parameters to start from."""
-    grids = [_grid(problem, parameter) for parameter in structure.parameters]
+    grids = [parameter_grid(problem, parameter) for parameter in structure.parameters]
     middle = np.array([grid[len(grid) // 2] for grid in grids])
     with np.errstate(all="ignore"):
         terms = structure(problem.s * problem.omega_unit, middle)
@@ -49,7 +49,7 @@ def parameter_starts(
     return scaled, starts
 
 
-def _grid(problem: ResponseProblem, parameter: Parameter) -> Array:
+def parameter_grid(problem: ResponseProblem, parameter: Parameter) -> Array:
     """Values of a parameter to scan, in the user's units."""
     (lower, upper), omega = parameter.bounds, problem.omega * problem.omega_unit
     if parameter.fixed:

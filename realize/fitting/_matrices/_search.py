@@ -70,7 +70,7 @@ class MatrixSearch:
         for pair in (False, True)[:size]:
             base = bases[size - 1 - pair]
             for p in guesses if base is None else [base.p]:
-                yield from _mode_starts(problem, scaled, p, base, pair)
+                yield from mode_starts(problem, scaled, p, base, pair)
 
     def _is_finished(self, found: list[MatrixFit], last: MatrixFit) -> bool:
         """Whether larger models than `last` are unlikely to pay."""
@@ -159,7 +159,7 @@ def _with_mode(
     return base.with_matrices(matrices)
 
 
-def _mode_starts(
+def mode_starts(
     problem: ResponseProblem, scaled: ScaledStructure, p: Array, base: MatrixFit | None, pair: bool
 ) -> list[MatrixFit | None]:
     """`base` plus a mode that fits its residual, or a faster or slower copy of an outer mode."""

@@ -9,21 +9,33 @@ from scipy.signal import find_peaks
 
 from realize.analysis import stability
 from realize.errors import RealizeError
-from realize.fitting import Delay
+from realize.fitting import Delay, FitResult
 from realize.fitting import fit as fit_response
 from realize.measurements import FrequencyResponse
 from realize.models import DDAE, StructuredModel
 from realize.records._nuisance import Nuisance
 from realize.records._policy import FREE, POLICY, Bounds, Effort, RecordOptions
-from realize.records._preparation import InputSignal, Start
+from realize.records._preparation import InputSignal, PreparedRecords, Start
 from realize.records._process_models._dead_time_scan import DeadTimeScan
 from realize.records._process_models._output_error import ProcessFit
 from realize.records._process_models._path import Path
+from realize.records._result import FittedModel
 from realize.records._selection import Choice, score
 from realize.records._state_space._model import StateSpaceModel, model_from_ddae, model_from_result
-from realize.records._state_space._output_error import StateSpaceFit, grids_for
+from realize.records._state_space._output_error import (
+    StateSpaceFit,
+    assemble_state_space_model,
+    grids_for,
+)
 
 logger = logging.getLogger(__name__)
+
+
+def first_nuisances(data: PreparedRecords, options: RecordOptions) -> list[Nuisance]:
+    """For each output, what is assumed before there is a model."""
+    precision = min(POLICY.precision, POLICY.precision_per_tol * (options.tol or 1))
+    start = data.possible_starts[0]
+    return [Nuisance(data, i, start, precision=precision) for i in range(len(data.y))]
 
 
 @dataclass(frozen=True)
@@ -41,23 +53,27 @@ class StateSpaceSearch:
     def score(self, fit: StateSpaceFit) -> float:
         return score(fit.candidate, self.options)
 
-    def from_response(self, response: FrequencyResponse) -> StateSpaceFit | None:
-        """Fit the estimated response, and refine that model. None if it could not win."""
+    def fit_response(self, response: FrequencyResponse) -> FitResult:
+        """The fit to the estimated response, which starts the search."""
         options = self.options
         floor = POLICY.response_floor * np.sqrt(np.mean(np.abs(response.values) ** 2, axis=0))
         errors = np.hypot(np.asarray(response.uncertainty), floor)
-        result = fit_response(
+        return fit_response(
             FrequencyResponse(response.values, omega=response.omega, uncertainty=errors),
             options.structure,
             order=options.order,
             delays=options.delays if isinstance(options.structure, str) else None,
             stable=options.stable,
             progress=options.report_progress,
+            method=options.method,
         )
+
+    def from_result(self, result: FitResult) -> StateSpaceFit | None:
+        """The model of a fit to the response, refined on the records. None if it could not win."""
         if result.model.size > POLICY.most_states and np.isfinite(self.rival_error):
             logger.info("The fit of the response is too large to refine: %r", result)
             return None
-        if (fit := self._first_fit(model_from_result(result, options.delays))) is None:
+        if (fit := self._first_fit(model_from_result(result, self.options.delays))) is None:
             return None
         if any(delay.kind == "loop" for delay in result.delays):
             return self._grow_loop(fit)
@@ -109,6 +125,13 @@ class StateSpaceSearch:
             if self.score(fit) > before - max(least, per_sample * len(fit.innovations)):
                 break
         return fit
+
+    def finish(self, fit: StateSpaceFit, data: PreparedRecords) -> FittedModel:
+        """The model in the user's terms, refined on all of `data` if `fit` saw only an excerpt."""
+        if fit.data is not data:
+            fit = StateSpaceFit(fit.model, [replace(each, data=data) for each in fit.nuisances])
+            fit = self.converge(fit, POLICY.final_state_space_refinement)
+        return assemble_state_space_model(fit)
 
     def _refine_stably(self, start: StateSpaceFit, effort: Effort) -> StateSpaceFit:
         """Refine, and go back towards `start` until the model is allowed."""
