@@ -2,12 +2,14 @@
 
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from numpy.typing import ArrayLike
 
 from realize import fitting
 from realize._core.files import PathLike
+from realize._core.notes import Note, find_note
 from realize._estimation.options import DelaysLike, Progress
 from realize.errors import InputError
 from realize.fitting import FitResult
@@ -51,10 +53,13 @@ def fit(
     delays : list, optional
         One item for each delay, in seconds: a number fixes it, a pair (lower, upper) bounds it, and
         None leaves it free. For "dead_time_loop" the dead time comes first.
-    weight : {"absolute", "relative", "uncertainty"} or array_like, optional
-        What each sample's error is multiplied by: 1, 1/|data|, 1/uncertainty, or your own numbers.
-        The default is "uncertainty" if the data has one, and "absolute" if not. For a record,
-        "uncertainty" weights by the inverse spectrum of the error, and "absolute" does not.
+    weight : {"absolute", "relative", "scaled", "estimated", "uncertainty"} or array_like, optional
+        What each sample's error is multiplied by: 1, 1/|data|, one factor for each output and each
+        input that evens out their sizes, 1/noise as the residual shows it, 1/uncertainty, or your
+        own numbers. The default is "uncertainty" if the data has one. Otherwise it is "absolute",
+        or "scaled" for ports in different units, and without `tol` it becomes "estimated" if the
+        noise proves uneven. For a record, "uncertainty" weights by the inverse spectrum of the
+        error, and "absolute" does not.
     stable : bool
         Return only a strongly stable model. The result says what that cost.
     passive : bool
@@ -76,8 +81,8 @@ def fit(
     Returns
     -------
     FitResult
-        With `.model`, `.error`, `.order`, `.delays`, `.converged`, `.stable`, `.notes`, and
-        `.candidates`, which says why this model won. For a record it is a
+        With `.model`, `.error`, `.order`, `.delays`, `.converged`, `.stable`, `.notes`, the smaller
+        `.alternatives`, and `.candidates`, which says why this model won. For a record it is a
         `realize.records.RecordFit`, which has the offsets too.
 
     Raises
@@ -119,7 +124,8 @@ def fit(
             raise InputError(
                 "intersample is for time records, and this is a frequency response. Leave it out."
             )
-        return fitting.fit(source, structure, **shared, passive=passive, robust=robust, dc=dc)
+        result = fitting.fit(source, structure, **shared, passive=passive, robust=robust, dc=dc)
+        return result if source is data else _with_lost_samples(result, source.notes)
     for name, given in {"passive": passive, "dc": dc is not None}.items():
         if given:
             raise InputError(
@@ -128,4 +134,11 @@ def fit(
             )
     from realize.records import fit_record
 
-    return fit_record(source, structure, **shared, robust=robust, intersample=intersample)
+    result = fit_record(source, structure, **shared, robust=robust, intersample=intersample)
+    return result if source is data else _with_lost_samples(result, source.notes)
+
+
+def _with_lost_samples(result: FitResult, reading: Sequence[Note]) -> FitResult:
+    """With the note on overload marks, which a user who gave a path would not otherwise see."""
+    note = find_note(reading, "overload_marks")
+    return result if note is None else replace(result, notes=(note, *result.notes))

@@ -162,7 +162,7 @@ def _table_row(item: BatchItem) -> list[str]:
         name,
         percent(result.error) + (" (missed)" if item.status == "missed" else ""),
         *map(str, (result.model.order, result.parameter_count, len(result.delays))),
-        str(result.delays[0]) if result.delays else "-",
+        next((str(delay) for delay in result.delays if delay.established), "-"),
         _WORDS[result.stable],
         _WORDS[result.passive],
     ]

@@ -57,7 +57,7 @@ def command(
         list[str] | None,
         flag("TIME", "For each delay: 2.25ns fixes it, 2ns:3ns bounds it, 'free' estimates it."),
     ] = None,
-    weight: Annotated[str | None, flag("NAME", "absolute, relative or uncertainty.")] = None,
+    weight: Annotated[str | None, flag("NAME", "Such as absolute, relative or estimated.")] = None,
     stable: Annotated[bool, typer.Option(help="Whether the model must be stable.")] = True,
     passive: Annotated[
         bool, typer.Option("--passive", help="Make a network's model passive.")

@@ -17,7 +17,7 @@ from realize._estimation.options import FitOptions
 from realize._estimation.selection import bic, bic_penalty
 from realize.analysis import Stability, stability
 from realize.errors import RealizeError
-from realize.fitting._noise._level import Noise, estimate_noise, is_white, roughness
+from realize.fitting._noise import Noise, estimate_noise, is_white, roughness
 from realize.fitting._policy import NOISE, RANKING
 from realize.fitting._problem import Bounds, ResponseProblem
 from realize.models import DDAE, StructuredModel

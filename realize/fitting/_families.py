@@ -8,7 +8,6 @@ from functools import partial
 import numpy as np
 
 from realize._core.arrays import Array
-from realize.fitting._aliasing import aliased_cost
 from realize.fitting._candidate import Candidate, Sketch
 from realize.fitting._lft._search import LftSearch
 from realize.fitting._lft._solution import LftFit
@@ -21,6 +20,7 @@ from realize.fitting._paths._vector_fitting import vector_fits
 from realize.fitting._policy import EVIDENCE, FAMILY, NOISE
 from realize.fitting._problem import ResponseProblem
 from realize.fitting._ranking import CandidateT, Front, Goal
+from realize.fitting._trust._aliasing import aliased_cost
 from realize.models import Structure, structures
 
 logger = logging.getLogger(__name__)

@@ -10,11 +10,10 @@ from realize._core.notes import Note, as_notes
 from realize._core.text import engineering, listing, percent, plural
 from realize.analysis.internal import verdicts_on_fit
 from realize.errors import FitError
-from realize.fitting._alternatives import Alternative
 from realize.fitting._candidate import Candidate
 from realize.fitting._dc import refit_to_dc
 from realize.fitting._loewner import loewner_stages
-from realize.fitting._notes import caveats, low_order_note
+from realize.fitting._notes._caveats import caveats, low_order_note
 from realize.fitting._passive import with_passivity
 from realize.fitting._paths._threads import entry_threads
 from realize.fitting._policy import EVIDENCE
@@ -22,6 +21,7 @@ from realize.fitting._problem import ResponseProblem, as_rows, scaled_problem
 from realize.fitting._ranking import Goal, with_later_step
 from realize.fitting._result import FitResult, ResponseStd, described_delays
 from realize.fitting._search import Selection
+from realize.fitting._trust._alternatives import Alternative
 from realize.measurements import FrequencyResponse
 from realize.models.internal import with_ports
 

@@ -16,13 +16,13 @@ from realize._estimation.weights import has_mixed_units, weight_name
 from realize.errors import RealizeWarning
 from realize.fitting._dc import checked_dc
 from realize.fitting._finish import Request
-from realize.fitting._noise._glitches import glitch_notes, search_without_glitches
-from realize.fitting._noise._weights import search_with_estimated_weights
 from realize.fitting._passive import require_network
 from realize.fitting._paths._threads import entry_threads
 from realize.fitting._problem import scaled_problem
 from realize.fitting._ranking import Goal, with_later_step
 from realize.fitting._result import FitResult
+from realize.fitting._reweighting._glitches import glitch_notes, search_without_glitches
+from realize.fitting._reweighting._weights import search_with_estimated_weights
 from realize.fitting._search import search
 from realize.measurements import FrequencyResponse, as_response
 from realize.measurements.internal import ResponseLike

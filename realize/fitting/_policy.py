@@ -66,7 +66,7 @@ class NoisePolicy:
 
 @dataclass(frozen=True)
 class WeightPolicy:
-    """The weights that `_noise._weights` estimates."""
+    """The weights that `_reweighting._weights` estimates."""
 
     exponents: tuple[float, ...] = (0, 0.5, 1)  # Of the signal's power in the noise's variance.
     floors: int = 16  # So many floors are tried,
@@ -80,7 +80,7 @@ class WeightPolicy:
 
 @dataclass(frozen=True)
 class EvidencePolicy:
-    """When `_evidence` calls a delay established, and which `_alternatives` are offered."""
+    """When `_trust` calls a delay established, and which alternatives it offers."""
 
     stand_in: int = 4  # A rival may be so much larger, which is two states in place of a delay.
     lobe: float = 3.14  # In radians. Delays that differ by less are the same delay.

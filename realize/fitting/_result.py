@@ -19,8 +19,8 @@ from realize._estimation.stages import Stage
 from realize.analysis import Classification, Passivity, Stability
 from realize.errors import InputError
 from realize.fitting._candidate import Candidate, FoundDelay
-from realize.fitting._evidence import Rival, is_established, standard_error
 from realize.fitting._problem import ResponseProblem, scaled_problem
+from realize.fitting._trust._evidence import Rival, is_established, standard_error
 from realize.measurements import FrequencyResponse
 from realize.models import DDAE, Parameter, StructuredModel
 

@@ -6,15 +6,15 @@ from dataclasses import dataclass, field, replace
 
 from realize._estimation.selection import CandidateTable
 from realize.errors import FitError
-from realize.fitting._aliasing import aliased_cost
-from realize.fitting._alternatives import Alternative, alternatives_to
 from realize.fitting._candidate import Candidate, Sketch
-from realize.fitting._evidence import Rival, rivals_of
 from realize.fitting._families import PATH_STRUCTURES, CandidatePool
 from realize.fitting._loewner import loewner_witnesses
 from realize.fitting._policy import SEARCH
 from realize.fitting._problem import ResponseProblem
 from realize.fitting._ranking import Goal, candidate_table, loser_rows, with_later_step
+from realize.fitting._trust._aliasing import aliased_cost
+from realize.fitting._trust._alternatives import Alternative, alternatives_to
+from realize.fitting._trust._evidence import Rival, rivals_of
 
 logger = logging.getLogger(__name__)
 
@@ -150,11 +150,7 @@ def _stable_pool(pool: CandidatePool) -> CandidatePool:
         if refits < SEARCH.stabilized or not stable:
             stable += filter(None, [candidate.stabilize()])
     again = replace(pool, candidates=stable, tried=[*pool.tried, *stable])
-    if (
-        goal.method == "auto"
-        and isinstance(goal.structure, str)
-        and goal.structure in PATH_STRUCTURES
-    ):
+    if goal.method == "auto" and goal.structure in PATH_STRUCTURES:
         # Paths are stable by construction, but an unstable leader has cut their search short.
         again.add_paths(goal.structure)
     return again

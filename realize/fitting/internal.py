@@ -1,7 +1,7 @@
 """What the layers above need of `fitting`, beyond the public names. Not for users."""
 
 from realize.fitting._loewner import stability_stage
-from realize.fitting._notes import precision_notes
+from realize.fitting._notes._caveats import precision_notes
 from realize.fitting._problem import ResponseProblem, scaled_problem
 from realize.fitting._result import FitResult, ResponseStd
 

@@ -16,8 +16,10 @@ from realize._core.notes import MissedTolWarning, Note, find_note
 from realize._core.text import engineering, listing, percent, plural
 from realize._estimation.intersample import is_even
 from realize._estimation.options import DelaysLike, Progress, call_text
+from realize._estimation.selection import CandidateRow
 from realize.analysis.internal import verdicts_on_fit
 from realize.errors import InputError
+from realize.fitting import Delay
 from realize.fitting.internal import precision_notes
 from realize.measurements import TimeRecord
 from realize.measurements.internal import as_records, signal_names
@@ -142,9 +144,9 @@ def _result(fitted: FittedModel, options: RecordOptions, *, single: bool) -> Rec
         frozen(np.array(each[0] if single else each))
         for each in zip(*map(fitted.operating_point, range(len(records))), strict=True)
     )
-    delays = fitted.delays
+    delays = [replace(d, established=_is_established(d, fitted.rows)) for d in fitted.delays]
     if options.delays is None:
-        delays = sorted(delays, key=lambda delay: (delay.kind == "loop", -(delay.share or 0)))
+        delays.sort(key=lambda d: (not d.established, d.kind == "loop", -(d.share or 0)))
     return RecordFit(
         model=model,
         error=fitted.error,
@@ -171,6 +173,17 @@ def _result(fitted: FittedModel, options: RecordOptions, *, single: bool) -> Rec
         processes=tuple(fitted.processes),
         _response_std=partial(_response_std, model, fitted.response_std),
     )
+
+
+def _is_established(delay: Delay, rows: Sequence[CandidateRow]) -> bool:
+    """Whether the delay differs from zero, and no close loser of a choice that it won lacks it."""
+
+    def has_it(row: CandidateRow) -> bool:
+        return any(abs(other - delay.value) < delay.value / 2 for other in row.delays)
+
+    won = {row.group for row in rows if row.chosen and has_it(row)}
+    rivals = (row for row in rows if row.group in won and abs(row.score) < POLICY.rival_chi2)
+    return delay.established and delay.value > 3 * delay.std and all(map(has_it, rivals))
 
 
 def _response_std(model: Model, std: Callable[[Array], Array], s: Array) -> Array:

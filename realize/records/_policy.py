@@ -92,6 +92,7 @@ class RecordPolicy:
     missed_tol_share: float = 2e-3  # That share for all parameters, while `tol` is missed.
     met_tol_weight: float = 0.4  # In parameters: error / tol, among the models that meet `tol`.
     least_chi2_gain: float = 0.5  # What a process model must gain to replace the leader.
+    rival_chi2: float = 6  # A loser this close has odds of 1 in 20, and may dispute a delay.
 
     # What some rows of `Penalty` count.
     slow_pole: float = 1.5  # Times 1/T: a slower pole looks like an integrator,

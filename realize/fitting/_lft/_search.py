@@ -24,7 +24,7 @@ from realize.fitting._lft._restriction import Restriction
 from realize.fitting._lft._solution import LftFit
 from realize.fitting._lft._staircase import staircase_fits
 from realize.fitting._lft._starts import empty_models, levy_models
-from realize.fitting._noise._level import correlation_length
+from realize.fitting._noise import correlation_length
 from realize.fitting._policy import EVIDENCE, LFT, LFT_PROPOSALS, NOISE, Descent
 from realize.fitting._problem import ResponseProblem
 from realize.fitting._ranking import Goal

@@ -19,7 +19,7 @@ from realize.analysis import Passivity, passivity
 from realize.analysis.internal import confirmed_passivity, delay_factors
 from realize.errors import AnalysisError, FitError, InputError, RealizeError
 from realize.fitting._candidate import Candidate
-from realize.fitting._notes import shortfall
+from realize.fitting._notes._caveats import shortfall
 from realize.fitting._passive._cutting_planes import (
     Cuts,
     FitTarget,

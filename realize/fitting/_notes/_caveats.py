@@ -8,12 +8,12 @@ from realize._core.notes import Note
 from realize._core.text import engineering, percent, plural
 from realize._estimation.gauss_newton import Status
 from realize.fitting._candidate import Candidate, FoundDelay
-from realize.fitting._causality import causality_note
-from realize.fitting._evidence import Rival
+from realize.fitting._notes._causality import causality_note
 from realize.fitting._policy import EVIDENCE, NOTES
 from realize.fitting._ranking import Goal
 from realize.fitting._result import Delay
 from realize.fitting._search import Selection
+from realize.fitting._trust._evidence import Rival
 
 
 def shortfall(winner: Candidate, goal: Goal, error: float) -> Note | None:
@@ -121,7 +121,7 @@ def _residual_notes(winner: Candidate, aliased: float) -> Iterator[Note]:
         )
     if winner.cost <= NOTES.negligible_cost:
         return
-    if winner.parameter_count <= EVIDENCE.witness_size:
+    if winner.parameter_count <= EVIDENCE.witness_size and winner.leaves_only_noise:
         yield from _lone_sample_notes(winner)
     if winner.cost > NOTES.not_noise * winner.noise.cost and not winner.leaves_only_noise:
         yield Note(

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from realize.fitting._candidate import Candidate, Sketch
-from realize.fitting._evidence import Rival, rivals_of
 from realize.fitting._policy import EVIDENCE, SEARCH
 from realize.fitting._problem import ResponseProblem
 from realize.fitting._ranking import Goal
+from realize.fitting._trust._evidence import Rival, rivals_of
 
 
 @dataclass(frozen=True, eq=False)

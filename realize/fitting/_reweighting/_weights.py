@@ -13,7 +13,7 @@ import numpy as np
 from realize._core.arrays import Array
 from realize._estimation.selection import bic
 from realize.fitting._candidate import Candidate
-from realize.fitting._noise._level import correlation_length
+from realize.fitting._noise import correlation_length
 from realize.fitting._policy import EVIDENCE, NOISE, WEIGHTS
 from realize.fitting._problem import ResponseProblem
 from realize.fitting._ranking import Goal
