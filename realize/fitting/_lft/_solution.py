@@ -156,13 +156,13 @@ class LftFit(DenseFit):
         return self.lft.to_ddae(self.problem.omega_unit, self.problem.gain)
 
     def delays(self) -> list[FoundDelay]:
-        # A path is what passes a delay before any loop has returned it, if anything does.
-        matrix = self.lft.matrix.copy()
-        matrix[self.lft.rows(*np.flatnonzero(self._in_loop))] = 0
-        direct = self.with_lft(replace(self.lft, matrix=matrix))._delayed_parts()
         found = []
-        for k, whole in enumerate(self._delayed_parts()):
-            part = direct[k] if np.isfinite(direct[k]).all() and direct[k].any() else whole
+        for k, part in enumerate(self._delayed_parts()):
+            # A path is what passes no other internal delay, if anything does.
+            matrix = self.lft.matrix.copy()
+            matrix[self.lft.rows(*set(range(len(self.lft.delays))) - {k})] = 0
+            direct = self.with_lft(replace(self.lft, matrix=matrix))._delayed_parts()[k]
+            part = direct if np.isfinite(direct).all() and direct.any() else part
             paths = {entry: row for entry, row in enumerate(part) if row.any()}
             found.append(
                 self._found_delay(k - len(self.bounds), None if self._in_loop[k] else paths)
