@@ -72,7 +72,7 @@ def fit(
     intersample : {"auto", "held", "linear", "band_limited"}, or one for each input
         For a record: what the input does between samples.
     progress : callable, optional
-        Called with the structure, parameter count and error of each model that is tried.
+        Called with the structure, parameter count and error of the models that lead the search.
     method : {"auto", "loewner"}
         "auto" searches all families of models. "loewner" runs the chain of Unger's thesis: response
         estimate, structured Loewner realization, delays by outer least squares, stability analysis

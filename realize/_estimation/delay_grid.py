@@ -16,9 +16,8 @@ from realize._core.arrays import Array
 # The width of a Kaiser-Bessel kernel, its shape, and the oversampling of the grid that it is laid
 # on. The first set is accurate to about 1e-7, and the second to 1e-2.
 _FINE, _ROUGH = (8, 18.72, 2.0), (4, 7.0, 1.25)
-# The quantiles of an uneven grid's steps that limit a dead time, an echo, and a faint echo.
-_FINE_STEP, _ECHO_STEP, _COARSE_STEP = 0.25, 0.75, 0.9
-_SHARE_OF_PERIOD = 0.995
+# The quantiles of an uneven grid's steps that limit an echo, and a faint echo.
+_ECHO_STEP, _COARSE_STEP = 0.75, 0.9
 # Echoes are cut off within this share of the period, and lose no more than this of their energy.
 _LATEST_CUT, _LOST_ENERGY = 0.96, 1e-3
 # One of so many stretches of the period is quiet within this factor of the quietest.
@@ -71,22 +70,9 @@ def resolved_delay(omega: Array, energy: Array) -> float:
     return nyquist_delay(omega, _COARSE_STEP, energy * spacing(omega))
 
 
-def longest_dead_time(omega: Array) -> float:
-    """Nearly a whole period of the fine part of the grid, since a dead time is never negative."""
-    period = min(2 * nyquist_delay(omega, _FINE_STEP), alias_period(omega) or np.inf)
-    return _SHARE_OF_PERIOD * period
-
-
 def longest_unsigned_delay(omega: Array) -> float:
     """Half the period of the grid. A longer delay cannot be told from a shorter lead."""
     return (alias_period(omega) or 2 * nyquist_delay(omega)) / 2
-
-
-def longest_loop_delay(omega: Array, rows: Array) -> float:
-    """Near the alias period, a loop delay would act as a lead and fit what no loop can."""
-    if alias_period(omega) is None:
-        return np.inf
-    return max(longest_echo(omega, rows, 0.0), nyquist_delay(omega))
 
 
 def longest_echo(omega: Array, rows: Array, negligible: float) -> float:

@@ -110,7 +110,13 @@ class CandidatePool:
         logger.info("Growing models with internal delays")
         starts = [fit.lft for fit in self.starts if isinstance(fit, LftFit)]
         starts = starts or loewner_starts(self.problem, self.goal)
-        return self._add(LftSearch(self.problem, self.goal).run(self._scouted_dead_times(), starts))
+        fits = LftSearch(self.problem, self.goal).run(self._scouted_dead_times(), starts)
+        if fits and self.goal.order is not None:
+            best = self.goal.of_any_order().best(fits)
+            if best.order < self.goal.order and best.is_white:
+                # States that the data does not need must not take the place of its delays.
+                fits = [fit for fit in fits if fit.order <= best.order or _agree(fit, best)]
+        return self._add(fits)
 
     def _scouted_dead_times(self) -> list[float]:
         """The delay of a small model of the strongest entry, on any grid that shows it."""
@@ -221,6 +227,11 @@ class CandidatePool:
                 hints = [_in_asked_order(goal.best(loops), goal)]
         scaled, starts = parameter_starts(problem, structure, hints)
         self._add(MatrixSearch(problem, self.goal, scaled, starts).run())
+
+
+def _agree(fit: Candidate, other: Candidate) -> bool:
+    own, others = np.sort(fit.delay_values), np.sort(other.delay_values)
+    return len(own) == len(others) and np.allclose(own, others, rtol=FAMILY.same_delays, atol=0)
 
 
 def _in_asked_order(fit: LftFit, goal: Goal) -> Array:

@@ -148,6 +148,7 @@ class FamilyPolicy:
 
     dense_entries: int = 16  # Beyond so many entries, LFTs are fitted only if loops are asked for.
     scout_size: int = 12  # A path model of this size for each entry proposes a dead time.
+    same_delays: float = 0.02  # Needless states may move the delays by this share.
     larger_size: int = 6  # A given order is compared with a model up to so many times the size.
     path_overshoot: float = 1.2  # Paths may grow to this multiple of the size bound before pruning,
     path_overshoot_per_entry: int = 4  # plus this for each entry.
@@ -214,8 +215,10 @@ class LftPolicy:
     most_order: int = 16
     most_neutral: int = 6  # More channels among themselves only serve as a tapped delay line.
     spare_order: int = 2  # If the order is given, the search passes through so many more states.
-    size_per_observation: float = 0.25  # No model has more parameters,
-    least_size: int = 4  # unless it has at most so many.
+    # No model has more parameters than the first share of the observations, or if it is small,
+    size_per_observation: tuple[float, float] = (0.25, 0.7)  # than the second.
+    small_size: int = 24
+    least_loop_gain: float = 0.01  # A delay with less feedback, hidden by noise, is a path.
     rival_promise: float = 0.4  # An adequate fit this close to the best is kept as its rival.
     size_weight: float = 0.06  # In a fit's promise, a parameter weighs this / √entries of log cost.
     unstable_promise: float = 0.7  # Instability weighs this, unless the fit is down to the noise.

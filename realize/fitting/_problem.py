@@ -72,11 +72,13 @@ class ResponseProblem:
     @cached_property
     def midpoints(self) -> tuple[Array, Array]:
         """Frequencies half a step from the samples, except in gaps of the sweep, and weights."""
-        omega = np.pad(self.omega, 1, mode="reflect", reflect_type="odd")
-        steps, weights = np.diff(omega), np.pad(self.weights, [(0, 0), (1, 1)], mode="edge")
+        omega, distinct = np.unique(self.omega, return_index=True)
+        omega = np.pad(omega, 1, mode="reflect", reflect_type="odd")
+        steps = np.diff(omega)
+        weights = np.pad(self.weights[:, distinct], [(0, 0), (1, 1)], mode="edge")
         middles, around = omega[:-1] + steps / 2, np.pad(steps, 1, mode="edge")
         is_gap = steps > NOISE.gap_steps * np.maximum(around[:-2], around[2:])
-        kept = (middles > 0) & (steps > 0) & ~is_gap
+        kept = (middles > 0) & ~is_gap
         return middles[kept], np.minimum(weights[:, 1:], weights[:, :-1])[:, kept]
 
     def error_of(self, response: Array) -> float:
@@ -203,4 +205,4 @@ def scaled_problem(data: FrequencyResponse, weight: str | ArrayLike | None) -> R
 
 def as_rows(array: Array) -> Array:
     """One matrix for each frequency as one row for each entry."""
-    return np.ascontiguousarray(array.reshape(len(array), -1).T)
+    return np.ascontiguousarray(array.reshape(len(array), np.prod(array.shape[1:], dtype=int)).T)

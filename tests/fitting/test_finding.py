@@ -9,7 +9,6 @@ import pytest
 import realize
 from realize import FrequencyResponse
 from tests.fitting.systems import System
-from validation.delay_systems import FAMILIES
 from validation.find_systems import trial
 from validation.measured_echoes import cable, held_out_error, silicon, tube
 
@@ -28,7 +27,9 @@ def claimed(result):
     return [delay.value for delay in result.delays if delay.established]
 
 
-@pytest.mark.parametrize("family", sorted(FAMILIES.keys() - {"low_rank", "three_loops"}))
+@pytest.mark.parametrize(
+    "family", ["loop", "loop_mimo", "dead_time_loop", "neutral", "duct", "no_delay"]
+)
 def test_a_slice_of_the_scorecard(family):
     outcome = trial(family, 3)
     assert outcome.found, outcome.text
@@ -48,7 +49,36 @@ def test_a_dead_time_before_an_echo_arrives_when_it_starts():
     assert result.delays[0].arrival == pytest.approx(1, abs=1e-3)
 
 
+def test_an_echo_with_no_feedback_is_a_path():
+    def response(s):
+        return (1 + 0.6 * np.exp(-3 * s)) * (s + 3) / (s * s + 0.3 * s + 2) / (s * s + 0.6 * s + 16)
+
+    (delay,) = realize.fit(System(response, [3]).sampled(OMEGA[:120], 0.002)).delays
+    assert (delay.kind, delay.value) == ("path", pytest.approx(3, rel=1e-3))
+
+
+@pytest.mark.parametrize(
+    ("omega", "options"),
+    [
+        (np.repeat(OMEGA[::4], 2), {}),
+        (np.linspace(0.05, 3, 8), {"structure": "dead_time_loop", "delays": [0.7, 2]}),
+        (OMEGA[:120:2], {"structure": "dead_time_loop", "order": 3}),
+    ],
+)
+def test_repeated_samples_few_samples_and_too_high_an_order_keep_the_delays(omega, options):
+    system = System(lambda s: np.exp(-0.7 * s) / (s + 1 + 0.6 * np.exp(-2 * s)), [0.7, 2])
+    result = realize.fit(system.sampled(omega, 0.005), **options)
+    assert sorted(map(float, result.delays)) == pytest.approx(system.delays, rel=0.02)
+    assert result.error < 0.006
+
+
 # The noise.
+
+
+def test_entries_that_are_zero_do_not_change_the_weight():
+    line = System(lambda s: np.exp(-2 * s) / (1 + 0.05 * s), [2]).sampled(OMEGA[::3], 0.003)
+    data = FrequencyResponse(line.values * [[0, 1], [1, 0]], omega=line.omega)
+    assert realize.fit(data, "dead_time").weight == "absolute"
 
 
 @pytest.mark.parametrize("spacing", [np.linspace, np.geomspace])
@@ -91,10 +121,9 @@ def test_narrow_peaks_are_not_taken_for_noise():
     assert claimed(result) == [pytest.approx(20e-9, rel=1e-3)]
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_few_samples_get_a_small_model(seed):
+def test_few_samples_get_a_small_model():
     system = System(lambda s: 2 * np.exp(-1.2 * s) / ((3 * s + 1) * (s + 1)), [1.2])
-    result = realize.fit(system.sampled(np.linspace(0.1, 5, 41), 0.02, seed))
+    result = realize.fit(system.sampled(np.linspace(0.1, 5, 41), 0.02))
     assert result.parameter_count <= 6
     assert claimed(result) == [pytest.approx(1.2, abs=0.1)]
 

@@ -63,7 +63,9 @@ class Restriction:
         """`lft` with each delay within the nearest bounds asked for, or None if it is ruled out."""
         order, count = self.options.order, len(lft.delays)
         most_order = LFT.most_order if order is None else order + LFT.spare_order
-        most_size = max(LFT.size_per_observation * problem.observations, LFT.least_size)
+        lower, upper = np.multiply(LFT.size_per_observation, problem.observations)
+        fixed = sum(low == high for low, high in self._asked or ())
+        most_size = np.clip(LFT.small_size, lower, upper) + fixed
         if not lft.blocks or lft.order > most_order or lft.parameter_count > most_size:
             return None
         if len(lft.neutral_channels) > LFT.most_neutral:

@@ -1,6 +1,6 @@
 """An LFT with its residual and its Jacobian on a problem."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import cached_property, partial
 
@@ -159,15 +159,25 @@ class LftFit(DenseFit):
         found = []
         for k, part in enumerate(self._delayed_parts()):
             # A path is what passes no other internal delay, if anything does.
-            matrix = self.lft.matrix.copy()
-            matrix[self.lft.rows(*set(range(len(self.lft.delays))) - {k})] = 0
-            direct = self.with_lft(replace(self.lft, matrix=matrix))._delayed_parts()[k]
+            direct = self._scaled(set(range(len(self.lft.delays))) - {k}, 0)._delayed_parts()[k]
             part = direct if np.isfinite(direct).all() and direct.any() else part
             paths = {entry: row for entry, row in enumerate(part) if row.any()}
-            found.append(
-                self._found_delay(k - len(self.bounds), None if self._in_loop[k] else paths)
-            )
+            is_loop = self._in_loop[k] and self._returns(k)
+            found.append(self._found_delay(k - len(self.bounds), None if is_loop else paths))
         return found
+
+    def _returns(self, delay: int) -> bool:
+        """Whether anything passes the delay twice. It may only lead from some states to others."""
+        # What passes it an odd number of times changes sign with its gain.
+        without, negated = (self._scaled([delay], gain).fitted for gain in (0, -1))
+        once = np.linalg.norm(self.fitted - negated) / 2
+        twice = np.linalg.norm((self.fitted + negated) / 2 - without)
+        return not twice < min(LFT.least_loop_gain * once, self.error)
+
+    def _scaled(self, delays: Iterable[int], gain: float) -> "LftFit":
+        matrix = self.lft.matrix.copy()
+        matrix[self.lft.rows(*delays)] *= gain
+        return self.with_lft(replace(self.lft, matrix=matrix))
 
 
 def _estimated_entries(lft: Lft) -> tuple[Array, Array]:

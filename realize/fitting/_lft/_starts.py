@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import schur
 from scipy.ndimage import uniform_filter1d
 
 from realize._core.arrays import Array
@@ -135,6 +136,11 @@ class Levy:
         return model.with_blocks([(STATES, STATES), (STATES, PORTS), (PORTS, STATES)])
 
     def _best(self, models: list[Lft]) -> Lft | None:
+        """In a Schur basis, since the companion form has pivots that vanish at 0 Hz."""
+        for k, model in enumerate(models):
+            states = model.rows(STATES)
+            basis = schur(model.matrix[np.ix_(states, states)])[1]
+            models[k] = model.in_basis(states, basis, basis.T)
         return min(models, key=lambda lft: LftFit(self.problem, lft).objective, default=None)
 
 

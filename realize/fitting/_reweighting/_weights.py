@@ -55,7 +55,8 @@ def _better_law(selection: Selection) -> VarianceLaw | None:
     """
     winner, problem = selection.winner, selection.winner.problem
     counts = problem.weights > 0
-    is_used = counts[:, :-2] & counts[:, 1:-1] & counts[:, 2:]
+    # An entry that is exactly zero says nothing about the noise.
+    is_used = counts[:, :-2] & counts[:, 1:-1] & counts[:, 2:] & problem.values.any(1)[:, None]
     if winner.cost < NOISE.exact_cost or is_used.sum(axis=1).max() < WEIGHTS.least_samples:
         return None
     weights = np.where(counts, problem.weights, problem.weights.max())
@@ -100,7 +101,7 @@ class _Likelihood:
         """The best factor on each entry's `variances`, and half its deviance."""
         expected, counts = self._expected(variances), np.maximum(self.is_used.sum(axis=1), 1)
         factors = np.sum(self.squares / expected, axis=1, where=self.is_used) / counts
-        # An entry that is exactly zero must not get an infinite weight.
+        # An entry that is fitted exactly must not get an infinite weight.
         factors = np.maximum(factors, NOISE.rounding**2 * np.max(self.squares) / expected.max(1))
         logs = np.sum(np.log(expected), axis=1, where=self.is_used)
         return factors, logs + counts * np.log(factors)
@@ -115,10 +116,12 @@ class _Likelihood:
         floor = floors[np.argmin(deviances, axis=0), np.arange(len(signal))]
         shapes = (floor + relative) ** exponent
         variances = self._by_entry(shapes)[0][:, None] * shapes
+        is_measured = self.is_used.any(axis=1)
+        variances[~is_measured] = np.median(variances[is_measured])
         if not exponent:
-            return VarianceLaw(variances, len(signal) - 1, "constant in each entry")
+            return VarianceLaw(variances, is_measured.sum() - 1, "constant in each entry")
         text = "proportional to" if exponent == 1 and (floor < relative).mean() > 0.9 else ""
-        return VarianceLaw(variances, 2 * len(signal), f"{text or 'rising with'} the signal")
+        return VarianceLaw(variances, 2 * is_measured.sum(), f"{text or 'rising with'} the signal")
 
     def factor(self, law: VarianceLaw) -> float:
         """The most likely factor on the law's variances."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from realize.fitting._candidate import Candidate, Sketch
-from realize.fitting._policy import EVIDENCE, SEARCH
+from realize.fitting._policy import EVIDENCE, NOISE, SEARCH
 from realize.fitting._problem import ResponseProblem
 from realize.fitting._ranking import Goal
 from realize.fitting._trust._evidence import Rival, rivals_of
@@ -73,10 +73,11 @@ def _trade_offs(models: list[Sketch], winner: Candidate) -> list[Sketch]:
 
 def _corners(models: list[Sketch], winner: Candidate) -> list[Sketch]:
     """The lower convex hull of log cost over log size, by gift wrapping down from the winner."""
-    corners: list[Sketch] = []
-    size, cost = winner.parameter_count, max(winner.cost, 1e-300)
+    corners, least = list[Sketch](), NOISE.rounding**2
+    size, cost = winner.parameter_count, winner.cost
     while rest := [each for each in models if each.parameter_count < size]:
-        slopes = [np.log(each.cost / cost) / np.log(size / each.parameter_count) for each in rest]
+        rises = np.log([max(each.cost, least) / max(cost, least) for each in rest])
+        slopes = rises / np.log([size / each.parameter_count for each in rest])
         corners.insert(0, corner := rest[int(np.argmin(slopes))])
         size, cost = corner.parameter_count, corner.cost
     return corners
