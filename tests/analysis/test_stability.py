@@ -164,3 +164,13 @@ def test_structures_go_through_their_ddae_form():
 def test_a_line_that_cannot_be_used_is_explained(model, line, error, message):
     with pytest.raises(error, match=message):
         stability(model, right_of=line)
+
+
+def test_a_faint_neutral_loop_beside_a_long_coupling_has_its_strong_abscissa():
+    # At the chain, the factor of the long delay is e^2763, but its coupling lies on no cycle.
+    faint, coupling = np.diag([1e-12, 1e-13]), np.array([[0, 1.0], [0, 0]])
+    A = np.zeros((3, 3, 3))
+    A[0] = [[-1, 0.5, 0], [0, -1, 0], [1, 0, -1]]
+    A[1, 1:, 1:], A[2, 1:, 1:] = faint, coupling
+    model = DDAE(E=np.diag([1.0, 0, 0]), A=A, delays=[0, 0.01, 1])
+    assert stability(model).strong_abscissa == pytest.approx(lambertw(np.e / 2).real - 1)

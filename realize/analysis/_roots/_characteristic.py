@@ -13,6 +13,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg.lapack import dgebal
 from scipy.optimize import brentq
+from scipy.sparse.csgraph import connected_components
 
 from realize._core.arrays import Array, chunks
 from realize.analysis._roots._loop import DelayLoop
@@ -297,9 +298,18 @@ class DifferenceEquation:
         roots, errors = self._period_roots
         return float((roots.real + errors)[:_LEADING_CHAINS].max() - self.abscissa)
 
+    @cached_property
+    def _log_loop_gains(self) -> Array:
+        """log |H|, with −∞ for the entries on no cycle, which change no eigenvalue."""
+        labels = connected_components(self.H.any(axis=0), connection="strong")[1]
+        with np.errstate(divide="ignore"):
+            return np.log(np.abs(self.H) * (labels == labels[:, None]))
+
     def _worst_case(self, line: float) -> tuple[float, Array]:
         """The largest spectral radius of Σ H[k] e^(−line·delays[k]) z[k], and its phases z."""
-        terms = self.H * np.exp(-line * self.delays)[:, None, None]
+        # In logarithms, since a weak loop's chain lies so far left that the factors overflow.
+        exponents = self._log_loop_gains - line * self.delays[:, None, None]
+        terms = np.sign(self.H) * np.exp(exponents)
         if len(terms) == 1:
             return np.abs(np.linalg.eigvals(terms[0])).max(), np.ones(1)
         radii, phases = worst_radius(terms[None], starts=2 * min(len(terms), 6), sweeps=100)
