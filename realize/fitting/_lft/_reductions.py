@@ -5,7 +5,7 @@ from dataclasses import replace
 from itertools import combinations, combinations_with_replacement
 
 import numpy as np
-from scipy.linalg import schur
+from scipy.linalg import orth, schur
 
 from realize._core.arrays import Array
 from realize._estimation.selection import bic_penalty
@@ -44,6 +44,29 @@ def with_a_delay_replaced(fit: LftFit) -> Iterator[Lft]:
         for i, j in combinations_with_replacement([i for i in range(len(times)) if i != k], 2):
             if abs(times[i] + times[j] - times[k]) < POLICY.same_delay:
                 yield _in_series(lft, k, i, j)
+
+
+def in_parallel(lft: Lft) -> Iterator[Lft]:
+    """For two delays in series, models in which one of them is their sum and bypasses the other."""
+    for second, first in lft.blocks:
+        if second != first and min(second, first) >= 0:
+            yield _bypassing(lft, second, first)
+            yield _transposed(_bypassing(_transposed(lft), first, second))
+
+
+def _bypassing(lft: Lft, second: int, first: int) -> Lft:
+    """With the delay `second` longer by `first`, and reading what that reads."""
+    matrix, pattern, delays = lft.matrix.copy(), lft.pattern.copy(), lft.delays.copy()
+    rows, between = lft.rows(second), lft.rows(first)
+    matrix[rows] = lft.matrix[np.ix_(rows, between)] @ lft.matrix[between]
+    pattern[second] = pattern[first]
+    delays[second] += delays[first]
+    return replace(lft, matrix=matrix, pattern=pattern, delays=delays).without(np.zeros(0, int))
+
+
+def _transposed(lft: Lft) -> Lft:
+    """The dual of all but the dead times."""
+    return replace(lft, matrix=lft.matrix.T.copy(), pattern=lft.pattern.T.copy())
 
 
 def with_a_dead_time(lft: Lft) -> Lft | None:
@@ -126,9 +149,24 @@ def _truncated(fit: LftFit, group: int) -> Lft:
     return lft.in_basis(variables, basis, inverse).without(variables[-1:])
 
 
+def _changes_of_basis(fit: LftFit) -> Array:
+    """Directions of `x`, as rows, that add one variable to another of its group, or scale it."""
+    lft = fit.lft
+    first, second = np.nonzero(lft.groups == lft.groups[:, None])
+    changes, each = np.zeros((len(first), *lft.matrix.shape)), np.arange(len(first))
+    changes[each, first] = lft.matrix[second]
+    changes[each, :, second] -= lft.matrix[:, first].T
+    directions = np.pad(changes[:, *fit.places], [(0, 0), (0, len(fit.bounds))])
+    changes[:, *fit.places] = 0
+    return directions[~changes.any(axis=(1, 2))]
+
+
 def wald_covariance(fit: LftFit) -> Array:
-    """(JᵀJ)⁻¹ with a weak prior, since changes of basis leave the response as it is."""
+    """(JᵀJ)⁻¹ with the bases held, since a change of basis could shrink any block at no cost."""
     JtJ, variance = fit.normal_equations()[0], fit.cost / fit.problem.observations
+    scale = np.sqrt(np.diag(JtJ))
+    held = scale[:, None] * orth(np.nan_to_num(_changes_of_basis(fit) * scale).T)
+    JtJ = JtJ + held @ held.T
     ridge = POLICY.wald_ridge * np.diag(JtJ) + POLICY.wald_prior * variance + 1e-300
     is_fixed = fit.box.lower == fit.box.upper
     return np.linalg.inv(JtJ + np.diag(np.where(is_fixed, 1e20 * ridge, ridge)))

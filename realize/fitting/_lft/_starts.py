@@ -151,10 +151,8 @@ def levy_models(
 
     Behind a loop, dead times are tried around the `hints`, and around zero.
     """
-    ranges, offsets = (
-        restriction.dead_time_bounds,
-        np.divide(POLICY.levy_offsets, problem.envelope_omega),
-    )
+    ranges = restriction.dead_time_bounds
+    offsets = np.divide(POLICY.levy_offsets, problem.envelope_omega)
     times = np.add.outer([0, *hints], offsets).ravel()
     for order in POLICY.levy_orders if problem.entries == 1 else ():
         levy = Levy(problem, order)
