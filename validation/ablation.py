@@ -29,7 +29,7 @@ POOL, LFT, PATHS = "_families.CandidatePool", "_lft._search", "_paths._search.Pa
 # For each part, the function that holds it, and one that does nothing in its place.
 PARTS = {
     "nothing": None,
-    "paths": (f"{POOL}.add_paths", lambda *_: []),
+    "paths": (f"{POOL}._add_paths", lambda *_: []),
     "modal loops": (f"{POOL}._add_modal_loops", lambda *_: None),
     "scouted dead time": (f"{POOL}._scouted_dead_times", lambda *_: []),
     "vector fitting": (f"{POOL}._vector_fitting_start", lambda *_: None),

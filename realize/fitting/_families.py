@@ -4,6 +4,7 @@ import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import islice
 
 import numpy as np
 
@@ -56,23 +57,43 @@ class CandidatePool:
         if isinstance(name, Structure):
             self._add_structure(name)
             return
-        is_small = self.problem.entries <= FAMILY.dense_entries
-        lfts = self._add_lfts() if is_small or name not in PATH_STRUCTURES else []
-        paths = self.add_paths(name) if name in PATH_STRUCTURES else []
+        lfts = self._add_lfts() if self._wants_lfts else []
+        paths = self._add_paths(name) if name in PATH_STRUCTURES else []
         self._add_modal_loops(lfts)
         if paths:
             self._drop_aliased(paths)
             self._drop_unreliable()
 
+    def add_stable_families(self) -> None:
+        """Search again, since an unstable leader has cut the search of stable models short."""
+        name = self.goal.structure
+        if self.goal.method == "loewner" or isinstance(name, Structure):
+            return
+        if self._wants_lfts:
+            fits = LftSearch(self.problem, self.goal, avoids_instability=True).run()
+            self.tried += (fits := _without_needless_states(fits, self.goal))
+            ranked = self.goal.ranking(filter(self._may_win, fits))
+            self.candidates += islice((fit for _, fit in ranked if fit.counts_as_stable), 1)
+        if name in PATH_STRUCTURES:
+            self._add_paths(name)
+
+    @property
+    def _wants_lfts(self) -> bool:
+        is_small = self.problem.entries <= FAMILY.dense_entries
+        return is_small or self.goal.structure not in PATH_STRUCTURES
+
     def _add(self, fits: Sequence[CandidateT]) -> list[CandidateT]:
         """Record `fits`, and return those that may win."""
-        admitted = [fit for fit in fits if self.goal.order is None or fit.order <= self.goal.order]
+        admitted = [fit for fit in fits if self._may_win(fit)]
         self.tried += fits
         self.candidates += admitted
         self._front += [(fit.parameter_count, fit.cost) for fit in fits]
         for fit in fits:
             logger.debug("Candidate: %s", fit)
         return admitted
+
+    def _may_win(self, fit: Candidate) -> bool:
+        return self.goal.order is None or fit.order <= self.goal.order
 
     @property
     def _size_bound(self) -> float:
@@ -111,12 +132,7 @@ class CandidatePool:
         starts = [fit.lft for fit in self.starts if isinstance(fit, LftFit)]
         starts = starts or loewner_starts(self.problem, self.goal)
         fits = LftSearch(self.problem, self.goal).run(self._scouted_dead_times(), starts)
-        if fits and self.goal.order is not None:
-            best = self.goal.of_any_order().best(fits)
-            if best.order < self.goal.order and best.is_white:
-                # States that the data does not need must not take the place of its delays.
-                fits = [fit for fit in fits if fit.order <= best.order or _agree(fit, best)]
-        return self._add(fits)
+        return self._add(_without_needless_states(fits, self.goal))
 
     def _scouted_dead_times(self) -> list[float]:
         """The delay of a small model of the strongest entry, on any grid that shows it."""
@@ -153,7 +169,7 @@ class CandidatePool:
 
     # Paths.
 
-    def add_paths(self, name: str) -> list[PathFit]:
+    def _add_paths(self, name: str) -> list[PathFit]:
         """Path models of this structure: for "auto", with delays and then with none."""
         delays, fits, with_delays = self.goal.delays, [], Front()
         if name != "rational" and delays != ():
@@ -227,6 +243,16 @@ class CandidatePool:
                 hints = [_in_asked_order(goal.best(loops), goal)]
         scaled, starts = parameter_starts(problem, structure, hints)
         self._add(MatrixSearch(problem, self.goal, scaled, starts).run())
+
+
+def _without_needless_states(fits: list[LftFit], goal: Goal) -> list[LftFit]:
+    """If too high an order was asked for, its spare states must not take the place of delays."""
+    if not fits or goal.order is None:
+        return fits
+    best = goal.of_any_order().best(fits)
+    if best.order >= goal.order or not best.is_white:
+        return fits
+    return [fit for fit in fits if fit.order <= best.order or _agree(fit, best)]
 
 
 def _agree(fit: Candidate, other: Candidate) -> bool:

@@ -74,7 +74,7 @@ class WeightPolicy:
     least_samples: int = 20  # Fewer say too little about their noise.
     overlap: float = 1.94  # Σ ρₖ² of second differences: so many count as one independent sample.
     least_score: float = 2  # New weights must lower the BIC by this.
-    noise_slack: float = 1.5  # A fit with this multiple of the law's noise has got down to it.
+    even_spread: float = 2.5  # Errors of one size have a lower ratio of mean to geometric mean.
     rounds: int = 2  # The search is repeated with new weights up to so many times.
 
 
@@ -182,12 +182,8 @@ class LftProposalPolicy:
     least_eigenvalue: float = 1e-10  # Weaker directions of JᵀJ are not projected out,
     least_term: float = 1e-6  # and weaker combinations of terms are not tested.
     all_pass: float = 1.0  # In radians. So much of a dead time is offered to a new state.
-    levy_orders: tuple[int, ...] = (1, 2, 3)  # Of the starts from the equation error,
-    levy_offsets: tuple[float, ...] = (
-        -0.7,
-        0,
-        0.7,
-    )  # and in radians, their dead times around a hint.
+    levy_orders: tuple[int, ...] = (1, 2, 3)  # Of the starts from the equation error.
+    levy_offsets: tuple[float, ...] = (-0.7, 0, 0.7)  # In radians. Their dead times around a hint.
     trend_parts: int = 6  # For first arrivals, the gain is evened out over such a part of the band.
     first_peak: float = 0.0625  # An arrival has this share of the power of the strongest.
     least_dead_time: float = 1.0  # In radians. Shorter ones, or differences, start no branch.
@@ -204,7 +200,7 @@ class LftReductionPolicy:
     fast_pole: float = 1.5  # A faster pole may stand for a constant.
     tested_blocks: int = 3  # So many blocks are refitted without,
     wald_limit: float = 3  # if their Wald statistic is under this multiple of the BIC's penalty.
-    wald_ridge: float = 1e-9  # Of the diagonal of JᵀJ, which changes of basis make singular.
+    wald_ridge: float = 1e-9  # Of the diagonal of JᵀJ, which redundant links make singular.
     wald_prior: float = 1e-6  # The inverse variance of a prior on each entry.
 
 
@@ -222,6 +218,7 @@ class LftPolicy:
     rival_promise: float = 0.4  # An adequate fit this close to the best is kept as its rival.
     size_weight: float = 0.06  # In a fit's promise, a parameter weighs this / √entries of log cost.
     unstable_promise: float = 0.7  # Instability weighs this, unless the fit is down to the noise.
+    faded_delay: float = 1e-3  # A root does not feel a delay whose factor e^(−sτ) is under this.
     improvement: float = 0.97  # A fit replaces one of its size if it multiplies the cost by this.
     greed: float = 0.25  # A branch's share of the work is proportional to exp(−greed · promise),
     most_lag: float = 7  # with a promise that is at most this far behind the best,
@@ -243,9 +240,7 @@ class LftPolicy:
     delay_step: float = 0.5  # The largest step of a delay, in radians.
     long_dead_time: float = 0.5  # In radians. A shorter one makes no branch of its own.
     small_fits: int = 3  # So many of the smallest fair fits are simplified at the end.
-    staircase_size: int = (
-        40  # Up to this size, the best fit is tried with a higher relative degree.
-    )
+    staircase_size: int = 40  # Up to this size, the best is tried with a higher relative degree.
     relink_shift: float = 0.7  # In radians. The last restarts shift each delay by this.
     dead_time_shift: float = 1.0  # In radians. A dead time also restarts this much earlier.
 
@@ -416,6 +411,7 @@ class NotePolicy:
     uncertain_delay: float = 0.25  # A standard error of this share of the delay is reported.
     lead_share: float = 0.1  # A lead is sought in entries with this share of the energy,
     lead_samples: int = 400  # on about so many samples,
+    lead_effort: float = 0.2  # with this share of the usual work,
     lead_padding: float = 4  # delayed by so many radians more than twice the mean lead.
     least_lead: float = 0.3  # In radians at the top of the band. Less may be a zero beyond it.
     lead_sigmas: float = 5.0  # It must also be so many standard errors,

@@ -18,7 +18,7 @@ unreliable between the samples (`_families`), or unstable (`_search`).
 """
 
 from collections import Counter
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Self, TypeVar
 
@@ -38,11 +38,16 @@ Front = list[tuple[int, float]]
 
 @dataclass(frozen=True)
 class Goal(FitOptions):
-    """The options of a fit, with delays in the problem's units, and the ranking that they imply."""
+    """The options of a fit, with delays in the problem's units, and the ranking that they imply.
+
+    `check` sees each LFT that takes the lead, and may end the search by raising.
+    """
+
+    check: Callable[[Candidate], None] | None = None
 
     def score(self, candidate: Candidate, reference: Candidate) -> float:
         """The criterion, with the noise that `reference` leaves. Lower is better."""
-        size = _effective_size(candidate)
+        size = _size(candidate)
         if self.meets_tol(candidate):
             return size + RANKING.tie_break * candidate.cost / self.target_cost
         cost = candidate.ranking_cost if self.tol is None else candidate.expected_cost
@@ -66,7 +71,8 @@ class Goal(FitOptions):
 
     def ranking(self, candidates: Iterable[CandidateT]) -> list[tuple[float, CandidateT]]:
         """The candidates that compete, with their scores, the best first."""
-        pool = list(candidates)
+        if not (pool := list(candidates)):
+            return []
         scored = list(zip(self.scores(pool), pool, strict=True))
         exact = [pair for pair in scored if pair[1].order == self.order]
         return sorted(exact or scored, key=lambda pair: pair[0])
@@ -121,7 +127,7 @@ class Goal(FitOptions):
 
     def for_part(self) -> Self:
         """The goal of an auxiliary fit, which has any order and is not reported."""
-        return replace(self, order=None, progress=None)
+        return replace(self, order=None, progress=None, check=None)
 
     def report(self, candidate: Candidate) -> None:
         """Call the user's `progress`."""
@@ -140,9 +146,12 @@ def cost_ratio(candidate: Candidate, rivals: Front) -> float:
     return candidate.cost / max(min(costs, default=np.inf), NOISE.rounding**2)
 
 
-def _effective_size(candidate: Candidate) -> float:
-    surcharged = min(candidate.free_delay_count, RANKING.surcharged_delays)
-    return candidate.parameter_count + RANKING.delay_surcharge * surcharged
+def effective_size(parameters: int, delays: int) -> float:
+    return parameters + RANKING.delay_surcharge * min(delays, RANKING.surcharged_delays)
+
+
+def _size(candidate: Candidate) -> float:
+    return effective_size(candidate.parameter_count, candidate.free_delay_count)
 
 
 def _reference(candidates: Collection[Candidate]) -> Candidate:
@@ -251,7 +260,7 @@ def _why_lost(
         return "may be far off between the samples"
     if score < 0 or loser.order == order != winner.order:
         return "not stable" if goal.stable and not loser.counts_as_stable else "not a finalist"
-    is_larger = _effective_size(loser) > _effective_size(winner)
+    is_larger = _size(loser) > _size(winner)
     if goal.meets_tol(winner):
         if not goal.is_met_by(loser):
             return _how_tol_is_missed(goal, loser)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from realize._estimation.selection import CandidateTable
 from realize.errors import FitError
 from realize.fitting._candidate import Candidate, Sketch
-from realize.fitting._families import PATH_STRUCTURES, CandidatePool
+from realize.fitting._families import CandidatePool
 from realize.fitting._loewner import loewner_witnesses
 from realize.fitting._policy import SEARCH
 from realize.fitting._problem import ResponseProblem
@@ -109,7 +109,7 @@ def _stable_selection(
     """The best of the stable finalists and of the best stable candidates, once polished."""
     goal, stable, finalists = pool.goal, _stable_pool(pool), dict(finalists)
     competitors = [each for each in finalists if each.counts_as_stable]
-    ranking = goal.ranking(stable.candidates) if stable.candidates else []
+    ranking = goal.ranking(stable.candidates)
     for _, candidate in ranking[: SEARCH.stable_finalists]:
         polished = _polish(candidate, problem, goal)
         if polished.counts_as_stable:
@@ -131,14 +131,15 @@ def _stable_selection(
 
 
 def _stable_pool(pool: CandidatePool) -> CandidatePool:
-    """The best stable candidate, stable refits of those ahead of it, and new path models."""
+    """The best stable candidate, those of a new search, and refits of the ones still ahead."""
     goal, stable, unstable = pool.goal, list[Candidate](), list[Candidate]()
     for _, candidate in goal.of_any_order().ranking(pool.candidates):
         (stable if candidate.counts_as_stable else unstable).append(candidate)
         if stable and goal.order in (None, stable[-1].order):
             break
-    if stable and goal.order in (None, stable[-1].order):
-        holder = stable[-1]
+    again = replace(pool, candidates=stable, tried=list(pool.tried))
+    again.add_stable_families()
+    if stable and goal.order in (None, (holder := goal.best(stable)).order):
         # A refit loses accuracy, so a larger model must have much to lose.
         unstable = [
             each
@@ -147,12 +148,9 @@ def _stable_pool(pool: CandidatePool) -> CandidatePool:
             or each.cost < SEARCH.stabilized_cost * holder.cost
         ]
     for refits, candidate in enumerate(unstable):
-        if refits < SEARCH.stabilized or not stable:
-            stable += filter(None, [candidate.stabilize()])
-    again = replace(pool, candidates=stable, tried=[*pool.tried, *stable])
-    if goal.method == "auto" and goal.structure in PATH_STRUCTURES:
-        # Paths are stable by construction, but an unstable leader has cut their search short.
-        again.add_paths(goal.structure)
+        if (refits < SEARCH.stabilized or not stable) and (refit := candidate.stabilize()):
+            stable.append(refit)
+            again.tried.append(refit)
     return again
 
 

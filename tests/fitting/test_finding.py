@@ -116,7 +116,7 @@ def test_outputs_in_different_units_count_alike():
 def test_narrow_peaks_are_not_taken_for_noise():
     s = 2j * np.pi * np.linspace(1e6, 1e9, 500)
     impedance = 50 * np.tanh(s * 10e-9 + 0.02 * np.sqrt(s / 6e8))
-    result = realize.fit(FrequencyResponse(impedance * (1 + 0.002 * noise(500)), omega=s.imag))
+    result = realize.fit(FrequencyResponse(impedance * (1 + 0.002 * noise(500, 4)), omega=s.imag))
     assert result.error < 0.003
     assert claimed(result) == [pytest.approx(20e-9, rel=1e-3)]
 

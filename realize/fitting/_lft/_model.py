@@ -16,6 +16,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from realize._core.arrays import Array
+from realize.fitting._policy import LFT
 from realize.models import DDAE
 
 # A group is one of these, or the index of a delay.
@@ -130,8 +131,13 @@ class Lft:
         return int(self.free.sum()) - bases + len(self.delays) + len(self.dead_times)
 
     @cached_property
-    def has_real_unstable_root(self) -> bool:
-        """A quick and partial test: whether the characteristic function, positive at +∞, dips."""
+    def is_plainly_unstable(self) -> bool:
+        """A quick and partial test, for a root that is real or too far right to feel the delays."""
+        states = self.rows(STATES)
+        rate = np.linalg.eigvals(self.matrix[np.ix_(states, states)]).real.max(initial=0.0)
+        if rate > 0 and (np.exp(-rate * self.delays) < LFT.faded_delay).all():
+            return True
+        # The characteristic function is positive at +∞.
         s, size = np.r_[0, np.geomspace(0.01, 100, 9)][:, None], self.size
         shifts = np.exp(-s * np.r_[self.delays, 0, 0][self.groups])[:, :, None]
         diagonal = np.where(self.groups == STATES, s, 1)[:, :, None] * np.eye(size)

@@ -10,7 +10,7 @@ import logging
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import chain, product
 
 import numpy as np
@@ -81,10 +81,16 @@ class Node:
 
 @dataclass
 class LftSearch:
-    """`work` counts multiplications, not seconds, so that the result is the same on any machine."""
+    """`work` counts multiplications, not seconds, so that the result is the same on any machine.
+
+    `effort` scales how much of it is allowed. Unstable fits are often steps to stable ones, and may
+    be the truth, so only `avoids_instability` rules out those that plainly are.
+    """
 
     problem: ResponseProblem
     goal: Goal
+    effort: float = 1.0
+    avoids_instability: bool = False
     work: float = 0.0
     _best: dict[object, Node] = field(default_factory=dict)
     _changed: set[Node] = field(default_factory=set)
@@ -99,7 +105,11 @@ class LftSearch:
         """
         with np.errstate(all="ignore"):
             self._start(dead_times, starts)
+            checked = None
             while (node := self._next()) is not None:
+                if self.goal.check and self._leader and self._leader is not checked:
+                    checked = self._leader
+                    self.goal.check(checked.rebuild(self.problem))
                 before = self.work
                 self._changed.add(node)
                 self._simplify(node) if node.is_answer else self._grow(node)
@@ -108,8 +118,10 @@ class LftSearch:
             if self._leader is None:
                 return []
             if self._leader.cost < LFT.poor_cost:
-                for last_change in (self._simplify, self._relink, self._replace_delays_by_states):
-                    last_change(self._leader)
+                self._simplify(self._leader)
+                self._relink(self._leader)
+                self._undo_series(self._leader)
+                self._replace_delays_by_states(self._leader)
                 self._improve_small_fits(self._leader)
             return self._results(self._leader)
 
@@ -122,7 +134,7 @@ class LftSearch:
         if (leader := self._leader) is None:
             return None
         earned = LFT.persistence * self._work_at_progress if leader.cost < LFT.poor_cost else 0
-        if self.work > min(LFT.patience + earned, LFT.most_work):
+        if self.work > min(self.effort * LFT.patience + earned, self.effort * LFT.most_work):
             return None
         most = leader.lft.parameter_count if leader.is_answer else np.inf
         heads: dict[Branch, Node] = {}
@@ -246,6 +258,12 @@ class LftSearch:
         if (best := min(nodes, key=lambda each: each.cost, default=None)) and best.cost < node.cost:
             self._simplify(best)
 
+    def _undo_series(self, node: Node) -> None:
+        """Two delays in series may be one true delay and the difference to another."""
+        for model in _reductions.in_parallel(node.lft) if node.is_answer else ():
+            if (other := self._add(model, Coupling.of(model))) is not None and other.is_answer:
+                self._simplify(other)
+
     def _replace_delays_by_states(self, node: Node) -> None:
         """Drop each delay and grow without it, so that a claim of that delay meets its rivals."""
         most = node.lft.parameter_count + EVIDENCE.stand_in
@@ -268,11 +286,13 @@ class LftSearch:
         if fit is None or not np.isfinite(fit.cost):
             return None
         fit = self._refine(fit, descent)
+        if self.avoids_instability and fit.lft.is_plainly_unstable:
+            return None
         if leader and leader.cost < LFT.good_cost and fit.cost < LFT.close * leader.cost:
             fit = self._refine(fit, Descent(LFT.final_iterations, 1 / problem.observations))
         cost = max(fit.cost, NOISE.rounding**2)
         is_final = goal.meets_tol(fit) or fit.is_white
-        is_unstable = goal.stable and not is_final and fit.lft.has_real_unstable_root
+        is_unstable = goal.stable and not is_final and fit.lft.is_plainly_unstable
         size = fit.parameter_count / np.sqrt(problem.entries)
         node = Node(
             fit.lft,
@@ -336,7 +356,7 @@ class LftSearch:
                 or is_close
                 or node is leader
             ):
-                fit = self._with_dead_time(node)
+                fit = self._canonical(node)
                 if self._restriction.may_return(fit):
                     fits.append(fit)
                     least = (
@@ -346,14 +366,23 @@ class LftSearch:
                     )
         is_small = leader.lft.parameter_count <= LFT.staircase_size
         if leader.is_eligible and leader.cost < LFT.poor_cost and is_small:
-            fits += staircase_fits(self._with_dead_time(leader), self.goal)
+            fits += staircase_fits(self._canonical(leader), self.goal)
         return fits
 
-    def _with_dead_time(self, node: Node) -> LftFit:
-        """The node's fit, with a delay that everything passes once as a dead time."""
-        model = _reductions.with_a_dead_time(node.lft)
-        fit = model and self._restriction.fit_of(self.problem, model)
-        return fit or node.rebuild(self.problem)
+    def _canonical(self, node: Node) -> LftFit:
+        """The node's fit, in the form that shows the delays of its transfer function.
+
+        Delays in series become their sum where the response stays the same, and a delay that
+        everything passes once becomes a dead time.
+        """
+        fit, fit_of = node.rebuild(self.problem), partial(self._restriction.fit_of, self.problem)
+        for other in filter(None, map(fit_of, _reductions.in_parallel(fit.lft))):
+            is_same = np.allclose(other.fitted, fit.fitted, atol=NOISE.rounding, rtol=0)
+            if is_same and other.parameter_count <= fit.parameter_count:
+                fit = other
+                break
+        model = _reductions.with_a_dead_time(fit.lft)
+        return (model and fit_of(model)) or fit
 
 
 def _branch(fit: LftFit, coupling: Coupling) -> Branch:

@@ -8,7 +8,7 @@ from realize._core.notes import Note
 from realize._core.text import engineering
 from realize.fitting._candidate import Candidate
 from realize.fitting._lft._search import LftSearch
-from realize.fitting._policy import NOTES
+from realize.fitting._policy import EVIDENCE, NOTES
 from realize.fitting._problem import ResponseProblem
 from realize.fitting._ranking import Goal
 from realize.models import Parameter
@@ -27,8 +27,10 @@ def causality_note(winner: Candidate) -> Note | None:
     part, cost = problem.entry(entry), np.linalg.norm(winner.residual[entry]) ** 2 / shares[entry]
 
     def explains(fit: Candidate) -> bool:
-        is_no_larger = fit.parameter_count <= winner.parameter_count
-        is_as_good = is_no_larger and fit.cost <= NOTES.lead_cost * cost + 1e-16
+        # A short lead, like a short delay, may only stand in for a few states.
+        saved = EVIDENCE.stand_in if fit is shifted and winner.counts_as_stable else 0
+        is_smaller = fit.parameter_count + saved <= winner.parameter_count
+        is_as_good = is_smaller and fit.cost <= NOTES.lead_cost * cost + 1e-16
         return is_as_good or fit.cost < NOTES.clear_lead_cost * cost
 
     # Delayed by more than any lead, the data has an ordinary dead time.
@@ -63,5 +65,6 @@ def _dead_time_fit(problem: ResponseProblem, typical: float) -> Candidate | None
     """The best small model with a dead time of up to twice the `typical` one."""
     stride = max(len(problem.omega) // NOTES.lead_samples, 1)
     goal = Goal("dead_time", delays=(Parameter("delay", None, (0.0, 2 * typical), True),))
-    fits = LftSearch(problem.part(samples=slice(None, None, stride)), goal).run()
+    thinned = problem.part(samples=slice(None, None, stride))
+    fits = LftSearch(thinned, goal, NOTES.lead_effort).run()
     return goal.best(fits).polish(problem) if fits else None

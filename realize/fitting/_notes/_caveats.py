@@ -71,7 +71,7 @@ def caveats(
 ) -> Iterator[Note]:
     """Everything but the `shortfall`."""
     winner, has_few_delays = selection.winner, len(delays) <= NOTES.most_delays
-    if (acausal := causality_note(winner)) is not None:
+    if (acausal := causality_note(selection.unstable or winner)) is not None:
         yield acausal
     elif selection.unstable is not None:
         yield from _stability_notes(winner, selection.unstable)

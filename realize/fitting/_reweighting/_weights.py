@@ -6,18 +6,19 @@ proportional to the signal for γ = 1 above the floor f, and in between otherwis
 
 import logging
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from realize._core.arrays import Array
 from realize._estimation.selection import bic
 from realize.fitting._candidate import Candidate
-from realize.fitting._noise import correlation_length
+from realize.fitting._noise import correlation_length, is_white
 from realize.fitting._policy import EVIDENCE, NOISE, WEIGHTS
 from realize.fitting._problem import ResponseProblem
 from realize.fitting._ranking import Goal
 from realize.fitting._search import Selection
+from realize.fitting._trust._alternatives import Alternative
 
 logger = logging.getLogger(__name__)
 
@@ -36,31 +37,69 @@ def search_with_estimated_weights(
     goal: Goal,
     search: Callable[[ResponseProblem, Goal, Sequence[Candidate]], Selection],
 ) -> tuple[Selection, VarianceLaw | None]:
-    """Search, and again from the winner for as long as its residual calls for other weights."""
-    selection, law = search(problem, goal, ()), None
-    for _ in range(WEIGHTS.rounds):
-        if (better := _better_law(selection)) is None:
-            break
-        law = better
+    """Search, and again from the winner for as long as its residual calls for other weights.
+
+    The first search ends as soon as it shows noise in proportion, which it would go on to fit.
+    """
+
+    def check(fit: Candidate) -> None:
+        if _has_proportional_noise(fit):
+            is_thinned = len(fit.problem.omega) < len(problem.omega)
+            if law := _better_law(fit.on(problem) if is_thinned else fit, []):
+                raise _OtherWeightsError(law, fit)
+
+    def search_with(law: VarianceLaw, start: Candidate) -> Selection:
         logger.info("Searching again, for noise that is %s", law.text)
-        selection = search(problem.with_weights(law.variances**-0.5), goal, [selection.winner])
+        return search(problem.with_weights(law.variances**-0.5), goal, [start])
+
+    try:
+        selection, law = search(problem, replace(goal, check=check), ()), None
+    except _OtherWeightsError as found:
+        selection, law = search_with(*found.args), found.args[0]
+    for _ in range(WEIGHTS.rounds):
+        if (better := _better_law(selection.winner, selection.alternatives)) is None:
+            break
+        selection, law = search_with(better, selection.winner), better
     return selection, law
 
 
-def _better_law(selection: Selection) -> VarianceLaw | None:
+class _OtherWeightsError(Exception):
+    """Ends a search. Its arguments are the better law, and the fit that showed it."""
+
+
+def _has_proportional_noise(fit: Candidate) -> bool:
+    """Whether the relative errors are white and of one size, which no misfit near peaks fakes."""
+    problem = fit.problem
+    if not (problem.weights * problem.values).all():
+        return False
+    relative = fit.residual / np.abs(problem.target)
+    return is_white(relative) and _spread(relative) < min(
+        WEIGHTS.even_spread, _spread(fit.residual)
+    )
+
+
+def _spread(errors: Array) -> float:
+    """The arithmetic over the geometric mean of their squares, e^0.577 for even Gaussian noise."""
+    squares = np.abs(errors) ** 2 + 1e-300
+    return float(squares.mean() / np.exp(np.log(squares).mean()))
+
+
+def _better_law(winner: Candidate, alternatives: list[Alternative]) -> VarianceLaw | None:
     """The law with the lowest BIC, unless the present weights are as good or the fit is not.
 
     Under the wrong weights, the winner absorbs the noise where that is largest. So the law is
     chosen jointly with a model, among the winner and its small alternatives.
     """
-    winner, problem = selection.winner, selection.winner.problem
+    problem = winner.problem
     counts = problem.weights > 0
     # An entry that is exactly zero says nothing about the noise.
-    is_used = counts[:, :-2] & counts[:, 1:-1] & counts[:, 2:] & problem.values.any(1)[:, None]
+    is_used = (
+        counts[:, :-2] & counts[:, 1:-1] & counts[:, 2:] & np.any(problem.values, 1, keepdims=True)
+    )
     if winner.cost < NOISE.exact_cost or is_used.sum(axis=1).max() < WEIGHTS.least_samples:
         return None
     weights = np.where(counts, problem.weights, problem.weights.max())
-    small = [each for each in selection.alternatives if each.size <= EVIDENCE.witness_size]
+    small = [each for each in alternatives if each.size <= EVIDENCE.witness_size]
     scored = []
     for fit in [winner, *(each.constructor(problem) for each in small)]:
         errors = fit.residual / weights
@@ -80,7 +119,7 @@ def _better_law(selection: Selection) -> VarianceLaw | None:
         return None
     noise = likelihood.factor(law) * np.sum(problem.weights**2 * law.variances)
     is_down_to_noise = (
-        winner.cost < WEIGHTS.noise_slack * noise
+        winner.cost < noise
         or winner.leaves_only_noise
         or correlation_length(winner.residual / weights / np.sqrt(law.variances)) > 1
     )

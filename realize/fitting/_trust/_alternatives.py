@@ -8,7 +8,7 @@ import numpy as np
 from realize.fitting._candidate import Candidate, Sketch
 from realize.fitting._policy import EVIDENCE, NOISE, SEARCH
 from realize.fitting._problem import ResponseProblem
-from realize.fitting._ranking import Goal
+from realize.fitting._ranking import Goal, effective_size
 from realize.fitting._trust._evidence import Rival, rivals_of
 
 
@@ -60,24 +60,28 @@ def _is_notable(model: Sketch) -> bool:
 def _trade_offs(models: list[Sketch], winner: Candidate) -> list[Sketch]:
     """The corners, and the loops near them that no smaller model beats."""
     corners = _corners(models, winner)
-    points = [(each.parameter_count, each.cost) for each in corners]
-    hull = np.log(np.maximum([*points, (winner.parameter_count, winner.cost)], 1e-300)).T
+    points = [(_size(each), each.cost) for each in corners] + [(_size(winner), winner.cost)]
+    hull = np.log(np.maximum(points, 1e-300)).T
     chosen, least = [], np.inf
-    for each in sorted(models, key=lambda each: (each.parameter_count, each.cost)):
-        limit = EVIDENCE.near_hull * np.exp(np.interp(np.log(each.parameter_count), *hull))
+    for each in sorted(models, key=lambda each: (_size(each), each.cost)):
+        limit = EVIDENCE.near_hull * np.exp(np.interp(np.log(_size(each)), *hull))
         if each in corners or ("loop" in each.structure and each.cost < min(limit, least)):
             chosen.append(each)
         least = min(least, each.cost / EVIDENCE.near_hull)
-    return chosen
+    return sorted(chosen, key=lambda each: each.parameter_count)
+
+
+def _size(model: Sketch | Candidate) -> float:
+    return effective_size(model.parameter_count, len(model.delay_values))
 
 
 def _corners(models: list[Sketch], winner: Candidate) -> list[Sketch]:
     """The lower convex hull of log cost over log size, by gift wrapping down from the winner."""
     corners, least = list[Sketch](), NOISE.rounding**2
-    size, cost = winner.parameter_count, winner.cost
-    while rest := [each for each in models if each.parameter_count < size]:
+    size, cost = _size(winner), winner.cost
+    while rest := [each for each in models if _size(each) < size]:
         rises = np.log([max(each.cost, least) / max(cost, least) for each in rest])
-        slopes = rises / np.log([size / each.parameter_count for each in rest])
+        slopes = rises / np.log([size / _size(each) for each in rest])
         corners.insert(0, corner := rest[int(np.argmin(slopes))])
-        size, cost = corner.parameter_count, corner.cost
+        size, cost = _size(corner), corner.cost
     return corners
