@@ -1,7 +1,7 @@
 """What every family of models offers to the search, and the error estimates that follow from it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
@@ -134,7 +134,7 @@ class Candidate(ABC):
         """The fit with further terms, for detail that the thinned samples did not show."""
         return self
 
-    def prune_stalled(self, options: FitOptions) -> "Candidate":
+    def prune_stalled(self, options: FitOptions, steps: Iterable[Sketch]) -> "Candidate":
         """The fit without the terms that gained nearly nothing, if its growth stalled."""
         return self
 

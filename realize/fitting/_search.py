@@ -66,7 +66,7 @@ def search(problem: ResponseProblem, goal: Goal, starts: Sequence[Candidate] = (
         return _stable_selection(pool, finalists, problem, unstable=best)
 
     # 5. Prune a winner whose growth stalled short of the goal.
-    winner = best.prune_stalled(goal)
+    winner = best.prune_stalled(goal, pool.steps)
     table = _table(pool, finalists, list(finalists), only_stable=False)
     if winner.parameter_count < best.parameter_count:
         table = with_later_step(table, f"pruned from {best.parameter_count} parameters")

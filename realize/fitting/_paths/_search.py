@@ -2,7 +2,7 @@
 
 import logging
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -30,7 +30,7 @@ class ResumablePathFit(PathFit):
         name, limit = "paths" if is_free else self.structure, goal.size_limit(self.problem)
         return goal.best([self, PathSearch(self.problem, goal, name, limit, 0).run(self.layout)])
 
-    def prune_stalled(self, options: FitOptions) -> Candidate:
+    def prune_stalled(self, options: FitOptions, steps: Iterable[Sketch]) -> Candidate:
         goal = Goal(**vars(options))
         limit = goal.size_limit(self.problem)
         has_stalled = self.cost > goal.target_cost and not self.leaves_only_noise
@@ -39,7 +39,12 @@ class ResumablePathFit(PathFit):
             return self
         reached = min(self.expected_cost, PATHS.stalled_optimism * self.cost) ** 0.5
         relaxed = replace(goal, tol=PATHS.stalled_error * reached)
-        return PathSearch(self.problem, relaxed, self.structure, limit).prune(self)
+        # Terms that cancel cannot be pruned one by one, but an earlier step may be as good.
+        near = (s for s in steps if s.structure == self.structure and s.cost < relaxed.target_cost)
+        earlier = (step.constructor(self.problem) for step in near)
+        met = (fit for fit in earlier if isinstance(fit, PathFit) and relaxed.is_met_by(fit))
+        start = relaxed.best([self, next(met, self)])
+        return PathSearch(self.problem, relaxed, self.structure, limit).prune(start)
 
 
 @dataclass
