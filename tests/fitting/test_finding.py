@@ -36,6 +36,10 @@ def test_a_slice_of_the_scorecard(family):
     assert (outcome.claimed, outcome.false) == (outcome.true, 0)
 
 
+def test_a_path_model_that_loses_all_its_terms_does_not_end_the_search():
+    assert trial("dead_time_loop", 3006).found
+
+
 def test_a_loop_that_nearly_oscillates_is_found_exactly():
     system = System(lambda s: np.exp(-0.3 * s) / (s + 1 + 2 * np.exp(-s)), [0.3, 1])
     result = realize.fit(system.sampled(OMEGA))

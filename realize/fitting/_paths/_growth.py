@@ -221,7 +221,7 @@ def _alike_pairs(layout: Layout, typical_omega: float) -> Iterator[tuple[int, Ar
     delays &= (bounds[:, None] == bounds).all(axis=2) & (bounds[:, 0] < bounds[:, 1])
     for column, alike in ((SECTION, sections), (DELAY, delays)):
         # Where one entry has both, dropping a term does the job.
-        uses = np.zeros((len(alike), layout.terms[:, ENTRY].max() + 1))
+        uses = np.zeros((len(alike), layout.terms[:, ENTRY].max(initial=0) + 1))
         uses[layout.terms[:, column], layout.terms[:, ENTRY]] = 1
         for pair in np.argwhere(np.triu(alike & (uses @ uses.T == 0), 1)):
             yield column, pair

@@ -55,7 +55,9 @@ def search_with_estimated_weights(
     try:
         selection, law = search(problem, replace(goal, check=check), ()), None
     except _OtherWeightsError as found:
-        selection, law = search_with(*found.args), found.args[0]
+        law, start = found.args
+    if law is not None:
+        selection = search_with(law, start)
     for _ in range(WEIGHTS.rounds):
         if (better := _better_law(selection.winner, selection.alternatives)) is None:
             break
