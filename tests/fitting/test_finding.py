@@ -203,6 +203,12 @@ def test_a_wafer_offers_its_dead_time_and_round_trip(measurements):
     assert claimed(best) == pytest.approx([3.775e-12, 10.67e-12], rel=0.025)
 
 
+def test_a_wafer_without_states_has_its_dead_time_outside_the_loop(measurements):
+    result = realize.fit(silicon(measurements), "dead_time_loop", order=0)
+    assert claimed(result) == pytest.approx([3.775e-12, 10.67e-12], rel=0.01)
+    assert result.delays[0].arrival in (None, pytest.approx(3.775e-12, rel=0.01))
+
+
 def test_echoes_beyond_the_grid_do_not_flatter_the_error(measurements):
     data = cable(measurements)
     result = realize.fit(data[::2])
