@@ -88,6 +88,11 @@ class Lft:
             fresh = {fed for read in fresh - {PORTS} for fed in self.sinks(read)} - reached
         return reached
 
+    @property
+    def series_blocks(self) -> list[Block]:
+        """The blocks in which one delay feeds another."""
+        return [(fed, read) for fed, read in self.blocks if fed != read and min(fed, read) >= 0]
+
     def is_in_loop(self, delay: int) -> bool:
         return delay in self.reached_from(delay)
 
@@ -159,6 +164,11 @@ class Lft:
         pattern = np.insert(np.insert(self.pattern, new, False, axis=0), new, False, axis=1)
         pattern[sinks, new] = pattern[new, sources] = True
         return replace(self, pattern=pattern, delays=np.append(self.delays, delay))
+
+    def behind_dead_time(self, time: float) -> Self:
+        """With this one dead time before all entries."""
+        everywhere = np.ones((1, *self.delayed_entries.shape[1:]), bool)
+        return replace(self, dead_times=np.array([time]), delayed_entries=everywhere)
 
     def with_variables(
         self, group: int, columns: Array, coefficients: ArrayLike, dynamics: ArrayLike = 0.0

@@ -99,8 +99,7 @@ class Proposer:
         if len(fit.lft.dead_times) or gradient <= 0:
             return
         if gradient**2 > POLICY.least_gain * fit.cost * energy:
-            everywhere = np.ones((1, *fit.problem.shape), bool)
-            yield replace(fit.lft, dead_times=np.zeros(1), delayed_entries=everywhere)
+            yield fit.lft.behind_dead_time(0.0)
 
     def new_states(self) -> Iterator[Lft]:
         """A model with the best new pair of poles, and one with the best new real pole."""

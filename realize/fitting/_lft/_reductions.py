@@ -48,10 +48,9 @@ def with_a_delay_replaced(fit: LftFit) -> Iterator[Lft]:
 
 def in_parallel(lft: Lft) -> Iterator[Lft]:
     """For two delays in series, models in which one of them is their sum and bypasses the other."""
-    for second, first in lft.blocks:
-        if second != first and min(second, first) >= 0:
-            yield _bypassing(lft, second, first)
-            yield _transposed(_bypassing(_transposed(lft), first, second))
+    for second, first in lft.series_blocks:
+        yield _bypassing(lft, second, first)
+        yield _transposed(_bypassing(_transposed(lft), first, second))
 
 
 def _bypassing(lft: Lft, second: int, first: int) -> Lft:
@@ -73,9 +72,7 @@ def with_a_dead_time(lft: Lft) -> Lft | None:
     """The same response with a dead time, if there is a delay that every signal passes once."""
     for k in () if len(lft.dead_times) else range(len(lft.delays)):
         if not lft.is_in_loop(k) and not lft.without(lft.rows(k)).blocks:
-            everywhere = np.ones((1, *lft.delayed_entries.shape[1:]), bool)
-            rest = lft.residualized(lft.rows(k), 1.0)
-            model = replace(rest, dead_times=lft.delays[[k]], delayed_entries=everywhere)
+            model = lft.residualized(lft.rows(k), 1.0).behind_dead_time(lft.delays[k])
             if model.parameter_count <= lft.parameter_count:
                 return model
     return None

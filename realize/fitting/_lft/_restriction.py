@@ -88,8 +88,7 @@ class Restriction:
 
     def may_return(self, fit: LftFit) -> bool:
         has_all_delays = self._asked is None or len(fit.bounds) == len(self._asked)
-        is_in_series = any(fed != read and min(fed, read) >= 0 for fed, read in fit.lft.blocks)
-        if self._has_dead_time_first and is_in_series and not len(fit.lft.dead_times):
+        if self._has_dead_time_first and fit.lft.series_blocks and not len(fit.lft.dead_times):
             # This hides the dead time in the loop, and leaves only the rest of the round trip.
             return False
         return has_all_delays and fit.structure in _RETURNED[str(self.options.structure)]
